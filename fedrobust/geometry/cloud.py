@@ -1,0 +1,87 @@
+"""What a solver may ask about the points, and the exact answers for moderate sizes."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy.linalg import eigh
+
+from fedrobust.geometry.rows import Array
+
+
+class Axis(NamedTuple):
+    """The top eigenvalue of a weighted covariance, and each point's place along its eigenvector.
+
+    `offsets` are measured from the weighted mean.
+    """
+
+    variance: float
+    offsets: Array
+
+
+class Cloud(Protocol):
+    """Points as a solver sees them: without far outliers, and scaled to lengths near 1.
+
+    Weights are non-negative, one per point, and are normalised before use.
+    """
+
+    @property
+    def prior(self) -> Array:
+        """The weights to start from. They sum to 1, and are uniform unless counts were given."""
+
+    @property
+    def rank(self) -> int:
+        """The most directions that the points can span: min(n, d)."""
+
+    def top_axis(self, weights: Array) -> Axis:
+        """Return the direction of greatest weighted variance."""
+
+    def squared_distances(self, weights: Array) -> Array:
+        """Return each point's squared distance from the weighted mean."""
+
+    def entropy_scores(self, history: Sequence[Array], rate: float) -> Array:
+        """Return (x - μ)ᵀ U (x - μ) for each point x.
+
+        U is exp(`rate` times the sum of the covariances under the weights in `history`), scaled to
+        trace 1, and μ is the mean under the last of them.
+        """
+
+
+class DenseCloud:
+    """A cloud held as (n, rank) coordinates, with exact eigensolves."""
+
+    def __init__(self, coordinates: Array, prior: Array) -> None:
+        self.prior = prior
+        self.rank: int = coordinates.shape[1]
+        self._coordinates = coordinates
+
+    def top_axis(self, weights: Array) -> Axis:
+        centred = self._centred(weights)
+        scaled = centred * np.sqrt(weights / weights.sum())[:, None]
+        covariance = scaled.T @ scaled
+        values, vectors = eigh(covariance, subset_by_index=[self.rank - 1] * 2, check_finite=False)
+        if not len(values):  # LAPACK's bisection can come back empty when eigenvalues tie.
+            values, vectors = np.linalg.eigh(covariance)
+        return Axis(max(float(values[-1]), 0.0), centred @ vectors[:, -1])
+
+    def spectral_norm(self, weights: Array) -> float:
+        return self.top_axis(weights).variance
+
+    def squared_distances(self, weights: Array) -> Array:
+        return squared_lengths(self._centred(weights))
+
+    def entropy_scores(self, history: Sequence[Array], rate: float) -> Array:
+        shares = np.array([weights / weights.sum() for weights in history])
+        centred = self._centred(shares[-1])
+        scaled = centred * np.sqrt(shares.sum(axis=0))[:, None]
+        means = shares @ centred
+        values, vectors = np.linalg.eigh(scaled.T @ scaled - means.T @ means)
+        density = np.exp(rate * (values - values[-1]))
+        return squared_lengths(centred @ (vectors * np.sqrt(density / density.sum())))
+
+    def _centred(self, weights: Array) -> Array:
+        return np.asarray(self._coordinates - weights @ self._coordinates / weights.sum())
+
+
+def squared_lengths(rows: Array) -> Array:
+    return np.asarray(np.vecdot(rows, rows))

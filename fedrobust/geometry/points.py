@@ -1,0 +1,119 @@
+"""Rows together with what is known of their geometry, so that nothing is measured twice."""
+
+from typing import Any
+
+import numpy as np
+
+from fedrobust.geometry.cloud import DenseCloud, squared_lengths
+from fedrobust.geometry.frame import Frame, kth_smallest
+from fedrobust.geometry.gram import Gram
+from fedrobust.geometry.matrix_free import MatrixFreeCloud
+from fedrobust.geometry.rows import Array, MixedRows, Rows, StackedRows
+
+_MOST_GRAM_ROWS = 4096
+_ALWAYS_DENSE_RANK = 256
+_MOST_DENSE_WORK = 2**28  # n * rank², the cost of one covariance matrix
+_MOST_FLOAT32_TERMS = 1024
+_RECENTRING_STEPS = 4
+
+
+class Points:
+    """Chooses among the Gram matrix (n <= d), the covariance (d < n) and matrix-free products."""
+
+    def __init__(self, rows: Rows, gram: Gram | None = None, frame: Frame | None = None) -> None:
+        self.rows = rows
+        self.size = rows.size
+        self._uses_gram = gram is not None or rows.size <= min(rows.dimension, _MOST_GRAM_ROWS)
+        self._gram = gram
+        self._frame = frame
+
+    def finite(self, *, before_solving: bool = False) -> Array:
+        """Return which rows are free of NaN and infinity.
+
+        Before solving, the Gram matrix is needed anyway, and its diagonal saves a pass.
+        """
+        finite = np.zeros(self.size, bool)
+        suspects = self.rows
+        if before_solving and self._uses_gram:
+            self._gram = Gram.quick(self.rows)
+            finite |= self._gram.in_range
+            if finite.all():
+                return finite
+            suspects = self.rows.select(np.flatnonzero(~finite))
+        verdicts = np.ones(suspects.size, bool)
+        for part in suspects.map(lambda block, *_: np.isfinite(block).all(axis=1)):
+            verdicts &= part
+        finite[~finite] = verdicts
+        return finite
+
+    def select(self, mask: Array) -> "Points":
+        if mask.all():
+            return self
+        chosen = np.flatnonzero(mask)
+        return Points(self.rows.select(chosen), self._gram and self._gram.select(chosen), self._frame)
+
+    def mix(self, mixing: Any) -> "Points":
+        """Return the points `mixing @ rows`, for a dense or sparse matrix."""
+        return Points(MixedRows(self.rows, mixing))
+
+    def mean(self, weights: Array) -> Array:
+        """Return the mean under weights that sum to 1."""
+        shares = weights.astype(self.rows.dtype if self.size <= _MOST_FLOAT32_TERMS else float)
+        return self.rows.reduce_columns(lambda block, _: shares @ block)
+
+    def gram(self, keep: int) -> Gram:
+        """Return inner products that are accurate among the tightest `keep` points."""
+        self._gram = self._gram or Gram.quick(self.rows)
+        if not self._gram.is_accurate(keep):
+            self._gram = Gram.careful(self.rows, keep)
+        return self._gram
+
+    def distances_from_core(self, keep: int) -> Array:
+        """Return squared distances, in some unit, from the middle of the tightest `keep` points."""
+        if self._uses_gram:
+            return self.gram(keep).from_medoid(keep)
+        self.rows = self.rows.stacked()
+        self._frame = Frame.around_median(self.rows, keep)
+        core = np.zeros(self.size, bool)
+        # The median depends on the axes. The mean of the points nearest to it soon does not.
+        for _ in range(_RECENTRING_STEPS):
+            distances = self.squared_distances(self._frame)
+            previous, core = core, distances <= kth_smallest(distances, keep)
+            if (core == previous).all() or not distances[core].any():
+                break
+            self._frame = Frame(self.mean(core / core.sum()), self._frame.scale)
+        return distances
+
+    def squared_distances(self, frame: Frame) -> Array:
+        """Return squared distances from the frame's centre, in its unit."""
+        parts = self.rows.map(lambda *block: squared_lengths(frame.apply(*block)))
+        with np.errstate(over="ignore"):
+            return np.asarray(sum(parts, np.zeros(self.size)))
+
+    def cloud(
+        self, prior: Array, rng: np.random.Generator
+    ) -> tuple[DenseCloud | MatrixFreeCloud, float]:
+        """Return all of the points as a solver's cloud, and the length that is 1 in it."""
+        if self._uses_gram:
+            gram = self.gram(self.size)
+            coordinates = gram.coordinates()
+            rows = StackedRows(coordinates)
+            frame = Frame(np.zeros(self.size), float(np.abs(coordinates).max()) or 1.0)
+            unit = gram.scale * frame.scale
+        else:
+            rows = self.rows.stacked()
+            frame = self._frame or Frame.around_median(rows, self.size)
+            unit = frame.scale
+        if rows.dimension <= min(rows.size, _ALWAYS_DENSE_RANK) or (
+            rows.size * rows.dimension**2 <= _MOST_DENSE_WORK
+        ):
+            whole = rows.take(slice(None)).astype(float)
+            return DenseCloud(frame.apply(whole, slice(None), whole), prior), unit
+        return MatrixFreeCloud(rows, frame, prior, rng), unit
+
+    def spectral_norm(self, weights: Array, rng: np.random.Generator) -> float:
+        """Return the top eigenvalue of the covariance under `weights`."""
+        support = weights > 0
+        points = self.select(support)
+        cloud, unit = Points(points.rows, points._gram).cloud(weights[support], rng)
+        return cloud.spectral_norm(weights[support]) * unit * unit

@@ -1,0 +1,1 @@
+"""Aggregation rules, and the one-shot functions built on them."""

@@ -1,0 +1,65 @@
+"""One round in one call."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fedrobust.geometry import Array
+from fedrobust.rules.budget import Buckets, attackers_among, bucket_count, check_byzantine
+from fedrobust.rules.cohort import Cohort
+from fedrobust.rules.counts import cap_counts
+from fedrobust.rules.registry import find_rule
+from fedrobust.rules.result import Result, conclude
+from fedrobust.rules.rule import Rule
+from fedrobust.solvers import Solver
+from fedrobust.updates import as_updates, screen_batch
+
+
+def aggregate(
+    updates: Array | Sequence[Any],
+    *,
+    byzantine: int | float,
+    rule: str | Rule | Solver = "filter",
+    buckets: Buckets = "auto",
+    counts: Array | Sequence[float] | None = None,
+    seed: int | None = None,
+) -> Result:
+    """Return the robust aggregate of one round's updates.
+
+    A malformed update is rejected with a reason, and the round goes on.
+
+    Args:
+        updates: An (n, d) array, or one update per client: an array, or a nested list, tuple or
+            dict of arrays. The majority decides the structure. Nothing is changed or kept.
+        byzantine: The most attackers to withstand: a count, or a fraction that is rounded up.
+        rule: A rule's name, a rule, or a solver.
+        buckets: How many random groups to average the clients into first. More than twice
+            `byzantine` are needed. "auto" leaves small cohorts ungrouped.
+        counts: How many samples each update stands for. Large claims are capped.
+        seed: Fixes the random choices. Keep it from the clients, or leave it out.
+
+    >>> updates = [[1.0, 2.0], [3.0, 2.0], [2.0, 5.0], [900.0, -900.0], [float("nan"), 0.0]]
+    >>> result = aggregate(updates, byzantine=1)
+    >>> result.value
+    array([2., 3.])
+    >>> result.rejected
+    {4: 'the update holds NaN or infinity (not finite)'}
+    """
+    chosen = find_rule(rule)
+    rng = np.random.default_rng(seed)
+    listed = as_updates(updates)
+    attackers = attackers_among(len(listed), check_byzantine(byzantine))
+    is_ungrouped = len(listed) <= bucket_count(buckets, attackers)
+    batch = screen_batch(
+        listed, counts, attackers, before_solving=chosen.reads_gram and is_ungrouped
+    )
+    cohort = Cohort.deal(
+        batch.points,
+        cap_counts(batch.counts, attackers),
+        bucket_count(buckets, attackers, batch.layout.dimension),
+        rng,
+    )
+    return conclude(
+        chosen, cohort, attackers, batch.layout, batch.discrete, batch.accepted, batch.rejected, rng
+    )

@@ -1,0 +1,68 @@
+"""How many attackers a round must withstand, and how many buckets that takes."""
+
+import math
+from numbers import Integral, Real
+from typing import Any, Literal, TypeAlias
+
+Buckets: TypeAlias = int | Literal["auto"]
+
+_LEAST_AUTO_BUCKETS = 256
+_BUCKETS_PER_ATTACKER = 10
+_VALUES_NOT_WORTH_BUCKETING = 2**22
+
+
+def check_byzantine(byzantine: Any) -> int | float:
+    """Return the budget as a Python count or fraction."""
+    if isinstance(byzantine, bool) or not isinstance(byzantine, Real):
+        raise TypeError(f"byzantine must be a count (int) or a fraction (float), got {byzantine!r}")
+    if isinstance(byzantine, Integral):
+        if int(byzantine) < 0:
+            raise ValueError(f"byzantine must be 0 or more, got {byzantine}")
+        return int(byzantine)
+    if not 0 <= float(byzantine) < 0.5:
+        raise ValueError(
+            f"byzantine={byzantine} is a fraction, which must be at least 0 and below 0.5 to leave "
+            f"an honest majority; pass an int for a count"
+        )
+    return float(byzantine) or 0
+
+
+def attackers_among(clients: int, byzantine: int | float) -> int:
+    """Return the budget as a count. A fraction rounds up, as far as an honest majority allows."""
+    if clients == 0:
+        raise ValueError("the round is empty; it needs at least one update")
+    if isinstance(byzantine, float):
+        # The rounding keeps a float32 0.1 of 30 clients at 3.
+        return min(math.ceil(byzantine * clients * (1 - 1e-7)), largest_minority(clients))
+    if 2 * byzantine >= clients:
+        raise ValueError(
+            f"byzantine={byzantine} leaves no honest majority among {clients} clients; lower it to "
+            f"{largest_minority(clients)} or less, or collect at least {2 * byzantine + 1} updates"
+        )
+    return byzantine
+
+
+def largest_minority(clients: int) -> int:
+    return (clients - 1) // 2
+
+
+def bucket_count(buckets: Any, attackers: int, dimension: int | None = None) -> int:
+    """Return the most buckets to use. With that many clients or fewer, each has its own.
+
+    Without the `dimension`, return the least that it could be.
+    """
+    if isinstance(buckets, str) and buckets == "auto":
+        return max(
+            _LEAST_AUTO_BUCKETS,
+            _BUCKETS_PER_ATTACKER * attackers,
+            _VALUES_NOT_WORTH_BUCKETING // dimension if dimension else 0,
+        )
+    if isinstance(buckets, bool) or not isinstance(buckets, Integral):
+        error = ValueError if isinstance(buckets, str) else TypeError
+        raise error(f'buckets must be a whole number or "auto", got {buckets!r}')
+    if int(buckets) <= 2 * attackers:
+        raise ValueError(
+            f"buckets={buckets} is too few for {attackers} Byzantine clients, each of which spoils "
+            f"a whole bucket; use at least {2 * attackers + 1} buckets, or lower byzantine"
+        )
+    return int(buckets)

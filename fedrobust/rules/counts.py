@@ -1,0 +1,32 @@
+"""Capping claimed sample counts, so that no minority can claim its way to control."""
+
+import numpy as np
+
+from fedrobust.geometry import Array
+from fedrobust.rules.budget import largest_minority
+
+_LEAST_MASS = 1e-12
+
+
+def cap_counts(counts: Array, attackers: int) -> Array:
+    """Return masses in proportion to the counts, cut off at a cap.
+
+    The cap is at most the count next below the f = `attackers` largest, which some honest client
+    has matched. It is lowered until the f heaviest hold at most twice their share of the clients,
+    and are at most a third of the way from that share to one half.
+
+    >>> cap_counts(np.array([1e18, 20, 20, 20, 10]), attackers=1)
+    array([1. , 1. , 1. , 1. , 0.5])
+    """
+    attackers = min(attackers, largest_minority(len(counts)))
+    rest = np.sort(counts)[::-1][attackers:]
+    cap = rest[0]
+    if attackers and rest[-1] < cap:
+        heads = attackers / len(counts)
+        share = min(2 * heads, heads + (0.5 - heads) / 3)
+        # The rest must weigh `needed` caps. With j of them at the cap, the tail makes up the gap.
+        needed = attackers * (1 - share) / share
+        gaps = needed - np.arange(len(rest))
+        tails = np.cumsum(rest[::-1])[::-1]
+        cap = min(cap, (tails[gaps > 0] / gaps[gaps > 0]).min())
+    return np.asarray(np.clip(counts / cap, _LEAST_MASS, 1))

@@ -1,0 +1,81 @@
+"""The solver core, called directly on points."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fedrobust.geometry import Array, Points, StackedRows
+from fedrobust.rules.registry import find_solver
+from fedrobust.solvers import Solver, solve
+
+
+@dataclass(frozen=True, eq=False)
+class Reweighing:
+    """Weights that sum to 1, the mean under them, and their covariance's top eigenvalue."""
+
+    weights: Array
+    center: Array
+    spectral_norm: float
+
+
+def reweigh(
+    points: ArrayLike,
+    *,
+    eps: float = 0.1,
+    solver: str | Solver = "que",
+    bound: float | None = None,
+    seed: int | None = None,
+) -> Reweighing:
+    """Find near-uniform weights under which no direction has a large variance.
+
+    Args:
+        points: A finite (n, d) array. A flat array is n points in one dimension.
+        eps: The largest corrupt fraction (ε), below 1/2.
+        solver: A solver's name, or a solver.
+        bound: The top eigenvalue (λ) of the clean points' covariance, if known. The solver then
+            stops as soon as it comes near.
+        seed: Fixes the random choices.
+
+    >>> reweigh([[0.0], [1.0], [2.0], [1e9]], eps=0.25).center
+    array([1.])
+    """
+    chosen = find_solver(solver)
+    if bound is not None and not (isinstance(bound, Real) and 0 <= bound < np.inf):
+        raise ValueError(f"bound must be a finite variance, 0 or more, or None; got {bound!r}")
+    cloud = as_points(points, "points")
+    outliers = corrupt_count(eps, cloud.size)
+    rng = np.random.default_rng(seed)
+    weights, norm = solve(cloud, np.ones(cloud.size), outliers, chosen, bound, rng)
+    return Reweighing(weights, cloud.mean(weights), norm)
+
+
+def corrupt_count(eps: Any, size: int) -> float:
+    """Return `eps * size`, without the rounding error that would put 0.29 * 100 below 29."""
+    if isinstance(eps, bool) or not isinstance(eps, Real) or not 0 <= float(eps) < 0.5:
+        raise ValueError(f"eps must be a fraction of at least 0 and below 0.5, got {eps!r}")
+    count = float(eps) * size
+    whole = round(count)
+    return whole if abs(count - whole) < 1e-7 * count and 2 * whole < size else count
+
+
+def as_points(values: ArrayLike, argument: str) -> Points:
+    """Check the caller's own matrix. Unlike a client's update, a bad row here is an error."""
+    try:
+        matrix = np.asarray(values)
+    except ValueError:
+        raise ValueError(f"{argument} must be an (n, d) array, but its rows differ in length") from None
+    if matrix.dtype.kind not in "biuf":
+        raise TypeError(f"{argument} must hold real numbers, got dtype {matrix.dtype}")
+    if matrix.ndim not in (1, 2) or not matrix.size:
+        raise ValueError(f"{argument} must be a non-empty (n, d) array, got shape {matrix.shape}")
+    points = Points(StackedRows(matrix.reshape(len(matrix), -1)))
+    bad = np.flatnonzero(~points.finite(before_solving=True))
+    if len(bad):
+        raise ValueError(
+            f"{argument} must be finite, but {len(bad)} of the rows hold NaN or infinity, first "
+            f"row {bad[0]}; remove them, or use aggregate(), which rejects such rows"
+        )
+    return points

@@ -1,0 +1,75 @@
+"""The bookkeeping that downweighting solvers share: the budget, and which iterates to return."""
+
+import numpy as np
+
+from fedrobust.geometry import Array, Cloud
+
+_BOUND_SLACK = 1.5
+_PLAUSIBLE = 2.0
+_PENALTY = 1.5
+
+
+class Descent:
+    """A path of shrinking weights that ends when 2 eps of the weight is gone, or `bound` is met.
+
+    While the variance is well above the honest one, a step takes more weight from attackers than
+    from honest points. They have only eps to lose, so some iterate has a small variance.
+    No step removes more than `stride` times eps, so that the path does not jump over the best one.
+    """
+
+    def __init__(self, cloud: Cloud, eps: float, bound: float | None, stride: float) -> None:
+        self._cloud = cloud
+        self._eps = eps
+        self._stride = stride * eps
+        self._enough = _BOUND_SLACK * (bound or 0.0)
+        self._path: list[tuple[float, Array]] = []
+        self._visit(cloud.prior)
+
+    @property
+    def continues(self) -> bool:
+        return self.axis.variance > self._enough and self._allowance > 1e-9 * self._eps
+
+    def step_towards(self, lowered: Array) -> None:
+        """Move to the `lowered` weights, or as far as one stride and the budget allow."""
+        removal = self.weights - lowered
+        allowed = min(self._allowance, self._stride)
+        self._visit(self.weights - removal * min(1.0, allowed / removal.sum()))
+
+    def result(self) -> Array:
+        """Return the iterate that met the bound, or else a blend of the plausible ones."""
+        return self.weights if self.axis.variance <= self._enough else blend(self._path)
+
+    @property
+    def _allowance(self) -> float:
+        return float(self.weights.sum() - (1 - 2 * self._eps))
+
+    def _visit(self, weights: Array) -> None:
+        self.weights = weights
+        self.axis = self._cloud.top_axis(weights)
+        shares = weights / weights.sum()
+        cost = implausibility(self.axis.variance, shares, self._cloud.prior)
+        # An iterate that is out of the running stays out, so long paths take little memory.
+        self._path = [entry for entry in self._path if entry[0] < _PLAUSIBLE * cost]
+        self._path.append((cost, shares))
+
+
+def implausibility(variance: float, shares: Array, prior: Array) -> float:
+    """Charge the variance for the weight given up, since trimming honest points lowers it too."""
+    return variance * float((shares / prior).max()) ** _PENALTY
+
+
+def blend(path: list[tuple[float, Array]]) -> Array:
+    """Average the iterates by how far their implausibility is below twice the least.
+
+    Any one iterate can be steered: attackers who sit inside the honest tail make the other tail
+    look guilty. The average hedges between the explanations that fit the data.
+    """
+    costs = np.array([cost for cost, _ in path])
+    votes = np.maximum(_PLAUSIBLE * costs.min() - costs, 0) if costs.min() else costs == 0
+    return np.asarray(votes @ np.array([shares for _, shares in path]))
+
+
+def survival(weights: Array, scores: Array) -> Array:
+    """Return 1 - score / max score, the maximum taken over points that still have weight."""
+    live_scores = np.where(weights > 0, scores, 0)
+    return np.asarray(1 - live_scores / live_scores.max())

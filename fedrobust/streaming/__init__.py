@@ -1,0 +1,1 @@
+"""Aggregation of updates that arrive one at a time."""

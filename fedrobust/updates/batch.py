@@ -1,0 +1,125 @@
+"""Screening a whole round at once, where the majority decides the structure."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sized
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fedrobust.geometry import Array, ListedRows, Points, Rows, StackedRows
+from fedrobust.updates.layout import NOT_FINITE, Layout, screen_count
+from fedrobust.updates.tree import BadUpdate, Tree, as_literal, take_apart
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The updates that passed, and why the others did not."""
+
+    layout: Layout
+    accepted: Array
+    points: Points
+    counts: Array
+    discrete: list[list[Array]]
+    rejected: dict[int, str]
+
+
+def as_updates(updates: Any) -> Array | list[Any]:
+    """Return one array with a row per client, or a list with an update per client."""
+    if hasattr(updates, "__array__") and not np.ma.is_masked(updates):
+        updates = np.asarray(updates)
+        if updates.ndim and updates.dtype.kind in "biuf":
+            return updates if updates.ndim <= 2 or updates.flags.c_contiguous else list(updates)
+    is_scalar = isinstance(updates, np.ndarray) and not updates.ndim
+    if is_scalar or isinstance(updates, Mapping | str | bytes) or not isinstance(updates, Iterable):
+        raise TypeError(
+            f"updates must be an (n, d) array or a sequence with one update per client, "
+            f"got {type(updates).__name__}"
+        )
+    listed = list(updates)
+    numbers = as_literal(listed) if listed and isinstance(listed[0], int | float) else None
+    return listed if numbers is None else numbers
+
+
+def screen_batch(
+    updates: Array | list[Any], counts: Any, byzantine: int, *, before_solving: bool
+) -> Batch:
+    """Screen every update and count. See `Points.finite` for `before_solving`."""
+    rejected: dict[int, str] = {}
+    claimed = _screen_counts(counts, len(updates), rejected)
+    rows: Rows
+    if isinstance(updates, np.ndarray):
+        layout = Layout.like(updates[0, ...])
+        accepted = np.delete(np.arange(len(updates)), list(rejected))
+        require_some(len(accepted), rejected.values())
+        rows = StackedRows(updates.reshape(len(updates), -1), accepted if rejected else None)
+        discrete = []
+    else:
+        trees = _each(take_apart, dict(enumerate(updates)), rejected)
+        require_some(len(trees), rejected.values())
+        layout = _majority_layout(trees.values(), len(updates), byzantine)
+        screened = _each(layout.screen, trees, rejected)
+        screened = {index: update for index, update in screened.items() if index not in rejected}
+        require_some(len(screened), rejected.values())
+        accepted = np.array(list(screened))
+        rows = ListedRows([update.pieces for update in screened.values()], layout.dtype)
+        discrete = [update.discrete for update in screened.values()]
+
+    points = Points(rows)
+    finite = points.finite(before_solving=before_solving)
+    rejected |= dict.fromkeys(accepted[~finite].tolist(), NOT_FINITE)
+    require_some(finite.sum(), rejected.values())
+    return Batch(
+        layout,
+        accepted[finite],
+        points.select(finite),
+        claimed[accepted[finite]],
+        [leaves for leaves, passed in zip(discrete, finite, strict=False) if passed],
+        dict(sorted(rejected.items())),
+    )
+
+
+def require_some(accepted: int, reasons: Iterable[str]) -> None:
+    if not accepted:
+        raise ValueError(
+            f"every update was rejected, so the round is empty; the first because "
+            f"{next(iter(reasons))}. Send at least one valid update"
+        )
+
+
+def _each(check: Any, items: Mapping[int, Any], rejected: dict[int, str]) -> dict[int, Any]:
+    """Return `check(item)` by index for the items that pass, and note why the others fail."""
+    passed = {}
+    for index, item in items.items():
+        try:
+            passed[index] = check(item)
+        except BadUpdate as problem:
+            rejected.setdefault(index, str(problem))
+    return passed
+
+
+def _screen_counts(counts: Any, size: int, rejected: dict[int, str]) -> Array:
+    claimed = np.ones(size)
+    if counts is None:
+        return claimed
+    if isinstance(counts, Mapping | str) or not isinstance(counts, Sized) or np.isscalar(counts):
+        raise TypeError(f"counts must be a sequence, one per update, got {type(counts).__name__}")
+    if len(counts) != size:
+        raise ValueError(f"counts has {len(counts)} entries for {size} updates; pass one for each")
+    passed = _each(screen_count, dict(enumerate(counts)), rejected)  # type: ignore[arg-type]
+    claimed[list(passed)] = list(passed.values())
+    return claimed
+
+
+def _majority_layout(trees: Iterable[Tree], size: int, byzantine: int) -> Layout:
+    camps = defaultdict(list)
+    for tree in trees:
+        camps[frozenset((path, leaf.shape) for path, leaf in tree.leaves.items())].append(tree)
+    largest, runner_up, *_ = [*sorted(camps.values(), key=len, reverse=True), []]
+    # More than `byzantine` votes include an honest one. A majority always has that many.
+    if len(largest) <= max(byzantine, len(runner_up)):
+        raise ValueError(
+            f"no majority of the {size} updates agrees on keys and shapes: the most common "
+            f"structure has {len(largest)}. Use Aggregator(like=model) to state the structure"
+        )
+    return Layout.agreed_by(largest)

@@ -1,0 +1,191 @@
+"""The structure that every update in a round must have, and the check against it."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fedrobust.geometry import Array, Vector
+from fedrobust.updates.tree import BadUpdate, Path, Skeleton, Tree, describe, take_apart
+
+NOT_FINITE = "the update holds NaN or infinity (not finite)"
+_COUNT_RANGE = 1e100  # Counts are clamped to within this factor of 1, so that their sums are finite.
+
+
+class Leaf(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+
+class Screened(NamedTuple):
+    """A well-formed update: views of its real values, and its integer and boolean leaves."""
+
+    pieces: list[Vector]
+    discrete: list[Array]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The keys, shapes and dtypes of one update."""
+
+    skeleton: Skeleton
+    leaves: dict[Path, Leaf]
+
+    def __post_init__(self) -> None:
+        if self.dimension == 0:
+            raise ValueError("the update holds no numbers; pass arrays with at least one value")
+
+    @classmethod
+    def like(cls, model: object) -> "Layout":
+        try:
+            return cls.agreed_by([take_apart(model)])
+        except BadUpdate as problem:
+            raise TypeError(
+                f"like must be an array, or a nested list, tuple or dict of arrays, but {problem}"
+            ) from None
+
+    @classmethod
+    def agreed_by(cls, trees: Sequence[Tree]) -> "Layout":
+        """Let updates with equal keys and shapes vote on containers, key order and dtypes."""
+        skeleton = Counter(tree.skeleton for tree in trees).most_common(1)[0][0]
+        model = next(tree for tree in trees if tree.skeleton == skeleton)
+        leaves = {}
+        for path, array in model.leaves.items():
+            # The median width lies between honest ones, even where those disagree.
+            dtypes = sorted((tree.leaves[path].dtype for tree in trees), key=_width)
+            leaves[path] = Leaf(array.shape, dtypes[len(dtypes) // 2])
+        return cls(skeleton, leaves)
+
+    @cached_property
+    def continuous(self) -> dict[Path, Leaf]:
+        """The leaves in the geometry: the floating-point ones, or all if there are none."""
+        floats = {path: leaf for path, leaf in self.leaves.items() if leaf.dtype.kind == "f"}
+        return floats if any(math.prod(leaf.shape) for leaf in floats.values()) else self.leaves
+
+    @cached_property
+    def discrete(self) -> dict[Path, Leaf]:
+        return {path: leaf for path, leaf in self.leaves.items() if path not in self.continuous}
+
+    @cached_property
+    def dimension(self) -> int:
+        return sum(math.prod(leaf.shape) for leaf in self.continuous.values())
+
+    @cached_property
+    def dtype(self) -> np.dtype[Any]:
+        """The dtype of a flat row."""
+        wide = any(leaf.dtype.itemsize > 4 or leaf.dtype.kind != "f" for leaf in self.continuous.values())
+        return np.dtype(np.float64 if wide else np.float32)
+
+    def screen(self, tree: Tree) -> Screened:
+        """Raise `BadUpdate` unless the keys and shapes match and the values fit the dtypes."""
+        if tree.leaves.keys() != self.leaves.keys():
+            raise BadUpdate(self._key_mismatch(tree))
+        for path, leaf in self.leaves.items():
+            array = tree.leaves[path]
+            if array.shape != leaf.shape:
+                raise BadUpdate(f"{describe(path)} has shape {array.shape}, expected {leaf.shape}")
+            if array.dtype != leaf.dtype and array.size:
+                _check_fit(array, leaf.dtype, path)
+        return Screened(
+            [_flat_view(tree.leaves[path]) for path in self.continuous],
+            [tree.leaves[path].astype(leaf.dtype) for path, leaf in self.discrete.items()],
+        )
+
+    def copy_row(self, update: object) -> tuple[Array, list[Array]]:
+        """Screen one update in full; return a flat copy of its real values, and the rest."""
+        pieces, discrete = self.screen(take_apart(update))
+        row = np.concatenate([piece[:] for piece in pieces], dtype=self.dtype, casting="unsafe")
+        if not np.isfinite(row).all():
+            raise BadUpdate(NOT_FINITE)
+        return row, discrete
+
+    def rebuild(self, row: Array, discrete: Sequence[Sequence[Array]]) -> Any:
+        """Return an update made of `row` and the median of each of the clients' `discrete` leaves."""
+        arrays = {}
+        start = 0
+        for path, leaf in self.continuous.items():
+            stop = start + math.prod(leaf.shape)
+            arrays[path] = _cast(row[start:stop], leaf.dtype).reshape(leaf.shape)
+            start = stop
+        for path, versions in zip(self.discrete, zip(*discrete, strict=True), strict=True):
+            arrays[path] = np.array(np.sort(versions, axis=0)[(len(versions) - 1) // 2])
+        return self.skeleton.fill(arrays.__getitem__)
+
+    def _key_mismatch(self, tree: Tree) -> str:
+        missing = [path for path in self.leaves if path not in tree.leaves]
+        extra = [path for path in tree.leaves if path not in self.leaves]
+        return "wrong structure: " + "; ".join(
+            f"{problem} key {describe(paths[0])}" + f" and {len(paths) - 1} more" * (len(paths) > 1)
+            for problem, paths in (("missing", missing), ("extra", extra))
+            if paths
+        )
+
+
+def screen_count(count: object) -> float:
+    """Return a client's claimed sample count as a float, or raise `BadUpdate`."""
+    number: Any = count.item() if isinstance(count, np.ndarray | np.generic) and not count.ndim else count
+    if isinstance(number, bool) or not isinstance(number, Real):
+        raise BadUpdate(f"the count must be a number, got {type(number).__name__}")
+    clamped = float(max(min(number, _COUNT_RANGE), -_COUNT_RANGE))  # type: ignore[type-var]
+    if not clamped > 0 or number == math.inf:
+        shown = math.inf if clamped > 0 else clamped
+        raise BadUpdate(f"the count must be positive and finite, got {shown:g}")
+    return max(clamped, 1 / _COUNT_RANGE)
+
+
+def _width(dtype: np.dtype[Any]) -> tuple[bool, int, str]:
+    return dtype.kind == "f", dtype.itemsize, dtype.kind
+
+
+def _limits(dtype: np.dtype[Any]) -> tuple[float, float]:
+    if dtype.kind == "f":
+        largest = min(float(np.finfo(dtype).max), float(np.finfo(float).max))
+        return -largest, largest
+    return (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+
+
+def _check_fit(array: Array, dtype: np.dtype[Any], path: Path) -> None:
+    least, most = array.min(), array.max()
+    if not (np.isfinite(least) and np.isfinite(most)):
+        raise BadUpdate(NOT_FINITE)
+    lowest, highest = _limits(dtype)
+    if least.item() < lowest or most.item() > highest:
+        raise BadUpdate(f"{describe(path)} holds values outside the range of {dtype}")
+    if array.dtype.kind == "f" and dtype.kind != "f" and (array % 1).any():
+        raise BadUpdate(f"{describe(path)} holds fractions, but its dtype should be {dtype}")
+
+
+def _cast(values: Array, dtype: np.dtype[Any]) -> Array:
+    """Cast values that this module may overwrite. Rounding must not carry them out of range."""
+    lowest, highest = _limits(dtype)
+    if dtype.kind != "f":
+        values = np.rint(values)
+        highest = highest if float(highest) == highest else math.nextafter(highest, 0)
+    return np.clip(values, lowest, highest, out=values).astype(dtype, copy=False)
+
+
+def _flat_view(array: Array) -> Vector:
+    return array.reshape(-1) if array.ndim <= 1 or array.flags.c_contiguous else _Strided(array)
+
+
+class _Strided:
+    """A non-contiguous array in C order. Flattening it would copy it whole; this copies slices."""
+
+    def __init__(self, array: Array) -> None:
+        self._array = array
+
+    def __len__(self) -> int:
+        return self._array.size
+
+    def __getitem__(self, columns: slice) -> Array:
+        start, stop, _ = columns.indices(len(self))
+        inner = len(self) // len(self._array)
+        if inner > stop - start:
+            return self._array.flat[start:stop]
+        slab = self._array[start // inner : -(-stop // inner)]
+        return slab.reshape(-1)[start % inner :][: stop - start]
