@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg.lapack import dpstrf
 
 from fedrobust.geometry.frame import Frame, kth_smallest, sorted_columns
+from fedrobust.geometry.products import inner_products
 from fedrobust.geometry.rows import Array, Rows
 
 _SAMPLE_WINDOWS = 4
@@ -46,14 +47,13 @@ class Gram:
         cls, rows: Rows, scale: float, centre: Callable[[Array, slice, Array], Array]
     ) -> "Gram":
         def products(block: Array, columns: slice, scratch: Array) -> Array:
-            centred = centre(block, columns, scratch)
-            return np.asarray(centred @ centred.T)
+            return inner_products(centre(block, columns, scratch))
 
         matrix = np.zeros((rows.size, rows.size))
         with np.errstate(all="ignore"):
             for part in rows.map(products):
                 matrix += part
-        return cls(matrix, scale, rows.dtype)
+        return cls(np.tril(matrix) + np.tril(matrix, -1).T, scale, rows.dtype)
 
     @cached_property
     def in_range(self) -> Array:
@@ -72,7 +72,9 @@ class Gram:
 
     def from_medoid(self, keep: int) -> Array:
         """Squared distances from the row that has `keep` rows in the smallest ball around it."""
-        return np.asarray(self.squared_distances[kth_smallest(self.squared_distances, keep).argmin()])
+        return np.asarray(
+            self.squared_distances[kth_smallest(self.squared_distances, keep).argmin()]
+        )
 
     def is_accurate(self, keep: int) -> bool:
         """Whether the tightest `keep` rows lie near the centre, at a scale safe to square."""

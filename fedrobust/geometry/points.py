@@ -50,7 +50,9 @@ class Points:
         if mask.all():
             return self
         chosen = np.flatnonzero(mask)
-        return Points(self.rows.select(chosen), self._gram and self._gram.select(chosen), self._frame)
+        return Points(
+            self.rows.select(chosen), self._gram and self._gram.select(chosen), self._frame
+        )
 
     def mix(self, mixing: Any) -> "Points":
         """Return the points `mixing @ rows`, for a dense or sparse matrix."""
@@ -59,7 +61,7 @@ class Points:
     def mean(self, weights: Array) -> Array:
         """Return the mean under weights that sum to 1."""
         shares = weights.astype(self.rows.dtype if self.size <= _MOST_FLOAT32_TERMS else float)
-        return self.rows.reduce_columns(lambda block, _: shares @ block)
+        return self.rows.weighted_sum(shares)
 
     def gram(self, keep: int) -> Gram:
         """Return inner products that are accurate among the tightest `keep` points."""

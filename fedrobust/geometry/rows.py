@@ -9,14 +9,17 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
+from scipy.linalg.blas import get_blas_funcs
 
-from fedrobust.geometry.threads import ordered_map
+from fedrobust.geometry.threads import ordered_map, serial_blas
 
 Array: TypeAlias = NDArray[Any]
 Outcome = TypeVar("Outcome")
 
 SMALL = 2**17  # Up to this many values, float64 costs nothing and threads cost more than they save.
+TILE_WIDTH = 130 * 16
 _BLOCK_VALUES = 2**20
+_LEAST_ADDED_WIDTH, _ADDED_WIDTH = 2**11, 2**16
 _BLOCKS_PER_THREAD = 20  # Keeps the scratch space of all threads near a twentieth of the input.
 
 
@@ -48,9 +51,12 @@ class Rows(ABC):
 
     def spans(self) -> list[slice]:
         width = min(_BLOCK_VALUES // self.size, self.dimension // (2 * _BLOCKS_PER_THREAD))
-        width = self.dimension if self.is_small else max(width, SMALL // self.size, 64)
-        # An odd number of cache lines keeps the rows of a block from evicting each other.
-        width = (-(-width // 16) | 1) * 16
+        width = max(width, SMALL // self.size, 64)
+        # Rows that lie a power of two apart would evict each other from the cache.
+        width = width // TILE_WIDTH * TILE_WIDTH or (-(-width // 16) | 1) * 16
+        return self._spans_of(self.dimension if self.is_small else width)
+
+    def _spans_of(self, width: int) -> list[slice]:
         return [
             slice(start, min(start + width, end))
             for begin, end in pairwise(self.edges)
@@ -68,7 +74,7 @@ class Rows(ABC):
 
         def visit(columns: slice) -> Outcome:
             if not hasattr(local, "space"):
-                local.space = np.empty(self.size * widest, self.dtype)
+                local.space = _aligned(self.size * widest, self.dtype)
             scratch = local.space[: self.size * (columns.stop - columns.start)]
             scratch = scratch.reshape(self.size, -1)
             return work(self.read(columns, scratch), columns, scratch)
@@ -77,19 +83,25 @@ class Rows(ABC):
         threads = 1 if is_brief else max(2, sum(widths) // (widest * _BLOCKS_PER_THREAD))
         return ordered_map(visit, spans, threads)
 
+    def visit(self, work: Callable[[Array, slice, Array], None]) -> None:
+        for _ in self.map(work):
+            pass
+
     def reduce_columns(self, reduce: Callable[[Array, Array], Array]) -> Array:
         """Return the vector whose pieces are `reduce(block, scratch)`."""
         vector = np.empty(self.dimension, self.dtype)
-        pieces = self.map(lambda block, columns, scratch: (columns, reduce(block, scratch)))
-        for columns, piece in pieces:
-            vector[columns] = piece
+        self.visit(
+            lambda block, columns, scratch: np.copyto(vector[columns], reduce(block, scratch))
+        )
         return vector
+
+    def weighted_sum(self, weights: Array) -> Array:
+        return self.reduce_columns(lambda block, _: weights @ block)
 
     def stacked(self) -> "StackedRows":
         """Return the rows as one array, copying them unless they already are."""
         matrix = np.empty((self.size, self.dimension), self.dtype)
-        for _ in self.map(lambda block, columns, _: np.copyto(matrix[:, columns], block)):
-            pass
+        self.visit(lambda block, columns, _: np.copyto(matrix[:, columns], block))
         return StackedRows(matrix)
 
 
@@ -97,7 +109,9 @@ class StackedRows(Rows):
     """The rows of a 2-D array, or those at `index`."""
 
     def __init__(self, matrix: Array, index: Array | None = None) -> None:
-        super().__init__(len(matrix if index is None else index), [0, matrix.shape[1]], matrix.dtype)
+        super().__init__(
+            len(matrix if index is None else index), [0, matrix.shape[1]], matrix.dtype
+        )
         self._matrix = matrix
         self._index = index
 
@@ -127,11 +141,28 @@ class ListedRows(Rows):
         self._stored_dtype = dtype
 
     def read(self, columns: slice, scratch: Array) -> Array:
-        piece = bisect_right(self.edges, columns.start) - 1
-        within = slice(columns.start - self.edges[piece], columns.stop - self.edges[piece])
+        piece, within = self._locate(columns)
         parts = [row[piece][within] for row in self._rows]
         np.concatenate(parts, out=scratch.reshape(-1), casting="unsafe")
         return scratch
+
+    def weighted_sum(self, weights: Array) -> Array:
+        """Add the rows up where they lie, which saves gathering them into blocks."""
+        if self.dimension < _LEAST_ADDED_WIDTH * len(self.edges):
+            return super().weighted_sum(weights)
+        total = np.zeros(self.dimension, weights.dtype)
+        add_scaled = get_blas_funcs("axpy", dtype=total.dtype)
+        used = [(row, weight) for row, weight in zip(self._rows, weights, strict=True) if weight]
+        with serial_blas():
+            for span in self._spans_of(_ADDED_WIDTH):
+                piece, within = self._locate(span)
+                for row, weight in used:
+                    add_scaled(row[piece][within], total[span], a=weight)
+        return total.astype(self.dtype, copy=False)
+
+    def _locate(self, columns: slice) -> tuple[int, slice]:
+        piece = bisect_right(self.edges, columns.start) - 1
+        return piece, slice(columns.start - self.edges[piece], columns.stop - self.edges[piece])
 
     def select(self, chosen: Array) -> "ListedRows":
         return ListedRows([self._rows[row] for row in chosen], self._stored_dtype)
@@ -159,3 +190,9 @@ class MixedRows(Rows):
 
     def select(self, chosen: Array) -> "MixedRows":
         return MixedRows(self._rows, self._mixing[chosen])
+
+
+def _aligned(size: int, dtype: np.dtype[Any]) -> Array:
+    """Return an empty array that starts on a cache line, where vector loads are fastest."""
+    space = np.empty(size + 64 // dtype.itemsize, dtype)
+    return space[-space.ctypes.data % 64 // dtype.itemsize :][:size]

@@ -15,10 +15,19 @@ from threadpoolctl import ThreadpoolController
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
+_BACKLOG = 4  # Outcomes per thread that may wait in memory for their turn.
+
 
 @cache
 def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def has_small_matrix_kernels() -> bool:
+    """Whether the BLAS is an OpenBLAS with its AVX-512 kernels."""
+    architectures = {library.get("architecture") for library in _blas().info()}
+    return bool(architectures) and architectures <= {"SkylakeX", "Cooperlake", "SapphireRapids"}
 
 
 class _SerialBlas:
@@ -57,17 +66,52 @@ def ordered_map(
 
     Hostile values overflow by design. Callers inspect the results, so NumPy stays silent.
     """
-    quiet_work = np.errstate(all="ignore")(work)
+
+    def quiet_work(task: Task) -> Outcome:
+        with np.errstate(all="ignore"):
+            return work(task)
+
     if min(most_threads, len(tasks)) <= 1:
         yield from map(quiet_work, tasks)
         return
     with serial_blas() as allowed:
-        threads = min(allowed, most_threads)
-        with ThreadPoolExecutor(threads) as pool:
-            running: deque[Future[Outcome]] = deque()
-            for task in tasks:
-                running.append(pool.submit(quiet_work, task))
-                if len(running) > 4 * threads:
-                    yield running.popleft().result()
-            while running:
-                yield running.popleft().result()
+        yield from _shared_map(quiet_work, tasks, min(allowed, most_threads, len(tasks)))
+
+
+def _shared_map(
+    work: Callable[[Task], Outcome], tasks: Sequence[Task], threads: int
+) -> Iterator[Outcome]:
+    """The caller works beside its helpers. Threads that sleep between tasks end up on one core."""
+    outcomes = deque(Future[Outcome]() for _ in tasks)
+    waiting = deque(zip(tasks, outcomes, strict=True))
+    room = threading.Semaphore(_BACKLOG * threads)
+
+    def run_next(*, blocking: bool) -> bool:
+        if not room.acquire(blocking):
+            return False
+        try:
+            task, outcome = waiting.popleft()
+        except IndexError:
+            return False
+        try:
+            outcome.set_result(work(task))
+        except Exception as error:
+            outcome.set_exception(error)
+        return True
+
+    def assist() -> None:
+        while run_next(blocking=True):
+            pass
+
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            for _ in range(threads - 1):
+                pool.submit(assist)
+            while outcomes:
+                while not outcomes[0].done() and run_next(blocking=False):
+                    pass
+                yield outcomes.popleft().result()
+                room.release()
+        finally:
+            waiting.clear()
+            room.release(threads)

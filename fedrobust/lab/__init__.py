@@ -1,0 +1,1 @@
+"""Simulated federated training under attack."""

@@ -18,7 +18,9 @@ class Cohort:
     masses: Array  # capped counts
 
     @classmethod
-    def deal(cls, points: Points, masses: Array, buckets: int, rng: np.random.Generator) -> "Cohort":
+    def deal(
+        cls, points: Points, masses: Array, buckets: int, rng: np.random.Generator
+    ) -> "Cohort":
         """Shuffle the clients and deal them into buckets of nearly equal size."""
         if points.size <= buckets:
             return cls(points, np.arange(points.size), np.ones(points.size), masses)

@@ -35,6 +35,8 @@ def find_solver(solver: Any, argument: str = "solver") -> Solver:
 
 def look_up(kind: str, name: str, entries: Mapping[str, Entry]) -> Entry:
     if name not in entries:
-        hint = "".join(f" Did you mean {near!r}?" for near in get_close_matches(name.lower(), entries, 1))
+        hint = "".join(
+            f" Did you mean {near!r}?" for near in get_close_matches(name.lower(), entries, 1)
+        )
         raise ValueError(f"unknown {kind} {name!r}.{hint} Choose from: {', '.join(entries)}")
     return entries[name]

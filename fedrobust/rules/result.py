@@ -41,7 +41,9 @@ class Certificate:
             excess = 1 / overlap - 1 if overlap else math.inf
             if excess < 1e-14:
                 return 0.0
-            best = min(best, math.sqrt(excess) * math.sqrt(variance / t + honest_variance / (1 - t)))
+            best = min(
+                best, math.sqrt(excess) * math.sqrt(variance / t + honest_variance / (1 - t))
+            )
         return best
 
 

@@ -66,7 +66,9 @@ def as_points(values: ArrayLike, argument: str) -> Points:
     try:
         matrix = np.asarray(values)
     except ValueError:
-        raise ValueError(f"{argument} must be an (n, d) array, but its rows differ in length") from None
+        raise ValueError(
+            f"{argument} must be an (n, d) array, but its rows differ in length"
+        ) from None
     if matrix.dtype.kind not in "biuf":
         raise TypeError(f"{argument} must hold real numbers, got dtype {matrix.dtype}")
     if matrix.ndim not in (1, 2) or not matrix.size:

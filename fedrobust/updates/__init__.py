@@ -4,4 +4,12 @@ from fedrobust.updates.batch import Batch, as_updates, require_some, screen_batc
 from fedrobust.updates.layout import Layout, screen_count
 from fedrobust.updates.tree import BadUpdate
 
-__all__ = ["BadUpdate", "Batch", "Layout", "as_updates", "require_some", "screen_batch", "screen_count"]
+__all__ = [
+    "BadUpdate",
+    "Batch",
+    "Layout",
+    "as_updates",
+    "require_some",
+    "screen_batch",
+    "screen_count",
+]

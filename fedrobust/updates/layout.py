@@ -14,7 +14,9 @@ from fedrobust.geometry import Array, Vector
 from fedrobust.updates.tree import BadUpdate, Path, Skeleton, Tree, describe, take_apart
 
 NOT_FINITE = "the update holds NaN or infinity (not finite)"
-_COUNT_RANGE = 1e100  # Counts are clamped to within this factor of 1, so that their sums are finite.
+_COUNT_RANGE = (
+    1e100  # Counts are clamped to within this factor of 1, so that their sums are finite.
+)
 
 
 class Leaf(NamedTuple):
@@ -78,7 +80,9 @@ class Layout:
     @cached_property
     def dtype(self) -> np.dtype[Any]:
         """The dtype of a flat row."""
-        wide = any(leaf.dtype.itemsize > 4 or leaf.dtype.kind != "f" for leaf in self.continuous.values())
+        wide = any(
+            leaf.dtype.itemsize > 4 or leaf.dtype.kind != "f" for leaf in self.continuous.values()
+        )
         return np.dtype(np.float64 if wide else np.float32)
 
     def screen(self, tree: Tree) -> Screened:
@@ -128,7 +132,9 @@ class Layout:
 
 def screen_count(count: object) -> float:
     """Return a client's claimed sample count as a float, or raise `BadUpdate`."""
-    number: Any = count.item() if isinstance(count, np.ndarray | np.generic) and not count.ndim else count
+    number: Any = (
+        count.item() if isinstance(count, np.ndarray | np.generic) and not count.ndim else count
+    )
     if isinstance(number, bool) or not isinstance(number, Real):
         raise BadUpdate(f"the count must be a number, got {type(number).__name__}")
     clamped = float(max(min(number, _COUNT_RANGE), -_COUNT_RANGE))  # type: ignore[type-var]

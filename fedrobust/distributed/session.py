@@ -1,0 +1,106 @@
+"""The one place where Ray is started."""
+
+import logging
+import os
+import secrets
+import signal
+import site
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory, gettempdir
+from unittest.mock import patch
+
+import ray
+from ray._private import ray_constants
+
+_LONGEST_TEMP_PATH = 26  # Ray's sockets lie below it, and a socket's path must fit in 107 bytes.
+_TOKEN = secrets.token_hex(32)  # Ray keeps the first token that a process shows it.
+
+
+@contextmanager
+def ray_session(*, cpus: int | None = None) -> Iterator[None]:
+    """Run a private Ray that listens and connects on loopback only, and end it afterwards.
+
+    A Ray that is already running in this process is used as it is, and left running.
+    """
+    if ray.is_initialized():
+        yield
+        return
+    with ExitStack() as stack:
+        folder = stack.enter_context(_short_temporary_folder())
+        stack.enter_context(_confined())
+        stack.enter_context(_sigterm_kept())
+        stack.callback(ray.shutdown)
+        real_home = {"HOME": str(Path.home())}
+        with _private_home(folder):
+            ray.init(
+                address="local",
+                num_cpus=cpus,
+                include_dashboard=False,
+                logging_level=logging.ERROR,
+                runtime_env={"env_vars": real_home},
+                _temp_dir=str(folder),
+            )
+        yield
+
+
+@contextmanager
+def _confined() -> Iterator[None]:
+    """Keep Ray off the LAN address, and from reporting usage or copying the working folder."""
+    variables = {
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+        "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+        "RAY_USAGE_STATS_ENABLED": "0",
+        "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN", _TOKEN),
+    }
+    # Ray's processes read the variables when they import Ray. This process already has.
+    with (
+        _environment(variables),
+        patch.multiple(
+            ray_constants, ENABLE_RAY_CLUSTER=False, RAY_ENABLE_UV_RUN_RUNTIME_ENV=False
+        ),
+    ):
+        yield
+
+
+@contextmanager
+def _private_home(folder: Path) -> Iterator[None]:
+    """Without this file in its home, Ray asks cloud metadata addresses where it is running."""
+    (folder / "ray_bootstrap_config.yaml").write_text("{}")
+    with _environment({"HOME": str(folder), "PYTHONUSERBASE": site.getuserbase()}):
+        yield
+
+
+@contextmanager
+def _environment(variables: dict[str, str]) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in variables}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+@contextmanager
+def _sigterm_kept() -> Iterator[None]:
+    """Put the caller's handler back; Ray installs its own and leaves it there."""
+    handler = signal.getsignal(signal.SIGTERM)
+    try:
+        yield
+    finally:
+        if handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, handler)
+
+
+@contextmanager
+def _short_temporary_folder() -> Iterator[Path]:
+    is_short = len(os.fsencode(gettempdir())) <= _LONGEST_TEMP_PATH or os.name != "posix"
+    parent = None if is_short else "/tmp"
+    with TemporaryDirectory(prefix="fr", dir=parent, ignore_cleanup_errors=True) as folder:
+        yield Path(folder)
