@@ -2,7 +2,6 @@ import csv
 import ipaddress
 import os
 import signal
-import subprocess
 import sys
 import time
 from contextlib import suppress

@@ -15,8 +15,8 @@ from fedrobust.geometry.products import inner_products
 from fedrobust.geometry.threads import ordered_map
 
 
-@pytest.mark.parametrize("size", [1, 2, 19, 20, 21, 41, 100, 161])
-@pytest.mark.parametrize("width", [5, 2080, 2081, 6250])
+@pytest.mark.parametrize("size", [1, 2, 19, 20, 21, 41, 100, 101, 151])
+@pytest.mark.parametrize("width", [5, 816, 817, 6250])
 def test_inner_products_match_the_plain_product(size, width, rng):
     block = rng.standard_normal((size, width), dtype=np.float32)
     exact = block.astype(float) @ block.T
@@ -48,7 +48,7 @@ def test_cloud_answers_as_the_full_covariance_does(shape, rng):
     assert abs(axis.offsets) * unit == pytest.approx(abs(centred @ vectors[:, -1]))
     assert cloud.squared_distances(history[-1]) * unit**2 == pytest.approx((centred**2).sum(axis=1))
     assert cloud.entropy_scores(history, 0.01 * unit**2) * unit**2 == pytest.approx(
-        np.diag(centred @ density @ centred.T) / np.trace(density)
+        np.diag(centred @ density @ centred.T) / (np.trace(density) - (shape[1] - cloud.rank))
     )
 
 

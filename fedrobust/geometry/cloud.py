@@ -43,7 +43,7 @@ class Cloud(Protocol):
         """Return (x - μ)ᵀ U (x - μ) for each point x.
 
         U is exp(`rate` times the sum of the covariances under the weights in `history`), scaled to
-        trace 1, and μ is the mean under the last of them.
+        trace 1 within `rank` dimensions that hold the points. μ is the mean under the last weights.
         """
 
 

@@ -14,6 +14,7 @@ from fedrobust.geometry.rows import Array, Rows
 _SAMPLE_WINDOWS = 4
 _SAMPLE_WIDTH = 64
 _MOST_OFFSET = 100.0  # Squared distance of the centre over the squared radius: two digits lost.
+_HARMLESS_OFFSET = 2.0
 _BEYOND = 1e300  # Sums of a few such squared lengths stay finite.
 
 
@@ -31,10 +32,17 @@ class Gram:
     @classmethod
     def quick(cls, rows: Rows) -> "Gram":
         """Centre on a row that looks central on a sample. Check it with `is_accurate`."""
-        central = _central_row(rows)
-        return cls._accumulate(
-            rows, 1.0, lambda block, _, out: np.subtract(block, block[central].copy(), out=out)
-        )
+        central, neighbour = _central_rows(rows)
+
+        def centre(block: Array, _columns: slice, scratch: Array) -> Array:
+            origin = block[central].copy()
+            gap = block[neighbour] - origin
+            # Gradients lie around 0 already, and can be multiplied where they are.
+            if origin @ origin <= _HARMLESS_OFFSET * (gap @ gap) < np.inf:
+                return block
+            return np.asarray(np.subtract(block, origin, out=scratch))
+
+        return cls._accumulate(rows, 1.0, centre)
 
     @classmethod
     def careful(cls, rows: Rows, keep: int) -> "Gram":
@@ -99,7 +107,7 @@ class Gram:
         return np.asarray(coordinates * lengths[:, None])
 
 
-def _central_row(rows: Rows) -> int:
+def _central_rows(rows: Rows) -> tuple[int, int]:
     spans = rows.spans()
     windows = [
         slice(span.start, min(span.stop, span.start + _SAMPLE_WIDTH))
@@ -111,4 +119,5 @@ def _central_row(rows: Rows) -> int:
         return np.asarray(np.abs(block - median).max(axis=1))
 
     worst = np.max(list(rows.map(deviations, windows)), axis=0)
-    return int(np.argmin(np.where(np.isnan(worst), np.inf, worst)))
+    order = np.argsort(worst)
+    return int(order[0]), int(order[(rows.size - 1) // 2])

@@ -5,8 +5,8 @@ import numpy as np
 from fedrobust.geometry.rows import TILE_WIDTH, Array
 from fedrobust.geometry.threads import has_small_matrix_kernels
 
-_TILE_HEIGHT = 20
-_MOST_TILED_ROWS = 160
+_MOST_TILE_PRODUCTS = 1200  # OpenBLAS's limit for its small-matrix kernels
+_STRIP_HEIGHTS = (12, 8)
 
 
 def inner_products(block: Array) -> Array:
@@ -16,29 +16,19 @@ def inner_products(block: Array) -> Array:
     matrices read in place, so where they exist the block is cut into tiles that they accept.
     """
     size, width = block.shape
-    is_worth_tiling = 2 <= size <= _MOST_TILED_ROWS and width >= TILE_WIDTH
-    if not (is_worth_tiling and block.dtype == np.float32 and has_small_matrix_kernels()):
+    height = next((h for h in _STRIP_HEIGHTS if h * size <= _MOST_TILE_PRODUCTS), 0)
+    is_worth_tiling = height and size > 1 and width >= TILE_WIDTH and block.dtype == np.float32
+    if not (is_worth_tiling and has_small_matrix_kernels()):
         return np.asarray(block @ block.T)
-    pieces = -(-width // TILE_WIDTH)
-    even = width - width % (16 * pieces)
-    products = _tiled(block[:, :even].reshape(size, pieces, -1).swapaxes(0, 1))
+    even = width - width % TILE_WIDTH
+    tiles = block[:, :even].reshape(size, -1, TILE_WIDTH).swapaxes(0, 1)
+    products = np.zeros((len(tiles), size, size), block.dtype)
+    # NumPy sends a matrix times its own transpose down the repacking route, so no strip starts
+    # at row 0.
+    products[:, 0, 0] = np.vecdot(tiles[:, 0], tiles[:, 0])
+    for stop in range(size, 1, -height):
+        strip = slice(max(stop - height, 1), stop)
+        np.matmul(tiles[:, strip], tiles[:, :stop].mT, out=products[:, strip, :stop])
     if even < width:
-        products += block[:, even:] @ block[:, even:].T
-    return products
-
-
-def _tiled(pieces: Array) -> Array:
-    count, size, width = pieces.shape
-    products = np.zeros((count, size, size), pieces.dtype)
-    for start in range(0, size, _TILE_HEIGHT):
-        rows = slice(start, start + _TILE_HEIGHT)
-        tile = pieces[:, rows]
-        if start:
-            above = pieces[:, :start].reshape(count, -1, _TILE_HEIGHT, width)
-            cross = above @ tile.mT[:, None]
-            products[:, rows, :start] = cross.reshape(count, start, -1).mT
-        # NumPy sends a matrix times its own transpose down the repacking route. One row less does not.
-        products[:, rows, rows][:, 1:] = tile[:, 1:] @ tile.mT
-    firsts = np.arange(0, size, _TILE_HEIGHT)
-    products[:, firsts, firsts] = np.vecdot(pieces[:, ::_TILE_HEIGHT], pieces[:, ::_TILE_HEIGHT])
+        products[0] += block[:, even:] @ block[:, even:].T
     return np.asarray(products.sum(axis=0))

@@ -17,7 +17,7 @@ Array: TypeAlias = NDArray[Any]
 Outcome = TypeVar("Outcome")
 
 SMALL = 2**17  # Up to this many values, float64 costs nothing and threads cost more than they save.
-TILE_WIDTH = 130 * 16
+TILE_WIDTH = 51 * 16
 _BLOCK_VALUES = 2**20
 _LEAST_ADDED_WIDTH, _ADDED_WIDTH = 2**11, 2**16
 _BLOCKS_PER_THREAD = 20  # Keeps the scratch space of all threads near a twentieth of the input.
@@ -39,7 +39,7 @@ class Rows(ABC):
         self.dimension = edges[-1]
         self.is_small = size * self.dimension <= SMALL
         is_narrow = np.dtype(dtype) in (np.float16, np.float32)
-        self.dtype = np.dtype(np.float32 if is_narrow and not self.is_small else np.float64)
+        self.dtype: np.dtype[Any] = np.dtype("f4" if is_narrow and not self.is_small else "f8")
 
     @abstractmethod
     def read(self, columns: slice, scratch: Array) -> Array:

@@ -4,7 +4,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -31,29 +31,29 @@ def has_small_matrix_kernels() -> bool:
 
 
 class _SerialBlas:
-    """BLAS limits are process-wide, so overlapping callers share one and the last lifts it."""
+    """BLAS limits are process-wide, and threadpoolctl lets only the thread that set one lift it."""
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._limit = ExitStack()
-        self._holders = 0
-        self._allowed = 1
+        self._owner = threading.RLock()
+        self._allowed: int | None = None
 
     @contextmanager
     def __call__(self) -> Iterator[int]:
-        """Hold BLAS to one thread, and yield the number that the caller had allowed it."""
-        with self._lock:
-            if self._holders == 0:
-                self._allowed = min((lib.num_threads for lib in _blas().lib_controllers), default=1)
-                self._limit.enter_context(_blas().limit(limits=1))
-            self._holders += 1
+        """Hold BLAS to one thread, and yield how many threads of our own may take their place."""
+        if not self._owner.acquire(blocking=False):
+            yield 1  # Another caller has the limit, and the cores.
+            return
+        outer = self._allowed
         try:
-            yield self._allowed
+            if outer is not None:
+                yield outer
+                return
+            self._allowed = min((lib.num_threads for lib in _blas().lib_controllers), default=1)
+            with _blas().limit(limits=1):
+                yield self._allowed
         finally:
-            with self._lock:
-                self._holders -= 1
-                if self._holders == 0:
-                    self._limit.close()
+            self._allowed = outer
+            self._owner.release()
 
 
 serial_blas = _SerialBlas()

@@ -36,8 +36,10 @@ def simulate(scenarios: Sequence[Scenario], *, actors: int = 2) -> Generator[Rec
     training, held_out = digits()
     with ray_session():
         # Reserving no cores lets any number of actors start on any machine.
-        aggregator = ray.remote(num_cpus=0)(AggregatorHost).remote()
-        hosts = [ray.remote(num_cpus=0)(ClientHost).remote(training) for _ in range(actors)]
+        aggregator: Any = ray.remote(num_cpus=0)(AggregatorHost).remote()
+        hosts: list[Any] = [
+            ray.remote(num_cpus=0)(ClientHost).remote(training) for _ in range(actors)
+        ]
         try:
             runs = deque(
                 _Run(number, scenario, initial_model(training), hosts, aggregator)

@@ -30,7 +30,7 @@ def digits() -> tuple[Samples, Samples]:
 
 
 def initial_model(samples: Samples) -> Array:
-    return np.zeros(samples.features.shape[1] * (samples.labels.max() + 1), np.float32)
+    return np.zeros(samples.features.shape[1] * int(samples.labels.max() + 1), np.float32)
 
 
 def gradient(model: Array, batch: Samples) -> Array:
@@ -39,7 +39,7 @@ def gradient(model: Array, batch: Samples) -> Array:
     residuals = np.exp(logits - logits.max(axis=1, keepdims=True))
     residuals /= residuals.sum(axis=1, keepdims=True)
     residuals[np.arange(len(residuals)), batch.labels] -= 1
-    return np.asarray(batch.features.T @ residuals).reshape(-1) / len(residuals)
+    return np.asarray(batch.features.T @ residuals / len(residuals)).reshape(-1)
 
 
 def accuracy(model: Array, samples: Samples) -> float:

@@ -1,4 +1,4 @@
-"""Spectral sample reweighing: near-uniform weights under which no direction has a large variance."""
+"""Spectral sample reweighing: near-uniform weights that leave no direction a large variance."""
 
 from fedrobust.solvers.filter import spectral_filter
 from fedrobust.solvers.que import quantum_entropy

@@ -55,7 +55,7 @@ class Descent:
 
 def implausibility(variance: float, shares: Array, prior: Array) -> float:
     """Charge the variance for the weight given up, since trimming honest points lowers it too."""
-    return variance * float((shares / prior).max()) ** _PENALTY
+    return float(variance * (shares / prior).max() ** _PENALTY)
 
 
 def blend(path: list[tuple[float, Array]]) -> Array:

@@ -17,7 +17,7 @@ _TEMPERATURE = 2.0  # times log(rank): the least at which the first scores must 
 def quantum_entropy(
     cloud: Cloud, eps: float, bound: float | None, _rng: np.random.Generator
 ) -> Array:
-    """Score points along all high-variance directions at once, in epochs that each cut the variance.
+    """Score points along all high-variance directions at once, in epochs that cut the variance.
 
     The scores are τ = (x - μ)ᵀ U (x - μ), where the density matrix U is proportional to the
     exponential of the epoch's summed covariances. See the matrix multiplicative update in Hopkins,

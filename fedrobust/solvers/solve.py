@@ -37,12 +37,13 @@ def solve(
 
     Any `outliers` of the points may be corrupt, so the heaviest are assumed to be.
     """
-    kept = prune(points, int(outliers)) if outliers >= 1 else np.ones(points.size, bool)
-    prior = masses[kept] / masses[kept].sum()
-    eps = heaviest_share(prior, outliers - np.count_nonzero(~kept))
-    cloud, unit = points.select(kept).cloud(prior, rng)
-    with serial_blas() if len(prior) * cloud.rank**2 < _THREADED_SOLVE else nullcontext():
-        shares = prior
+    # Woken BLAS threads spin for a while afterwards, and would slow the passes that follow.
+    is_quick = points.size * min(points.size, points.rows.dimension) ** 2 < _THREADED_SOLVE
+    with serial_blas() if is_quick else nullcontext():
+        kept = prune(points, int(outliers)) if outliers >= 1 else np.ones(points.size, bool)
+        shares = prior = masses[kept] / masses[kept].sum()
+        eps = heaviest_share(prior, outliers - np.count_nonzero(~kept))
+        cloud, unit = points.select(kept).cloud(prior, rng)
         if eps > 0:
             scaled_bound = None if bound is None else bound / unit / unit
             shares = _normalised(solver(cloud, eps, scaled_bound, rng), len(prior))

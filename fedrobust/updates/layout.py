@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -109,7 +109,7 @@ class Layout:
         return row, discrete
 
     def rebuild(self, row: Array, discrete: Sequence[Sequence[Array]]) -> Any:
-        """Return an update made of `row` and the median of each of the clients' `discrete` leaves."""
+        """Return an update made of `row` and the medians of the clients' `discrete` leaves."""
         arrays = {}
         start = 0
         for path, leaf in self.continuous.items():
@@ -137,7 +137,7 @@ def screen_count(count: object) -> float:
     )
     if isinstance(number, bool) or not isinstance(number, Real):
         raise BadUpdate(f"the count must be a number, got {type(number).__name__}")
-    clamped = float(max(min(number, _COUNT_RANGE), -_COUNT_RANGE))  # type: ignore[type-var]
+    clamped = float(max(min(cast(float, number), _COUNT_RANGE), -_COUNT_RANGE))
     if not clamped > 0 or number == math.inf:
         shown = math.inf if clamped > 0 else clamped
         raise BadUpdate(f"the count must be positive and finite, got {shown:g}")

@@ -1,0 +1,23 @@
+"""The libraries that we compare against, as installed packages."""
+
+import importlib
+import os
+import sys
+from importlib.util import find_spec, module_from_spec
+from typing import Any
+
+
+def byzfl(part: str) -> Any:
+    """Import `byzfl.aggregators` or `byzfl.attacks` without the parent, which needs torchvision."""
+    if "byzfl" not in sys.modules:
+        spec = find_spec("byzfl")
+        if spec is None:
+            raise SystemExit("ByzFL is missing: pip install --no-deps byzfl==0.0.11")
+        sys.modules["byzfl"] = module_from_spec(spec)
+    return importlib.import_module(f"byzfl.{part}")
+
+
+def flower_rules() -> Any:
+    """Import the functions behind Flower's strategies."""
+    os.environ["FLWR_TELEMETRY_ENABLED"] = "0"
+    return importlib.import_module("flwr.server.strategy.aggregate")
