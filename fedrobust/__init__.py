@@ -1,10 +1,13 @@
 """Byzantine-robust aggregation for federated and streaming learning.
 
-The names in `__all__` are the public interface. Every submodule is internal.
+The public interface is `__all__` here and in `fedrobust.rules`. Everything else is internal.
 """
 
+from fedrobust import rules
 from fedrobust.geometry import Cloud
 from fedrobust.rules.aggregate import aggregate
+from fedrobust.rules.centrality import Centrality, centrality
+from fedrobust.rules.estimators import heavy_tailed_mean, robust_mean
 from fedrobust.rules.result import Result
 from fedrobust.rules.reweigh import Reweighing, reweigh
 from fedrobust.solvers import Solver
@@ -12,6 +15,7 @@ from fedrobust.streaming.aggregator import Aggregator, Receipt, RoundResult
 
 __all__ = [
     "Aggregator",
+    "Centrality",
     "Cloud",
     "Receipt",
     "Result",
@@ -19,5 +23,9 @@ __all__ = [
     "RoundResult",
     "Solver",
     "aggregate",
+    "centrality",
+    "heavy_tailed_mean",
     "reweigh",
+    "robust_mean",
+    "rules",
 ]

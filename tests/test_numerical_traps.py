@@ -102,6 +102,13 @@ def test_identical_rows(combine, shape, outliers):
     assert result.spectral_norm == pytest.approx(0, abs=1e-12)
 
 
+@pytest.mark.parametrize("size", range(3, 14))
+def test_identical_rows_after_the_others_are_filtered_out(combine, size):
+    updates = np.full((size, 50), 0.1) + np.arange(size)[:, None] % 2 / 3
+    result = combine(updates, (size - 1) // 2, seed=0)
+    assert result.value == pytest.approx(result.weights @ updates)
+
+
 def test_one_dimension(combine):
     assert combine(np.array([[1.0], [2.0], [3.0], [2.0], [1e9]]), 1).value == pytest.approx([2.0])
 

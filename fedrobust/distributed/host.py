@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import ray
 
 from fedrobust.geometry import Array
+from fedrobust.rules.rule import ClientId
 from fedrobust.streaming.aggregator import Aggregator, RoundResult
-from fedrobust.streaming.buffer import ClientId
 
 
 class Parcel(NamedTuple):

@@ -62,7 +62,10 @@ class DenseCloud:
         values, vectors = eigh(covariance, subset_by_index=[self.rank - 1] * 2, check_finite=False)
         if not len(values):  # LAPACK's bisection can come back empty when eigenvalues tie.
             values, vectors = np.linalg.eigh(covariance)
-        return Axis(max(float(values[-1]), 0.0), centred @ vectors[:, -1])
+        offsets = centred @ vectors[:, -1]
+        # Points that coincide are all offset alike, by the rounding error of their mean.
+        is_spread = np.ptp(offsets[weights > 0]) > 0
+        return Axis(max(float(values[-1]), 0.0) if is_spread else 0.0, offsets)
 
     def spectral_norm(self, weights: Array) -> float:
         return self.top_axis(weights).variance
@@ -85,3 +88,14 @@ class DenseCloud:
 
 def squared_lengths(rows: Array) -> Array:
     return np.asarray(np.vecdot(rows, rows))
+
+
+def lengths(rows: Array) -> Array:
+    """Return lengths in float64, rescaling the rows whose squares overflow or vanish."""
+    squares, limits = squared_lengths(rows), np.finfo(rows.dtype)
+    found = np.sqrt(squares, dtype=float)
+    unsafe = ~((limits.tiny / limits.eps < squares) & (squares < limits.max))
+    if unsafe.any():
+        peaks = np.abs(rows[unsafe]).max(axis=1).astype(float).clip(limits.tiny, limits.max)
+        found[unsafe] = peaks * np.sqrt(squared_lengths(rows[unsafe] / peaks[:, None]))
+    return np.asarray(found)

@@ -15,7 +15,7 @@ _SAMPLE_WINDOWS = 4
 _SAMPLE_WIDTH = 64
 _MOST_OFFSET = 100.0  # Squared distance of the centre over the squared radius: two digits lost.
 _HARMLESS_OFFSET = 2.0
-_BEYOND = 1e300  # Sums of a few such squared lengths stay finite.
+BEYOND = 1e300  # Sums of a few such squared lengths stay finite.
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Gram:
     @cached_property
     def in_range(self) -> Array:
         """Which rows have a usable squared length. All of these are free of NaN and infinity."""
-        return np.asarray(self.matrix.diagonal() < _BEYOND)
+        return np.asarray(self.matrix.diagonal() < BEYOND)
 
     @cached_property
     def squared_distances(self) -> Array:
@@ -93,6 +93,15 @@ class Gram:
 
     def select(self, chosen: Array) -> "Gram":
         return Gram(self.matrix[np.ix_(chosen, chosen)], self.scale, self.dtype)
+
+    def averaged(self, mixing: Array) -> "Gram":
+        """Return the Gram matrix of `mixing @ rows`, where each row of `mixing` sums to 1."""
+        near = mixing[:, self.in_range]
+        matrix = near @ self.select(np.flatnonzero(self.in_range)).matrix @ near.T
+        spoilt = np.flatnonzero(mixing[:, ~self.in_range].any(axis=1))
+        np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), 0))
+        matrix[spoilt, spoilt] = np.inf
+        return Gram(matrix, self.scale, self.dtype)
 
     def coordinates(self) -> Array:
         """Return n points in n dimensions that have these inner products."""

@@ -1,16 +1,18 @@
 """Rows together with what is known of their geometry, so that nothing is measured twice."""
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from fedrobust.geometry.cloud import DenseCloud, squared_lengths
+from fedrobust.geometry.cloud import DenseCloud, lengths, squared_lengths
 from fedrobust.geometry.frame import Frame, kth_smallest
-from fedrobust.geometry.gram import Gram
+from fedrobust.geometry.gram import BEYOND, Gram
 from fedrobust.geometry.matrix_free import MatrixFreeCloud
 from fedrobust.geometry.rows import Array, MixedRows, Rows, StackedRows
 
 _MOST_GRAM_ROWS = 4096
+_MOST_PAIRWISE_ROWS = 10_000
 _ALWAYS_DENSE_RANK = 256
 _MOST_DENSE_WORK = 2**28  # n * rank², the cost of one covariance matrix
 _MOST_FLOAT32_TERMS = 1024
@@ -58,6 +60,10 @@ class Points:
         """Return the points `mixing @ rows`, for a dense or sparse matrix."""
         return Points(MixedRows(self.rows, mixing))
 
+    def average(self, mixing: Array) -> "Points":
+        """Mix with rows that sum to 1, so that a Gram matrix at hand carries over."""
+        return Points(MixedRows(self.rows, mixing), self._gram and self._gram.averaged(mixing))
+
     def mean(self, weights: Array) -> Array:
         """Return the mean under weights that sum to 1."""
         shares = weights.astype(self.rows.dtype if self.size <= _MOST_FLOAT32_TERMS else float)
@@ -69,6 +75,36 @@ class Points:
         if not self._gram.is_accurate(keep):
             self._gram = Gram.careful(self.rows, keep)
         return self._gram
+
+    def pairwise(self, keep: int) -> Array:
+        """Return all squared distances, in some unit."""
+        if self.size > _MOST_PAIRWISE_ROWS:
+            raise ValueError(
+                f"this rule compares every pair, so it takes at most {_MOST_PAIRWISE_ROWS:,} "
+                f"points, not {self.size:,}; pass buckets= to group them"
+            )
+        return self.gram(keep).squared_distances
+
+    def coordinates(self, keep: int) -> tuple[Array, Array]:
+        """Return which points are near enough to square, and those in min(n, d) dimensions."""
+        if self._uses_gram:
+            gram = self.gram(keep)
+            return gram.in_range, gram.select(np.flatnonzero(gram.in_range)).coordinates()
+        frame = Frame.around_median(self.rows, keep)
+        whole = self.rows.stacked().take(slice(None)).astype(float)
+        with np.errstate(all="ignore"):
+            near = squared_lengths(frame.apply(whole, slice(None), whole)) < BEYOND
+        return near, whole[near]
+
+    def distances_to(self, center: Array | None) -> Array:
+        """Return the true distances to `center`, or to 0, even where their squares do not fit."""
+
+        def measure(block: Array, columns: slice, scratch: Array) -> Array:
+            offsets = block if center is None else np.subtract(block, center[columns], out=scratch)
+            return lengths(offsets)
+
+        with np.errstate(over="ignore"):
+            return reduce(np.hypot, self.rows.map(measure))
 
     def distances_from_core(self, keep: int) -> Array:
         """Return squared distances, in some unit, from the middle of the tightest `keep` points."""

@@ -1,1 +1,8 @@
-"""Aggregation rules, and the one-shot functions built on them."""
+"""The rules and steps that take settings. All others go by name."""
+
+from fedrobust.rules.classical.iterative import CenteredClipping
+from fedrobust.rules.classical.neighbours import MoNNA, MultiKrum
+from fedrobust.rules.registry import chain
+from fedrobust.rules.steps import Clip
+
+__all__ = ["CenteredClipping", "Clip", "MoNNA", "MultiKrum", "chain"]

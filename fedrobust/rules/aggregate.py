@@ -6,7 +6,13 @@ from typing import Any
 import numpy as np
 
 from fedrobust.geometry import Array
-from fedrobust.rules.budget import Buckets, attackers_among, bucket_count, check_byzantine
+from fedrobust.rules.budget import (
+    Buckets,
+    attackers_among,
+    bucket_count,
+    check_byzantine,
+    check_size,
+)
 from fedrobust.rules.cohort import Cohort
 from fedrobust.rules.counts import cap_counts
 from fedrobust.rules.registry import find_rule
@@ -50,16 +56,9 @@ def aggregate(
     rng = np.random.default_rng(seed)
     listed = as_updates(updates)
     attackers = attackers_among(len(listed), check_byzantine(byzantine))
-    is_ungrouped = len(listed) <= bucket_count(buckets, attackers)
-    batch = screen_batch(
-        listed, counts, attackers, before_solving=chosen.reads_gram and is_ungrouped
-    )
-    cohort = Cohort.deal(
-        batch.points,
-        cap_counts(batch.counts, attackers),
-        bucket_count(buckets, attackers, batch.layout.dimension),
-        rng,
-    )
-    return conclude(
-        chosen, cohort, attackers, batch.layout, batch.discrete, batch.accepted, batch.rejected, rng
-    )
+    check_size(chosen, len(listed), attackers)
+    is_ungrouped = len(listed) <= bucket_count(buckets, chosen, attackers)
+    roster, points, claimed = screen_batch(listed, counts, attackers, before_solving=is_ungrouped)
+    most = bucket_count(buckets, chosen, attackers, roster.layout.dimension)
+    cohort = Cohort.deal(points, cap_counts(claimed, attackers), most, rng)
+    return conclude(chosen, roster, cohort, attackers, rng)

@@ -1,8 +1,12 @@
 """How many attackers a round must withstand, and how many buckets that takes."""
 
 import math
+import sys
 from numbers import Integral, Real
 from typing import Any, Literal, TypeAlias
+
+from fedrobust.rules.counts import largest_minority
+from fedrobust.rules.rule import Rule
 
 Buckets: TypeAlias = int | Literal["auto"]
 
@@ -42,16 +46,22 @@ def attackers_among(clients: int, byzantine: int | float) -> int:
     return byzantine
 
 
-def largest_minority(clients: int) -> int:
-    return (clients - 1) // 2
+def check_size(rule: Rule, clients: int, attackers: int) -> None:
+    if clients < (least := rule.least_points(attackers)):
+        raise ValueError(
+            f"this rule needs at least {least} updates to withstand {attackers} Byzantine clients, "
+            f"but has {clients}; collect more, lower byzantine, or choose another rule"
+        )
 
 
-def bucket_count(buckets: Any, attackers: int, dimension: int | None = None) -> int:
+def bucket_count(buckets: Any, rule: Rule, attackers: int, dimension: int | None = None) -> int:
     """Return the most buckets to use. With that many clients or fewer, each has its own.
 
     Without the `dimension`, return the least that it could be.
     """
     if isinstance(buckets, str) and buckets == "auto":
+        if not rule.allows_auto_buckets:
+            return sys.maxsize
         return max(
             _LEAST_AUTO_BUCKETS,
             _BUCKETS_PER_ATTACKER * attackers,
@@ -60,9 +70,9 @@ def bucket_count(buckets: Any, attackers: int, dimension: int | None = None) -> 
     if isinstance(buckets, bool) or not isinstance(buckets, Integral):
         error = ValueError if isinstance(buckets, str) else TypeError
         raise error(f'buckets must be a whole number or "auto", got {buckets!r}')
-    if int(buckets) <= 2 * attackers:
+    if int(buckets) < (least := rule.least_points(attackers)):
         raise ValueError(
             f"buckets={buckets} is too few for {attackers} Byzantine clients, each of which spoils "
-            f"a whole bucket; use at least {2 * attackers + 1} buckets, or lower byzantine"
+            f"a whole bucket; use at least {least} buckets, or lower byzantine"
         )
     return int(buckets)

@@ -3,9 +3,12 @@
 import numpy as np
 
 from fedrobust.geometry import Array
-from fedrobust.rules.budget import largest_minority
 
 _LEAST_MASS = 1e-12
+
+
+def largest_minority(clients: int) -> int:
+    return (clients - 1) // 2
 
 
 def cap_counts(counts: Array, attackers: int) -> Array:

@@ -1,10 +1,19 @@
-"""Rules and solvers by name."""
+"""Rules, steps and solvers by name."""
 
 from collections.abc import Mapping
 from difflib import get_close_matches
 from typing import Any, TypeVar
 
+from fedrobust.rules.classical.coordinate import MeanAroundMedian, Median, TrimmedMean
+from fedrobust.rules.classical.iterative import (
+    CenteredClipping,
+    CovarianceAgnosticFilter,
+    GeometricMedian,
+)
+from fedrobust.rules.classical.neighbours import Bulyan, MoNNA, MultiKrum
+from fedrobust.rules.classical.subsets import MinimumDiameter, SmallestEigenvalue
 from fedrobust.rules.rule import Mean, Rule, Spectral
+from fedrobust.rules.steps import AdaptiveClip, Chain, Clip, NeighbourMixing, Step
 from fedrobust.solvers import SOLVERS, Solver
 
 Entry = TypeVar("Entry")
@@ -12,10 +21,48 @@ Entry = TypeVar("Entry")
 RULES: dict[str, Rule] = {
     **{name: Spectral(solver) for name, solver in SOLVERS.items()},
     "mean": Mean(),
+    "median": Median(),
+    "trimmed_mean": TrimmedMean(),
+    "mean_around_median": MeanAroundMedian(),
+    "geometric_median": GeometricMedian(),
+    "krum": MultiKrum(keep=1),
+    "multi_krum": MultiKrum(),
+    "bulyan": Bulyan(),
+    "centered_clipping": CenteredClipping(),
+    "caf": CovarianceAgnosticFilter(),
+    "monna": MoNNA(),
+    "mda": MinimumDiameter(),
+    "smea": SmallestEigenvalue(),
 }
+STEPS: dict[str, Step] = {"clip": Clip(), "arc": AdaptiveClip(), "nnm": NeighbourMixing()}
+
+
+def chain(*parts: str | Step | Rule | Solver) -> Rule:
+    """Return a rule that runs the steps in order, and then the last part, which is a rule.
+
+    With names alone, `"arc+nnm+median"` says the same.
+
+    >>> import fedrobust as fr
+    >>> rule = chain(Clip(radius=2.0), "mean")
+    >>> fr.aggregate([[1.0], [3.0], [-90.0], [5.0]], byzantine=1, rule=rule).value
+    array([0.75])
+    """
+    if not parts:
+        raise TypeError("chain needs at least a rule")
+    *steps, last = parts
+    rule = find_rule(last)
+    for step in reversed(steps):
+        if not isinstance(step, str | Step):
+            raise TypeError(f"only steps come before the rule ({', '.join(STEPS)}), got {step!r}")
+        rule = Chain(look_up("step", step, STEPS) if isinstance(step, str) else step, rule)
+    return rule
 
 
 def find_rule(rule: Any) -> Rule:
+    if isinstance(rule, Step) or (isinstance(rule, str) and rule in STEPS):
+        raise ValueError(f'{rule!r} is a step, so a rule must follow it, as in "nnm+median"')
+    if isinstance(rule, str) and "+" in rule:
+        return chain(*(name.strip() for name in rule.split("+")))
     if isinstance(rule, str):
         return look_up("rule", rule, RULES)
     return rule if isinstance(rule, Rule) else Spectral(find_solver(rule, "rule"))

@@ -1,16 +1,18 @@
 """What a round returns, and the proof of how far it can be from the honest mean."""
 
 import math
+from bisect import bisect_right
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from fedrobust.geometry import Array
-from fedrobust.rules.budget import largest_minority
+from fedrobust.geometry import Array, Points, StackedRows
 from fedrobust.rules.cohort import Cohort
-from fedrobust.rules.rule import Rule
-from fedrobust.updates import Layout
+from fedrobust.rules.rule import ClientId, Round, Rule
+from fedrobust.updates import Roster
 
 _BALANCES = 1 / (1 + np.logspace(-9, 9, 145))
 
@@ -22,12 +24,13 @@ class Certificate:
     weights: Array
     coverage: Array
     attackers: int
+    offset: float  # of the aggregate from the mean under the weights
 
     @classmethod
-    def of(cls, cohort: Cohort, weights: Array, attackers: int) -> "Certificate":
+    def of(cls, cohort: Cohort, weights: Array, attackers: int, offset: float) -> "Certificate":
         most_honest_mass = np.sort(cohort.masses)[attackers:].sum() or math.inf
         coverage = 1 / np.bincount(cohort.bucket_of, cohort.shares**2 / cohort.masses)
-        return cls(weights, coverage / most_honest_mass, attackers)
+        return cls(weights, coverage / most_honest_mass, attackers, offset)
 
     def distance(self, variance: float, honest_variance: float) -> float:
         """Bound the distance between the two means; docs/how-it-works.md has the proof."""
@@ -40,11 +43,11 @@ class Certificate:
             # With no attacker the two sets of weights agree, and the excess is rounding alone.
             excess = 1 / overlap - 1 if overlap else math.inf
             if excess < 1e-14:
-                return 0.0
+                return self.offset
             best = min(
                 best, math.sqrt(excess) * math.sqrt(variance / t + honest_variance / (1 - t))
             )
-        return best
+        return best + self.offset
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +56,8 @@ class Result:
 
     Attributes:
         value: The aggregate, with the structure, shapes and dtypes of one update.
-        weights: One per update, in input order. They sum to 1; a rejected update has 0.
+        weights: One per update, in input order. They sum to 1; a rejected update has 0. Where
+            a rule's aggregate is no weighted mean, they are each update's share of the influence.
         rejected: The reason for each rejected update, by index.
         spectral_norm: The top eigenvalue of the covariance under `weights`. With bucketing, it is
             that of the bucket means.
@@ -84,25 +88,44 @@ class Result:
 
 def conclude(
     rule: Rule,
+    roster: Roster,
     cohort: Cohort,
     attackers: int,
-    layout: Layout,
-    discrete: list[list[Array]],
-    accepted: Array,
-    rejected: dict[int, str],
     rng: np.random.Generator,
+    *,
+    clients: Sequence[ClientId] | None = None,
+    previous: Array | None = None,
 ) -> Result:
-    """Run the rule on the cohort, whose clients sent the updates at the indices `accepted`."""
-    budget = min(attackers, largest_minority(len(accepted)))
-    verdict = rule.combine(cohort.points, cohort.bucket_masses, budget, rng)
-    weights = np.zeros(len(accepted) + len(rejected))
-    weights[accepted] = verdict.weights[cohort.bucket_of] * cohort.shares
+    """Run the rule on the cohort, which the roster's accepted clients make up."""
+    points = cohort.points
+    # Rejections must not stop the round, so the budget gives way to what the rest can bear.
+    budget = bisect_right(range(attackers + 1), points.size, key=rule.least_points) - 1
+    point_of = partial(_point_of, clients or range(len(roster)), roster, cohort)
+    verdict = rule.combine(Round(points, cohort.bucket_masses, budget, rng, point_of, previous))
+    value, norm, offset = verdict.value_on(points), verdict.spectral_norm, 0.0
+    if norm is None:
+        norm = points.spectral_norm(verdict.weights, rng)
+    if verdict.value is not None:
+        offset = float(
+            Points(StackedRows(value[None])).distances_to(points.mean(verdict.weights))[0]
+        )
+    weights = np.zeros(len(roster))
+    weights[roster.accepted] = verdict.weights[cohort.bucket_of] * cohort.shares
     return Result(
-        value=layout.rebuild(cohort.points.mean(verdict.weights), discrete),
+        value=roster.layout.rebuild(value, roster.discrete),
         weights=weights,
-        rejected=rejected,
-        spectral_norm=verdict.spectral_norm,
+        rejected=roster.rejected,
+        spectral_norm=norm,
         byzantine=budget,
-        buckets=cohort.points.size,
-        _certificate=Certificate.of(cohort, verdict.weights, attackers),
+        buckets=points.size,
+        _certificate=Certificate.of(cohort, verdict.weights, attackers, offset),
     )
+
+
+def _point_of(
+    clients: Sequence[ClientId], roster: Roster, cohort: Cohort, client: ClientId
+) -> int | None:
+    if client not in clients:
+        raise ValueError(f"the rule needs an update from client {client!r}, and there is none")
+    places = np.flatnonzero(roster.accepted == clients.index(client))
+    return int(cohort.bucket_of[places[0]]) if len(places) else None

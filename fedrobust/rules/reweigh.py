@@ -43,8 +43,7 @@ def reweigh(
     array([1.])
     """
     chosen = find_solver(solver)
-    if bound is not None and not (isinstance(bound, Real) and 0 <= bound < np.inf):
-        raise ValueError(f"bound must be a finite variance, 0 or more, or None; got {bound!r}")
+    bound = check_bound(bound)
     cloud = as_points(points, "points")
     outliers = corrupt_count(eps, cloud.size)
     rng = np.random.default_rng(seed)
@@ -52,17 +51,28 @@ def reweigh(
     return Reweighing(weights, cloud.mean(weights), norm)
 
 
-def corrupt_count(eps: Any, size: int) -> float:
-    """Return `eps * size`, without the rounding error that would put 0.29 * 100 below 29."""
+def check_bound(bound: Any) -> float | None:
+    if bound is not None and not (isinstance(bound, Real) and 0 <= float(bound) < np.inf):
+        raise ValueError(f"bound must be a finite variance, 0 or more, or None; got {bound!r}")
+    return None if bound is None else float(bound)
+
+
+def check_eps(eps: Any) -> float:
     if isinstance(eps, bool) or not isinstance(eps, Real) or not 0 <= float(eps) < 0.5:
         raise ValueError(f"eps must be a fraction of at least 0 and below 0.5, got {eps!r}")
-    count = float(eps) * size
+    return float(eps)
+
+
+def corrupt_count(eps: Any, size: int) -> float:
+    """Return `eps * size`, without the rounding error that would put 0.29 * 100 below 29."""
+    count = check_eps(eps) * size
     whole = round(count)
     return whole if abs(count - whole) < 1e-7 * count and 2 * whole < size else count
 
 
-def as_points(values: ArrayLike, argument: str) -> Points:
-    """Check the caller's own matrix. Unlike a client's update, a bad row here is an error."""
+def as_matrix(values: ArrayLike, argument: str) -> Array:
+    if isinstance(values, np.ma.MaskedArray):
+        values = values.astype(float).filled(np.nan)
     try:
         matrix = np.asarray(values)
     except ValueError:
@@ -73,6 +83,12 @@ def as_points(values: ArrayLike, argument: str) -> Points:
         raise TypeError(f"{argument} must hold real numbers, got dtype {matrix.dtype}")
     if matrix.ndim not in (1, 2) or not matrix.size:
         raise ValueError(f"{argument} must be a non-empty (n, d) array, got shape {matrix.shape}")
+    return matrix
+
+
+def as_points(values: ArrayLike, argument: str) -> Points:
+    """Check the caller's own matrix. Unlike a client's update, a bad row here is an error."""
+    matrix = as_matrix(values, argument)
     points = Points(StackedRows(matrix.reshape(len(matrix), -1)))
     bad = np.flatnonzero(~points.finite(before_solving=True))
     if len(bad):

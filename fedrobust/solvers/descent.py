@@ -4,7 +4,7 @@ import numpy as np
 
 from fedrobust.geometry import Array, Cloud
 
-_BOUND_SLACK = 1.5
+BOUND_SLACK = 1.5
 _PLAUSIBLE = 2.0
 _PENALTY = 1.5
 
@@ -21,7 +21,9 @@ class Descent:
         self._cloud = cloud
         self._eps = eps
         self._stride = stride * eps
-        self._enough = _BOUND_SLACK * (bound or 0.0)
+        self._has_bound = bound is not None
+        self._enough = BOUND_SLACK * (bound or 0.0)
+        self._least = np.inf
         self._path: list[tuple[float, Array]] = []
         self._visit(cloud.prior)
 
@@ -36,8 +38,8 @@ class Descent:
         self._visit(self.weights - removal * min(1.0, allowed / removal.sum()))
 
     def result(self) -> Array:
-        """Return the iterate that met the bound, or else a blend of the plausible ones."""
-        return self.weights if self.axis.variance <= self._enough else blend(self._path)
+        """With a bound, return the iterate that the theorems speak of. Without, hedge."""
+        return self._best if self._has_bound or not self._least else blend(self._path)
 
     @property
     def _allowance(self) -> float:
@@ -46,6 +48,8 @@ class Descent:
     def _visit(self, weights: Array) -> None:
         self.weights = weights
         self.axis = self._cloud.top_axis(weights)
+        if self.axis.variance < self._least:
+            self._least, self._best = self.axis.variance, weights
         shares = weights / weights.sum()
         cost = implausibility(self.axis.variance, shares, self._cloud.prior)
         # An iterate that is out of the running stays out, so long paths take little memory.
@@ -65,7 +69,7 @@ def blend(path: list[tuple[float, Array]]) -> Array:
     look guilty. The average hedges between the explanations that fit the data.
     """
     costs = np.array([cost for cost, _ in path])
-    votes = np.maximum(_PLAUSIBLE * costs.min() - costs, 0) if costs.min() else costs == 0
+    votes = np.maximum(_PLAUSIBLE - costs / costs.min(), 0)
     return np.asarray(votes @ np.array([shares for _, shares in path]))
 
 

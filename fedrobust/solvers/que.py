@@ -33,6 +33,8 @@ def quantum_entropy(
             history.append(weights)
             scores = cloud.entropy_scores(history, _TEMPERATURE * log_rank / start)
             goal = _SCORE_GOAL * start * weights.sum()
+            if len(history) == 1 and not weights @ scores > goal:
+                scores = descent.axis.offsets**2  # Rounding or a sketch fell short; do not stall.
             if weights @ scores > goal:
                 descent.step_towards(one_dimensional_filter(weights, scores, goal))
             if not descent.continues or descent.axis.variance <= _EPOCH_GOAL * start:

@@ -8,13 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from fedrobust.rules.budget import Buckets, attackers_among, bucket_count, check_byzantine
+from fedrobust.rules.budget import (
+    Buckets,
+    attackers_among,
+    bucket_count,
+    check_byzantine,
+    check_size,
+)
 from fedrobust.rules.registry import find_rule
 from fedrobust.rules.result import Result, conclude
-from fedrobust.rules.rule import Rule
+from fedrobust.rules.rule import ClientId, Rule
 from fedrobust.solvers import Solver
-from fedrobust.streaming.buffer import BucketBuffer, ClientId
-from fedrobust.updates import BadUpdate, Layout, require_some, screen_count
+from fedrobust.streaming.buffer import BucketBuffer
+from fedrobust.updates import BadUpdate, Layout, Roster, require_some, screen_count
 
 
 @dataclass(frozen=True)
@@ -71,11 +77,12 @@ class Aggregator:
         self._byzantine = check_byzantine(byzantine)
         self._rule = find_rule(rule)
         known_attackers = self._byzantine if isinstance(self._byzantine, int) else 0
-        self._buckets = bucket_count(buckets, known_attackers, self._layout.dimension)
+        self._buckets = bucket_count(buckets, self._rule, known_attackers, self._layout.dimension)
         if buckets == "auto" and isinstance(self._byzantine, float):
             self._buckets = sys.maxsize  # A fraction of an unknown crowd fits in no fixed number.
         self._entropy = np.random.SeedSequence(seed).entropy
         self._lock = threading.Lock()
+        self._previous = None
         self._open(0)
 
     def submit(self, client_id: ClientId, update: Any, *, count: float = 1) -> Receipt:
@@ -103,19 +110,23 @@ class Aggregator:
             attackers = attackers_among(len(self._reasons), self._byzantine)
             rejected = {i: why for i, why in enumerate(self._reasons.values()) if why is not None}
             require_some(len(self._buffer.counts), rejected.values())
-            bucket_count(self._buckets, attackers)
+            check_size(self._rule, len(self._reasons), attackers)
+            bucket_count(self._buckets, self._rule, attackers)
             clients, cohort = self._buffer.cohort(attackers)
             arrival = {client: index for index, client in enumerate(self._reasons)}
+            accepted = np.array([arrival[client] for client in clients])
+            roster = Roster(self._layout, accepted, self._buffer.discrete(), rejected)
             result = conclude(
                 self._rule,
+                roster,
                 cohort,
                 attackers,
-                self._layout,
-                self._buffer.discrete(),
-                np.array([arrival[client] for client in clients]),
-                rejected,
                 self._random(purpose=1),
+                clients=list(arrival),
+                previous=self._previous,
             )
+            if self._rule.reads_previous:
+                self._previous, _ = self._layout.copy_row(result.value)
             self._open(self._round + 1)
         return RoundResult(**vars(result), clients=list(arrival))
 

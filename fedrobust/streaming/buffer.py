@@ -2,15 +2,14 @@
 
 import heapq
 from hashlib import blake2b
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from fedrobust.geometry import Array, ListedRows, Points
 from fedrobust.rules.cohort import Cohort, averaging_matrix, shares_within
 from fedrobust.rules.counts import cap_counts
-
-ClientId: TypeAlias = int | str
+from fedrobust.rules.rule import ClientId
 
 
 class Held(NamedTuple):

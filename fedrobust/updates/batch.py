@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sized
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,15 +13,22 @@ from fedrobust.updates.tree import BadUpdate, Tree, as_literal, take_apart
 
 
 @dataclass(frozen=True)
-class Batch:
-    """The updates that passed, and why the others did not."""
+class Roster:
+    """The indices of the updates that passed, their integer leaves, and why the others did not."""
 
     layout: Layout
     accepted: Array
-    points: Points
-    counts: Array
     discrete: list[list[Array]]
     rejected: dict[int, str]
+
+    def __len__(self) -> int:
+        return len(self.accepted) + len(self.rejected)
+
+
+class Batch(NamedTuple):
+    roster: Roster
+    points: Points
+    counts: Array
 
 
 def as_updates(updates: Any) -> Array | list[Any]:
@@ -69,14 +76,9 @@ def screen_batch(
     finite = points.finite(before_solving=before_solving)
     rejected |= dict.fromkeys(accepted[~finite].tolist(), NOT_FINITE)
     require_some(finite.sum(), rejected.values())
-    return Batch(
-        layout,
-        accepted[finite],
-        points.select(finite),
-        claimed[accepted[finite]],
-        [leaves for leaves, passed in zip(discrete, finite, strict=False) if passed],
-        dict(sorted(rejected.items())),
-    )
+    discrete = [leaves for leaves, passed in zip(discrete, finite, strict=False) if passed]
+    roster = Roster(layout, accepted[finite], discrete, dict(sorted(rejected.items())))
+    return Batch(roster, points.select(finite), claimed[roster.accepted])
 
 
 def require_some(accepted: int, reasons: Iterable[str]) -> None:

@@ -1,0 +1,1 @@
+"""The rules that predate spectral reweighing, as their papers define them."""

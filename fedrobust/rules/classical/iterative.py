@@ -1,0 +1,116 @@
+"""Rules that move a centre step by step."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+import numpy as np
+
+from fedrobust.geometry import Array
+from fedrobust.geometry.cloud import DenseCloud, squared_lengths
+from fedrobust.geometry.frame import kth_smallest
+from fedrobust.geometry.threads import serial_blas
+from fedrobust.rules.classical.coordinate import Median
+from fedrobust.rules.rule import Round, Rule, Verdict
+from fedrobust.solvers.descent import survival
+
+_MOST_STEPS = 1000
+_TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True)
+class GeometricMedian(Rule):
+    """The point with the least sum of distances, by Weiszfeld's method.
+
+    Vardi and Zhang's correction lets it leave, or stay on, one of the points.
+    """
+
+    def combine(self, round: Round) -> Verdict:
+        near, points = round.points.coordinates(round.honest)
+        lengths = squared_lengths(points)
+        core = lengths <= kth_smallest(lengths, round.honest)
+        shares, close = core / core.sum(), _TOLERANCE * math.sqrt(lengths[core].max())
+        for _ in range(_MOST_STEPS):
+            offsets = points - shares @ points
+            distances = np.sqrt(squared_lengths(offsets))
+            is_here = distances <= close
+            pulls = np.divide(1, distances, out=np.zeros(len(points)), where=~is_here)
+            force = np.linalg.norm(pulls @ offsets)
+            if force <= is_here.sum() + _TOLERANCE * len(points):
+                shares = is_here / is_here.sum() if is_here.any() else shares
+                break
+            held = is_here.sum() / force
+            shares = held * shares + (1 - held) * pulls / pulls.sum()
+        return _among(near, shares)
+
+
+@dataclass(frozen=True)
+class CovarianceAgnosticFilter(Rule):
+    """CAF: filter until 2f units of weight are gone, and return the earlier iterate with the least
+    top eigenvalue (Allouah et al., 2025). The eigenvectors are exact.
+    """
+
+    def combine(self, round: Round) -> Verdict:
+        near, points = round.points.coordinates(round.honest)
+        weights = best = np.ones(len(points))
+        cloud, least = DenseCloud(points, weights / len(points)), math.inf
+        with serial_blas():
+            while weights.sum() > round.honest - round.attackers and least > 0:
+                variance, offsets = cloud.top_axis(weights)
+                if variance < least:
+                    least, best = variance, weights
+                if variance > 0:
+                    weights = weights * survival(weights, offsets**2)
+        return _among(near, best / best.sum())
+
+
+@dataclass(frozen=True)
+class CenteredClipping(Rule):
+    """Move a centre `steps` times by the mean of the clients' offsets from it, each clipped to
+    `radius` (Karimireddy et al., 2021).
+
+    An `Aggregator` starts from its last aggregate. Otherwise the start is 0. Without a `radius`,
+    each step uses the median distance, and the first start is the coordinate-wise median.
+    """
+
+    radius: float | None = None
+    steps: int = 3
+
+    def __post_init__(self) -> None:
+        check_radius(self.radius)
+        if not (isinstance(self.steps, Integral) and self.steps >= 1):
+            raise ValueError(f"steps must be a whole number of at least 1, got {self.steps!r}")
+
+    @property
+    def reads_previous(self) -> bool:
+        return True
+
+    def combine(self, round: Round) -> Verdict:
+        points = round.points
+        center = round.previous
+        if center is None and self.radius is None:
+            center = Median().combine(round).value
+        if center is None:
+            center = np.zeros(points.rows.dimension, points.rows.dtype)
+        for _ in range(self.steps):
+            pulls = clipping_factors(points.distances_to(center), self.radius) / points.size
+            center = center * float(1 - pulls.sum()) + points.mean(pulls)
+        weights = pulls if pulls.any() else np.ones(points.size)
+        return Verdict(weights / weights.sum(), value=center)
+
+
+def check_radius(radius: object) -> None:
+    if radius is not None and not (isinstance(radius, Real) and 0 < float(radius) < math.inf):
+        raise ValueError(f"radius must be positive and finite, or None; got {radius!r}")
+
+
+def clipping_factors(lengths: Array, radius: float | None) -> Array:
+    """Return min(1, radius / length). The default radius is the median length."""
+    limit = kth_smallest(lengths, len(lengths) // 2 + 1) if radius is None else radius
+    return np.asarray(np.divide(limit, lengths, out=np.ones(len(lengths)), where=lengths > limit))
+
+
+def _among(near: Array, shares: Array) -> Verdict:
+    weights = np.zeros(len(near))
+    weights[near] = shares
+    return Verdict(weights)
