@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-peers lint bench
 
 demo: $(VENV)/has-package
 	$(BIN)/fedrobust demo
 
 test: $(VENV)/has-test
 	$(BIN)/pytest
+
+test-peers: $(VENV)/has-test $(VENV)/has-peers
+	$(BIN)/pytest tests/peers
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -3,9 +3,15 @@ import pytest
 from truth import error_in_units, with_cluster
 
 import fedrobust as fr
+from fedrobust.solvers import SOLVERS
 
 # One shape each for float64 Gram, blocked float32 Gram, and covariance.
 SHAPES = pytest.mark.parametrize("shape", [(16, 50), (16, 20_000), (300, 8)])
+
+
+@pytest.fixture(params=SOLVERS)
+def solver(request):
+    return request.param
 
 
 @pytest.fixture(params=["aggregate", "Aggregator"])
