@@ -1,0 +1,73 @@
+"""Open a file, and tell its kind from its content."""
+
+import os
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from numpy.typing import NDArray
+
+from fedrobust.files.arrays import archive_table, array_table, read_npy, read_npz
+from fedrobust.files.delimited import text_table
+from fedrobust.files.limits import MAX_BYTES, enforce
+from fedrobust.files.table import Table, UnreadableFile
+from fedrobust.files.text import Text
+
+_NPY = b"\x93NUMPY"
+_ZIP = (b"PK\x03\x04", b"PK\x05\x06")
+_FOREIGN = {
+    b"\xd0\xcf\x11\xe0": "an Excel workbook or another Office file; save the sheet as CSV",
+    b"\x1f\x8b": "compressed with gzip; unpack it first",
+    b"%PDF-": "a PDF document; save the table as CSV",
+}
+
+
+def read_table(path: str | os.PathLike[str]) -> Table:
+    """Read the rows of numbers in a .npy, .npz or delimited text file.
+
+    Raises:
+        UnreadableFile: With the path, the cause and, where there is one, the line.
+    """
+    with _opened(Path(path)) as (file, start, size):
+        if start.startswith(_NPY):
+            return array_table(read_npy(file, size))
+        if start.startswith(_ZIP):
+            return archive_table(read_npz(file))
+        for signature, kind in _FOREIGN.items():
+            if start.startswith(signature):
+                raise UnreadableFile(f"this is {kind}")
+        if Path(path).suffix.lower() in (".npy", ".npz"):
+            raise UnreadableFile("not a NumPy file, despite its name; if it is text, name it .csv")
+        return text_table(Text.of(file.read(size)))
+
+
+def read_arrays(path: str | os.PathLike[str]) -> dict[str, NDArray[Any]]:
+    """Read every array in an .npz by name, within the size limits and without unpickling."""
+    with _opened(Path(path)) as (file, start, _):
+        if not start.startswith(_ZIP):
+            raise UnreadableFile("not an .npz archive; write one with numpy.savez")
+        return read_npz(file)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[IO[bytes], bytes, int]]:
+    """Yield the file, its first bytes and its size, and put the path in front of any failure."""
+    try:
+        details = path.stat()
+        if stat.S_ISDIR(details.st_mode):
+            raise UnreadableFile("this is a folder; name a file in it")
+        if not stat.S_ISREG(details.st_mode):
+            raise UnreadableFile("this is a pipe or a device; save the data to a file")
+        if not details.st_size:
+            raise UnreadableFile("the file is empty")
+        enforce(details.st_size, MAX_BYTES, "bytes")
+        with path.open("rb") as file:
+            start = file.read(8)
+            file.seek(0)
+            yield file, start, details.st_size
+    except UnreadableFile as error:
+        raise UnreadableFile(f"{path}: {error}") from None
+    except OSError as error:
+        raise UnreadableFile(f"{path}: cannot be read ({error.strerror or error})") from None

@@ -1,0 +1,33 @@
+"""What reading a file gives: a table, or the reason why there is none."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+
+
+class UnreadableFile(ValueError):
+    """The file is missing, damaged, too large or ambiguous. The message is one line for users."""
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The numbers in a file.
+
+    Attributes:
+        values: An (n, d) array, with NaN for a missing cell.
+        columns: The d names. A column without one is "column 3", by its place in the file.
+        lines: The line on which each row starts, counted from 1.
+        notes: Everything that was skipped or inferred, as sentences for the user.
+        unit: What `lines` counts. An array has rows but no lines.
+    """
+
+    values: Floats
+    columns: tuple[str, ...]
+    lines: Integers
+    notes: tuple[str, ...]
+    unit: Literal["line", "row"] = "line"
