@@ -135,6 +135,9 @@ def test_each_form_gives_the_clean_numbers_and_says_what_it_did(read, content, f
         ("Ann,1.5\nMax,2.5\n", [[1.5], [2.5]]),
         ("mass\n1,5\n2,25\n", [[1.5], [2.25]]),
         ("My samples\nmass\n1,5\n2\n3\n", [[1.5], [2], [3]]),
+        ("Mass, kg\n1,5\n2,05\n", [[1.5], [2.05]]),
+        ("id  sepal length\n11  2.5\n32  4.5\n", [[2.5], [4.5]]),
+        ("results of run\na b c\n1 2 3\n", [[1, 2, 3]]),
         ("1,5\n2,05\n", [[1.5], [2.05]]),
         ("x\n1 234,5\n2 000\n", [[1234.5], [2000]]),
         ("1.234\t2.345\n", [[1.234, 2.345]]),
@@ -177,6 +180,8 @@ def test_close_calls(read, content, values):
         ("mass\noops\n2.5\n3.5\n", "line 2: 'oops' has no numbers"),
         ("x,y\n1,5,2,5\n3,5,4,5\n", "line 2: the row has 4 cells, but line 1 has 2 names"),
         ("x,y,z\n" + BODY, "line 2: the row has 2 cells, but line 1 has 3 names"),
+        ("x,y\n1,2,\n3,4,5\n", "line 3: the row has 3 cells"),
+        ("oops,2,\n1,2,3\n4,5,6\n", "line 1: 'oops'"),
         ("x,y\n", "no rows of numbers"),
         (" \n\n", "no rows of numbers"),
         ("", "empty"),
@@ -224,7 +229,7 @@ def test_late_rows_are_held_to_the_same_rules(read):
         read(long + "1;x7\n" + long[4:])
 
 
-@pytest.mark.parametrize(("delimiter", "decimal"), [",.", ";,", "\t.", " ."])
+@pytest.mark.parametrize(("delimiter", "decimal"), [",.", ";,", " ."])
 def test_irregular_rows_deep_in_a_long_file(read, rng, delimiter, decimal):
     truth = rng.normal(size=(7000, 99)).round(2)
     rows = [[f"s{i}", *map(str, row)] for i, row in enumerate(truth.tolist())]

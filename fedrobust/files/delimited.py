@@ -122,7 +122,10 @@ def _without_labels(
 ) -> Table:
     """Set aside the columns that hold text, ids or nothing, and say which they are."""
     names, titles = layout.names, _titles(layout)
-    reasons = dict.fromkeys(sorted(set(range(layout.width)) - set(columns)), "text, not numbers")
+    reasons = {
+        column: "an id, by its name" if is_id_name(names[column]) else "text, not numbers"
+        for column in sorted(set(range(layout.width)) - set(columns))
+    }
     is_empty = np.isnan(np.fmax.reduce(values))
     if is_empty.all():
         raise UnreadableFile(f"line {lines[0]}: every number is missing")

@@ -90,16 +90,18 @@ def _lone_delimiter(trials: dict[str, _Trial]) -> str:
 def _one_column_or_more(split: _Trial) -> tuple[str, list[str]]:
     """Decide whether "1,5" and "1 234" are two cells or one number."""
     doubtful = [row for row in split.rows if len(row.cells) > 1 and is_figure(row.cells[0])]
+    cannot_be_pairs = any(_NO_PAIR.search(plain(row.text).strip()) for row in doubtful)
+    has_comma_in_name = cannot_be_pairs and split.above is not None and ", " in split.above.text
     if (
         not doubtful
-        or split.matches_header
+        or (split.matches_header and not has_comma_in_name)
         or not all(is_number(row.text) for row in doubtful)
         or any(is_missing(row.cells[0]) and len(row.cells) > 1 for row in split.rows)
     ):
         return split.delimiter, []
     first = f"{doubtful[0].line}: {quote(doubtful[0].text.strip())}"
     has_one_name = split.above is not None and len(split.above.filled) == 1
-    if has_one_name or any(_NO_PAIR.search(plain(row.text).strip()) for row in doubtful):
+    if has_one_name or cannot_be_pairs:
         return ONE_COLUMN, [
             f"Line {first} was read as one number. For separate columns, name each in a header."
         ]

@@ -57,6 +57,8 @@ def find_layout(head: list[Record], comments: dict[int, str], delimiter: str) ->
     numeric = [c for c in range(width) if _holds_numbers([row.cells[c] for row in rows], c == 0)]
     start = head.index(next((row for row in head if _is_data(row, width, numeric)), rows[0]))
     notes = []
+    if delimiter == SPACES:
+        head = [_with_spaced_names(row, width) for row in head[:start]] + head[start:]
     above = head[:start]
     header = next((row for row in reversed(above) if _is_header(row, width, numeric)), None)
     if header:
@@ -74,7 +76,7 @@ def find_layout(head: list[Record], comments: dict[int, str], delimiter: str) ->
         if titles and _is_short_header(titles[-1], head[start:], width, numeric):
             header = titles.pop()
         elif titles:
-            _refuse_mismatched_header(titles[-1], head[start], width, delimiter)
+            _refuse_mismatched_header(titles[-1], head[start:], width, delimiter)
         else:
             header = _commented_header(comments, head[start].line, width, delimiter)
         if not header and width > 1 and head[start].filled == list(map(str, range(width))):
@@ -116,12 +118,19 @@ def _usual_rows(head: list[Record]) -> tuple[int, list[Record]]:
     return max(len(row.filled) for row in head if len(row.cells) == length), rows
 
 
+def _with_spaced_names(row: Record, width: int) -> Record:
+    """In aligned text, a single space may be part of a name."""
+    names = re.split(r"\s\s+", row.text.strip())
+    return row._replace(cells=names) if len(row.cells) > len(names) == width > 1 else row
+
+
 def _holds_numbers(cells: list[str], is_first: bool) -> bool:
     present = [cell for cell in cells if not is_missing(cell)]
     # A few labels look like numbers by chance, as the hash 12e4 does.
     if is_first:
         return 2 * sum(map(is_quantity, present)) >= len(present)
-    return not present or any(map(is_quantity, present[len(present) // 4 :]))
+    # One number at the top of a column of text belongs to a title.
+    return not present or any(map(is_quantity, present[len(present) > 3 :]))
 
 
 def _measurements(row: Record, numeric: list[int]) -> list[str]:
@@ -145,7 +154,9 @@ def _is_data(row: Record, width: int, numeric: list[int]) -> bool:
 def _is_damaged_data(row: Record, width: int) -> bool:
     cells = [cell for cell in row.filled if cell]
     figures = sum(is_figure(cell) or is_missing(cell) for cell in cells)
-    if len(row.filled) == width and (figures or (width == 1 and cells[0][0].isdigit())):
+    if width in (len(row.filled), len(row.cells)) and (
+        figures or (width == 1 and cells[0][0].isdigit())
+    ):
         return True
     return 2 * figures > len(cells) or (is_figure(cells[0]) and 2 * figures == len(cells))
 
@@ -170,7 +181,8 @@ def _is_second_header(
     if width > 1 and all(map(_IS_UNIT, lower.filled)):
         return True
     if width == 1 or delimiter == SPACES:
-        is_title = upper.text.lstrip('" ')[0].isupper() or (width == 1 and " " in upper.filled[0])
+        is_phrase = " " in upper.filled[0] or bool({"of", "for", "from", "the"} & {*upper.cells})
+        is_title = is_phrase or upper.text.lstrip('" ')[0].isupper()
     else:
         is_title = _is_prose(upper) and not _is_prose(lower)
     if (is_title or lower.line > upper.line + 1) and not lower.filled[-1][0].isdigit():
@@ -212,8 +224,9 @@ def _is_short_header(row: Record, below: list[Record], width: int, numeric: list
     return 0 not in numeric or is_quoted or (is_running and len(labels) > 1)
 
 
-def _refuse_mismatched_header(row: Record, first: Record, width: int, delimiter: str) -> None:
+def _refuse_mismatched_header(row: Record, below: list[Record], width: int, delimiter: str) -> None:
     if delimiter != SPACES and len(row.filled) > 1 and not _is_prose(row):
+        first = next((other for other in below if len(other.filled) == width), below[0])
         raise UnreadableFile(
             f"line {first.line}: the row has {counted(width, 'cell')}, but line {row.line} has "
             f"{counted(len(row.filled), 'name')}; name every column, or put # before a title"
