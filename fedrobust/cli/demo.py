@@ -16,6 +16,9 @@ def demo(
     out: Annotated[
         Path, typer.Option(metavar="DIR", help="The folder for results.csv and curves.png.")
     ] = Path("fedrobust-demo"),
+    address: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Join this Ray cluster; start none.")
+    ] = None,
 ) -> None:
     """Train on handwritten digits under attack, and compare the mean with the filter and QUE."""
     prepare_folder(out)
@@ -32,8 +35,11 @@ def demo(
         soft_wrap=True,
     )
     total = sum(scenario.rounds for scenario in scenarios)
-    with closing(simulate(scenarios)) as rounds:
-        records = list(track(rounds, "Training", total, console=status))
+    try:
+        with closing(simulate(scenarios, address=address)) as rounds:
+            records = list(track(rounds, "Training", total, console=status))
+    except ConnectionError as error:
+        fail(str(error))
 
     figures = (Column(name, justify="right") for name in ("held-out accuracy", "attackers' weight"))
     table = Table("attack", "rule", *figures)

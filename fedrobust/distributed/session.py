@@ -5,45 +5,85 @@ import os
 import secrets
 import signal
 import site
+import socket
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory, gettempdir
 from unittest.mock import patch
+from urllib.parse import urlsplit
 
 import ray
 from ray._private import ray_constants
 
 _LONGEST_TEMP_PATH = 26  # Ray's sockets lie below it, and a socket's path must fit in 107 bytes.
+_CONNECT_SECONDS = 10
 _TOKEN = secrets.token_hex(32)  # Ray keeps the first token that a process shows it.
 
 
 @contextmanager
-def ray_session(*, cpus: int | None = None) -> Iterator[None]:
+def ray_session(*, address: str | None = None, cpus: int | None = None) -> Iterator[None]:
     """Run a private Ray that listens and connects on loopback only, and end it afterwards.
 
-    A Ray that is already running in this process is used as it is, and left running.
+    A Ray that is already running in this process, or one at `address`, is used as it is and left
+    running.
     """
     if ray.is_initialized():
         yield
         return
     with ExitStack() as stack:
-        folder = stack.enter_context(_short_temporary_folder())
-        stack.enter_context(_confined())
         stack.enter_context(_sigterm_kept())
-        stack.callback(ray.shutdown)
-        real_home = {"HOME": str(Path.home())}
-        with _private_home(folder):
-            ray.init(
-                address="local",
-                num_cpus=cpus,
-                include_dashboard=False,
-                logging_level=logging.ERROR,
-                runtime_env={"env_vars": real_home},
-                _temp_dir=str(folder),
-            )
+        if address is not None:
+            _check_reachable(address)
+            stack.callback(ray.shutdown)
+            ray.init(address, logging_level=logging.ERROR)
+        else:
+            folder = stack.enter_context(_short_temporary_folder())
+            stack.enter_context(_confined())
+            stack.callback(ray.shutdown)
+            real_home = {"HOME": str(Path.home())}
+            with _private_home(folder):
+                ray.init(
+                    "local",
+                    num_cpus=cpus,
+                    include_dashboard=False,
+                    logging_level=logging.ERROR,
+                    runtime_env={"env_vars": real_home},
+                    _temp_dir=str(folder),
+                )
         yield
+
+
+@contextmanager
+def loopback_cluster(nodes: int) -> Iterator[str]:
+    """Run a private cluster of one-core nodes on this machine, and yield its address."""
+    from ray.cluster_utils import Cluster
+
+    with _short_temporary_folder() as folder, _confined(), _sigterm_kept():
+        # Such a cluster reports even that its statistics are off.
+        report = {"RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9", "RAY_TMPDIR": str(folder)}
+        cluster = Cluster(shutdown_at_exit=False)
+        try:
+            with _private_home(folder), _environment(report):
+                for _ in range(nodes):
+                    cluster.add_node(num_cpus=1, include_dashboard=False)
+            yield cluster.address
+        finally:
+            cluster.shutdown()  # type: ignore[no-untyped-call]
+
+
+def _check_reachable(address: str) -> None:
+    """Ray itself keeps trying a wrong address for many minutes."""
+    if address == "auto":
+        return
+    try:
+        parts = urlsplit(address if "://" in address else f"//{address}")
+        if not (parts.hostname and parts.port):
+            raise ValueError('expected HOST:PORT or "auto"')
+        socket.create_connection((parts.hostname, parts.port), _CONNECT_SECONDS).close()
+    except (OSError, ValueError) as error:
+        raise ConnectionError(f"cannot reach a Ray cluster at {address!r}: {error}") from None
 
 
 @contextmanager

@@ -1,12 +1,15 @@
 """What a solver may ask about the points, and the exact answers for moderate sizes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg import eigh
 
 from fedrobust.geometry.rows import Array
+from fedrobust.geometry.threads import ordered_map
+
+_BAND_VALUES = 2**16
 
 
 class Axis(NamedTuple):
@@ -56,13 +59,13 @@ class DenseCloud:
         self._coordinates = coordinates
 
     def top_axis(self, weights: Array) -> Axis:
-        centred = self._centred(weights)
-        scaled = centred * np.sqrt(weights / weights.sum())[:, None]
-        covariance = scaled.T @ scaled
+        shares = weights / weights.sum()
+        mean = shares @ self._coordinates
+        covariance = self._second_moment(mean, shares)
         values, vectors = eigh(covariance, subset_by_index=[self.rank - 1] * 2, check_finite=False)
         if not len(values):  # LAPACK's bisection can come back empty when eigenvalues tie.
             values, vectors = np.linalg.eigh(covariance)
-        offsets = centred @ vectors[:, -1]
+        offsets = np.concatenate(self._map(mean, lambda band, _: band @ vectors[:, -1]))
         # Points that coincide are all offset alike, by the rounding error of their mean.
         is_spread = np.ptp(offsets[weights > 0]) > 0
         return Axis(max(float(values[-1]), 0.0) if is_spread else 0.0, offsets)
@@ -71,19 +74,35 @@ class DenseCloud:
         return self.top_axis(weights).variance
 
     def squared_distances(self, weights: Array) -> Array:
-        return squared_lengths(self._centred(weights))
+        mean = weights @ self._coordinates / weights.sum()
+        return np.concatenate(self._map(mean, lambda band, _: squared_lengths(band)))
 
     def entropy_scores(self, history: Sequence[Array], rate: float) -> Array:
         shares = np.array([weights / weights.sum() for weights in history])
-        centred = self._centred(shares[-1])
-        scaled = centred * np.sqrt(shares.sum(axis=0))[:, None]
-        means = shares @ centred
-        values, vectors = np.linalg.eigh(scaled.T @ scaled - means.T @ means)
+        means = shares @ self._coordinates
+        drift = means - means[-1]
+        summed = self._second_moment(means[-1], shares.sum(axis=0)) - drift.T @ drift
+        values, vectors = np.linalg.eigh(summed)
         density = np.exp(rate * (values - values[-1]))
-        return squared_lengths(centred @ (vectors * np.sqrt(density / density.sum())))
+        root = vectors * np.sqrt(density / density.sum())
+        return np.concatenate(self._map(means[-1], lambda band, _: squared_lengths(band @ root)))
 
-    def _centred(self, weights: Array) -> Array:
-        return np.asarray(self._coordinates - weights @ self._coordinates / weights.sum())
+    def _second_moment(self, center: Array, weights: Array) -> Array:
+        def moment(band: Array, rows: slice) -> Array:
+            band *= np.sqrt(weights[rows])[:, None]
+            return np.asarray(band.T @ band)
+
+        return np.asarray(sum(self._map(center, moment)))
+
+    def _map(self, center: Array, work: Callable[[Array, slice], Array]) -> list[Array]:
+        """Return `work(band, rows)` for centred bands of rows that are short enough to cache."""
+        height = max(_BAND_VALUES // self.rank, 8 * self.rank)
+        bands = [slice(start, start + height) for start in range(0, len(self._coordinates), height)]
+        return list(
+            ordered_map(
+                lambda rows: work(self._coordinates[rows] - center, rows), bands, len(bands) // 8
+            )
+        )
 
 
 def squared_lengths(rows: Array) -> Array:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fedrobust.distributed.host import Parcel, unpack
 from fedrobust.geometry import Array
 from fedrobust.lab.attacks import ATTACKS
+from fedrobust.lab.host import Parcel, unpack
 from fedrobust.lab.scenario import Scenario
 from fedrobust.lab.task import Samples, gradient
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import ray
 
-from fedrobust.distributed.host import AggregatorHost
 from fedrobust.distributed.session import ray_session
 from fedrobust.geometry import Array
 from fedrobust.lab.clients import ClientHost
+from fedrobust.lab.host import AggregatorHost
 from fedrobust.lab.scenario import Scenario
 from fedrobust.lab.task import Samples, accuracy, digits, initial_model
 
@@ -28,13 +28,15 @@ class Record(NamedTuple):
     rejected: int
 
 
-def simulate(scenarios: Sequence[Scenario], *, actors: int = 2) -> Generator[Record]:
+def simulate(
+    scenarios: Sequence[Scenario], *, actors: int = 2, address: str | None = None
+) -> Generator[Record]:
     """Yield each round's record, with every run's clients spread over `actors` actors.
 
     The runs advance side by side, so that no actor idles while a message is on its way.
     """
     training, held_out = digits()
-    with ray_session():
+    with ray_session(address=address):
         # Reserving no cores lets any number of actors start on any machine.
         aggregator: Any = ray.remote(num_cpus=0)(AggregatorHost).remote()
         hosts: list[Any] = [

@@ -12,7 +12,19 @@ Buckets: TypeAlias = int | Literal["auto"]
 
 _LEAST_AUTO_BUCKETS = 256
 _BUCKETS_PER_ATTACKER = 10
+_BUCKETS_PER_NAT = 8
 _VALUES_NOT_WORTH_BUCKETING = 2**22
+
+
+def check_whole(name: str, value: Any, *, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
+    return int(value)
+
+
+def buckets_for_tails(delta: float) -> int:
+    """Return how many bucket means it takes for heavy tails to fail with probability `delta`."""
+    return math.ceil(-_BUCKETS_PER_NAT * math.log(delta))
 
 
 def check_byzantine(byzantine: Any) -> int | float:

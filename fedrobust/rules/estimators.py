@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fedrobust.geometry import Array
-from fedrobust.rules.budget import attackers_among
+from fedrobust.rules.budget import attackers_among, buckets_for_tails
 from fedrobust.rules.classical.coordinate import Median
 from fedrobust.rules.cohort import Cohort
 from fedrobust.rules.counts import largest_minority
@@ -19,7 +19,6 @@ from fedrobust.rules.rule import Round, Rule, Spectral, Verdict
 from fedrobust.solvers import Solver
 from fedrobust.updates import screen_batch
 
-_BUCKETS_PER_NAT = 8  # of log(1/δ)
 _BUCKETS_PER_CORRUPT_SAMPLE = 5
 _STRAY_SHARE = 0.05
 _PRUNED_SHARE = 0.01
@@ -82,7 +81,7 @@ def heavy_tailed_mean(
     chosen = find_solver(solver)
     matrix = _as_samples(samples)
     corrupt = attackers_among(len(matrix), check_eps(eps))
-    for_tails = min(math.ceil(-_BUCKETS_PER_NAT * math.log(delta)), len(matrix))
+    for_tails = min(buckets_for_tails(delta), len(matrix))
     buckets = min(for_tails + _BUCKETS_PER_CORRUPT_SAMPLE * corrupt, len(matrix))
     strays = min(corrupt + math.ceil(_STRAY_SHARE * for_tails), largest_minority(buckets))
     rule = _PrunedByMedian(Spectral(chosen), math.ceil(_PRUNED_SHARE * for_tails))

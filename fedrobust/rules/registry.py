@@ -1,6 +1,7 @@
 """Rules, steps and solvers by name."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from difflib import get_close_matches
 from typing import Any, TypeVar
 
@@ -78,6 +79,23 @@ def find_solver(solver: Any, argument: str = "solver") -> Solver:
         )
     found: Solver = solver
     return found
+
+
+def describe_rule(rule: Rule | Step) -> list[Any] | None:
+    """Return a [name, settings] pair for each step and the rule, or None if one is a user's own."""
+    if isinstance(rule, Chain):
+        step, rest = describe_rule(rule.step), describe_rule(rule.rule)
+        return step and rest and step + rest
+    named: dict[str, Any] = {**RULES, **STEPS}
+    matches = [[[name, {}]] for name, known in named.items() if known == rule]
+    if not isinstance(rule, Spectral):
+        matches += [[[name, vars(rule)]] for name in named if type(named[name]) is type(rule)]
+    return next(iter(matches), None)
+
+
+def described_rule(description: list[Any]) -> Rule:
+    named: dict[str, Any] = {**RULES, **STEPS}
+    return chain(*(replace(look_up("rule", name, named), **own) for name, own in description))
 
 
 def look_up(kind: str, name: str, entries: Mapping[str, Entry]) -> Entry:

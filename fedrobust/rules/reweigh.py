@@ -72,7 +72,7 @@ def corrupt_count(eps: Any, size: int) -> float:
 
 def as_matrix(values: ArrayLike, argument: str) -> Array:
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     try:
         matrix = np.asarray(values)
     except ValueError:

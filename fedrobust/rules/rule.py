@@ -59,6 +59,8 @@ class Rule(ABC):
 
     # Whether buckets="auto" may group clients. A classical rule would no longer be itself.
     allows_auto_buckets: ClassVar[bool] = False
+    # Whether distances between the points are not enough, so that it cannot run on shards.
+    needs_coordinates: ClassVar[bool] = False
 
     @abstractmethod
     def combine(self, round: Round) -> Verdict: ...

@@ -33,7 +33,7 @@ class Clip(Step):
 
 @dataclass(frozen=True)
 class AdaptiveClip(Step):
-    """ARC: shorten the ⌊2f(n - f)/n⌋ longest updates to the next one (Allouah et al., 2025)."""
+    """ARC: shorten the ⌊2f(n - f)/n⌋ longest updates to the next one (Allouah et al., 2024)."""
 
     def apply(self, round: Round) -> tuple[Any, Points]:
         size, lengths = round.points.size, round.points.distances_to(None)
@@ -59,6 +59,8 @@ class Chain(Rule):
 
     step: Step
     rule: Rule
+
+    needs_coordinates = True
 
     def least_points(self, attackers: int) -> int:
         return self.rule.least_points(attackers)

@@ -1,60 +1,44 @@
 """Rounds of updates that arrive one at a time."""
 
+import os
+import secrets
 import sys
 import threading
-from dataclasses import dataclass
-from numbers import Integral
-from typing import Any
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
 
-import numpy as np
-
-from fedrobust.rules.budget import (
-    Buckets,
-    attackers_among,
-    bucket_count,
-    check_byzantine,
-    check_size,
-)
+from fedrobust.rules.budget import Buckets, check_byzantine, check_whole
 from fedrobust.rules.registry import find_rule
-from fedrobust.rules.result import Result, conclude
 from fedrobust.rules.rule import ClientId, Rule
 from fedrobust.solvers import Solver
-from fedrobust.streaming.buffer import BucketBuffer
-from fedrobust.updates import BadUpdate, Layout, Roster, require_some, screen_count
-
-
-@dataclass(frozen=True)
-class Receipt:
-    """Whether an update counts in the open round, and if not, why."""
-
-    accepted: bool
-    reason: str | None = None
-
-    def __bool__(self) -> bool:
-        return self.accepted
-
-
-@dataclass(frozen=True, eq=False)
-class RoundResult(Result):
-    """A `Result` with the round's `clients`, each once, in order of first arrival.
-
-    `weights` and the indices in `rejected` follow that order.
-    """
-
-    clients: list[ClientId]
+from fedrobust.streaming.checkpoint import load_tally, save_tally
+from fedrobust.streaming.modes import Mode, Synchronous
+from fedrobust.streaming.settings import Settings, stated_attackers
+from fedrobust.streaming.sizing import choose_buckets
+from fedrobust.streaming.tally import Receipt, RoundResult, Tally, checked_id, screened
+from fedrobust.updates import Layout
 
 
 class Aggregator:
     """Collects a round's updates as they arrive, and returns their robust aggregate.
 
+    Every method may be called from any thread.
+
     Args:
         like: A model with the structure, shapes and dtypes that every update must have.
-        byzantine: The most attackers in a round: a count, or a fraction of the clients heard from.
+        byzantine: The most attackers in a round: a count, or a fraction of the `population`.
         rule: A rule's name, a rule, or a solver.
         buckets: How many random groups to average the clients into. At most twice that many
             updates are in memory at once.
         seed: Fixes the random choices. Keep it from the clients, or leave it out.
+        mode: `Synchronous(quorum, deadline)` or `Buffered(size)`.
+        population: How many clients there are. Without it, a fraction refers to the clients heard
+            from, which is safe only if the caller waits for them all.
+        confidence: Adds the buckets that it takes to tame heavy tails with this probability.
+        memory_limit: The most bytes that a round's arrays may take.
 
+    >>> import numpy as np
     >>> aggregator = Aggregator(like={"w": np.zeros(2)}, byzantine=1)
     >>> for client, w in {"a": [1.0, 2.0], "b": [3.0, 2.0], "c": [1e9, 0.0]}.items():
     ...     receipt = aggregator.submit(client, {"w": w})
@@ -64,6 +48,9 @@ class Aggregator:
     {'w': array([2., 2.])}
     """
 
+    _tally: Tally
+    _arrivals: threading.Condition
+
     def __init__(
         self,
         like: Any,
@@ -72,77 +59,91 @@ class Aggregator:
         rule: str | Rule | Solver = "filter",
         buckets: Buckets = "auto",
         seed: int | None = None,
+        mode: Mode = Synchronous(),
+        population: int | None = None,
+        confidence: float | None = None,
+        memory_limit: float | None = None,
     ) -> None:
-        self._layout = Layout.like(like)
-        self._byzantine = check_byzantine(byzantine)
-        self._rule = find_rule(rule)
-        known_attackers = self._byzantine if isinstance(self._byzantine, int) else 0
-        self._buckets = bucket_count(buckets, self._rule, known_attackers, self._layout.dimension)
-        if buckets == "auto" and isinstance(self._byzantine, float):
-            self._buckets = sys.maxsize  # A fraction of an unknown crowd fits in no fixed number.
-        self._entropy = np.random.SeedSequence(seed).entropy
-        self._lock = threading.Lock()
-        self._previous = None
-        self._open(0)
+        layout, byzantine, chosen = Layout.like(like), check_byzantine(byzantine), find_rule(rule)
+        attackers = stated_attackers(byzantine, population)
+        most = choose_buckets(buckets, chosen, attackers or 0, layout, confidence, memory_limit)
+        if attackers is None and buckets == "auto":
+            if memory_limit is not None:
+                raise ValueError("memory_limit needs population= for the fraction to refer to")
+            most = sys.maxsize  # A fraction of an unknown crowd fits in no fixed number.
+        settings = Settings(layout, byzantine, population, chosen, most, mode)
+        entropy = secrets.randbits(128) if seed is None else check_whole("seed", seed, least=0)
+        self.__setstate__(Tally(settings, entropy))
 
-    def submit(self, client_id: ClientId, update: Any, *, count: float = 1) -> Receipt:
+    @property
+    def round(self) -> int:
+        """The number of the open round, counted from 0."""
+        return self._tally.round
+
+    @property
+    def buckets(self) -> int | None:
+        """The most buckets that a round uses; None if every client gets its own."""
+        buckets = self._tally.settings.buckets
+        return None if buckets == sys.maxsize else buckets
+
+    @property
+    def byzantine(self) -> int | float:
+        """The budget: a count, unless it is a fraction with no population."""
+        return self._tally.settings.attackers or self._tally.settings.byzantine
+
+    def submit(
+        self, client_id: ClientId, update: Any, *, count: float = 1, round: int | None = None
+    ) -> Receipt:
         """Add a client's update, or the mean of its `count` samples, to the open round.
 
-        A client's first valid update is the one that counts. It is copied, not kept.
+        A client's first valid update is the one that counts. It is copied, not kept. `round` is
+        the round whose model the client started from; the default is the open one.
         """
-        client = _checked_id(client_id)
-        try:
-            checked = (*self._layout.copy_row(update), screen_count(count))
-            reason = None
-        except BadUpdate as problem:
-            reason = str(problem)
-        with self._lock:
-            if client in self._buffer.counts:
-                return Receipt(False, "duplicate: this client has already submitted in this round")
-            if reason is None:
-                self._buffer.add(client, *checked)
-            self._reasons[client] = reason
-        return Receipt(reason is None, reason)
+        client = checked_id(client_id)
+        checked = screened(self._tally.settings.layout, update, count)
+        with self._arrivals:
+            tally = self._tally
+            receipt = tally.admit(client, checked, tally.round if round is None else round)
+            if tally.is_complete:
+                self._arrivals.notify_all()
+            if receipt and tally.is_full:
+                return replace(receipt, result=self._close())
+        return receipt
 
     def close_round(self) -> RoundResult:
         """Return the aggregate and open the next round. After an error, the round is still open."""
-        with self._lock:
-            attackers = attackers_among(len(self._reasons), self._byzantine)
-            rejected = {i: why for i, why in enumerate(self._reasons.values()) if why is not None}
-            require_some(len(self._buffer.counts), rejected.values())
-            check_size(self._rule, len(self._reasons), attackers)
-            bucket_count(self._buckets, self._rule, attackers)
-            clients, cohort = self._buffer.cohort(attackers)
-            arrival = {client: index for index, client in enumerate(self._reasons)}
-            accepted = np.array([arrival[client] for client in clients])
-            roster = Roster(self._layout, accepted, self._buffer.discrete(), rejected)
-            result = conclude(
-                self._rule,
-                roster,
-                cohort,
-                attackers,
-                self._random(purpose=1),
-                clients=list(arrival),
-                previous=self._previous,
-            )
-            if self._rule.reads_previous:
-                self._previous, _ = self._layout.copy_row(result.value)
-            self._open(self._round + 1)
-        return RoundResult(**vars(result), clients=list(arrival))
+        with self._arrivals:
+            mode = self._tally.settings.mode
+            if isinstance(mode, Synchronous) and mode.deadline:
+                self._arrivals.wait_for(lambda: self._tally.is_complete, mode.deadline)
+            return self._close()
 
-    def _open(self, number: int) -> None:
-        self._round = number
-        self._reasons: dict[ClientId, str | None] = {}
-        self._buffer = BucketBuffer(self._buckets, self._random(purpose=0).bytes(32))
+    def discard_round(self) -> None:
+        """Drop the open round's updates, and open the next round."""
+        with self._arrivals:
+            self._tally = self._tally.following(None)
 
-    def _random(self, purpose: int) -> np.random.Generator:
-        seed = np.random.SeedSequence(self._entropy, spawn_key=(self._round, purpose))
-        return np.random.default_rng(seed)
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write everything, the open round included. The file is replaced whole or not at all."""
+        with self._arrivals:
+            save_tally(self._tally, Path(path))
 
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], *, rule: Rule | Solver | None = None) -> Self:
+        """Return the aggregator that was saved. A file holds no code, so pass your own `rule`."""
+        aggregator = cls.__new__(cls)
+        chosen = None if rule is None else find_rule(rule)
+        aggregator.__setstate__(load_tally(Path(path), chosen)[0])
+        return aggregator
 
-def _checked_id(client_id: object) -> ClientId:
-    if isinstance(client_id, str):
-        return str(client_id)
-    if isinstance(client_id, bool) or not isinstance(client_id, Integral):
-        raise TypeError(f"client_id must be an int or a string, got {type(client_id).__name__}")
-    return int(client_id)
+    def __getstate__(self) -> Tally:
+        return self._tally
+
+    def __setstate__(self, tally: Tally) -> None:
+        self._tally = tally
+        self._arrivals = threading.Condition()
+
+    def _close(self) -> RoundResult:
+        result = self._tally.result()
+        self._tally = self._tally.following(result)
+        return result

@@ -12,13 +12,37 @@ from fedrobust.rules.counts import cap_counts
 from fedrobust.rules.rule import ClientId
 
 
+class Bucket(NamedTuple):
+    """The flat mean of one or more updates, their total count, and one's integer leaves."""
+
+    row: Array
+    discrete: list[Array]
+    mass: float
+
+    def merged(self, other: "Bucket") -> "Bucket":
+        """Return the mean of both, in the memory of one. Neither may be used again."""
+        # Moving the heavier row towards the lighter keeps every intermediate value finite.
+        heavy, light = (self.row, other.row) if self.mass >= other.mass else (other.row, self.row)
+        share = min(self.mass, other.mass) / (self.mass + other.mass)
+        largest = np.finfo(heavy.dtype).max
+        with np.errstate(all="ignore"):
+            light *= share
+            light -= heavy * share
+            heavy += light
+        np.clip(heavy, -largest, largest, out=heavy)
+        return Bucket(heavy, other.discrete, self.mass + other.mass)
+
+
+def as_points(buckets: list[Bucket]) -> Points:
+    return Points(ListedRows([[bucket.row] for bucket in buckets], buckets[0].row.dtype))
+
+
 class Held(NamedTuple):
     """An update that is still kept whole."""
 
     ticket: int
     client: ClientId
-    row: Array
-    discrete: list[Array]
+    update: Bucket
 
 
 class BucketBuffer:
@@ -35,74 +59,52 @@ class BucketBuffer:
         self.secret = secret
         self.counts: dict[ClientId, float] = {}
         self.held: list[Held] = []
-        self.means: dict[int, Array] = {}
-        self.totals: dict[int, float] = {}
+        self.folded: dict[int, Bucket] = {}
 
-    def add(self, client: ClientId, row: Array, discrete: list[Array], count: float) -> None:
-        """Take over `row`, which may be overwritten."""
-        self.counts[client] = count
-        update = Held(self.ticket(client), client, row, discrete)
+    def add(self, client: ClientId, update: Bucket) -> None:
+        """Take over the update, whose row may be overwritten."""
+        self.counts[client] = update.mass
+        arrival = Held(self._ticket(client), client, update)
         if len(self.held) < self.buckets:
-            heapq.heappush(self.held, update)
-        else:
-            self._fold(heapq.heappushpop(self.held, update))
+            heapq.heappush(self.held, arrival)
+            return
+        ticket, _, update = heapq.heappushpop(self.held, arrival)
+        place = ticket % self.buckets
+        self.folded[place] = self.folded[place].merged(update) if place in self.folded else update
 
-    def ticket(self, client: ClientId) -> int:
-        return int.from_bytes(blake2b(_encoded(client), key=self.secret, digest_size=16).digest())
+    def cohort(self, attackers: int) -> tuple[list[ClientId], Cohort, list[list[Array]]]:
+        """Return the clients in a fixed order, their buckets, and integer leaves from each bucket.
 
-    def discrete(self) -> list[list[Array]]:
-        """Return the held clients' integer leaves; k > 2f of them have an honest majority."""
-        return [update.discrete for update in self.held]
-
-    def cohort(self, attackers: int) -> tuple[list[ClientId], Cohort]:
-        """Return the clients in a fixed order, and their buckets. The buffer stays as it is."""
+        The buffer stays as it is.
+        """
         clients = sorted(self.counts, key=_encoded)
         counts = np.array([self.counts[client] for client in clients])
-        masses = cap_counts(counts, attackers)
-        held = sorted(self.held, key=lambda update: _encoded(update.client))
-        folded = sorted(self.means)
-        rows = [update.row for update in held] + [self.means[bucket] for bucket in folded]
-        points = Points(ListedRows([[row] for row in rows], rows[0].dtype))
-        if not folded:
-            return clients, Cohort(points, np.arange(len(clients)), np.ones(len(clients)), masses)
-
-        places = self._places()
-        mixing = averaging_matrix(
-            np.array([places[update.client] for update in held] + folded),
-            np.array([self.counts[u.client] for u in held] + [self.totals[b] for b in folded]),
-        )
+        held = sorted(self.held, key=lambda entry: _encoded(entry.client))
+        places = self._places() if self.folded else {c: place for place, c in enumerate(clients)}
+        parts = [(places[entry.client], entry.update) for entry in held]
+        parts += sorted(self.folded.items())
+        points = as_points([part for _, part in parts])
+        if self.folded:
+            homes, masses = zip(*((place, part.mass) for place, part in parts), strict=True)
+            points = points.mix(averaging_matrix(np.array(homes), np.array(masses)))
         bucket_of = np.array([places[client] for client in clients])
         shares = shares_within(bucket_of, counts)
-        return clients, Cohort(points.mix(mixing), bucket_of, shares, masses)
+        discrete = {place: part.discrete for place, part in parts}
+        cohort = Cohort(points, bucket_of, shares, cap_counts(counts, attackers))
+        return clients, cohort, [discrete[place] for place in range(points.size)]
+
+    def _ticket(self, client: ClientId) -> int:
+        return int.from_bytes(blake2b(_encoded(client), key=self.secret, digest_size=16).digest())
 
     def _places(self) -> dict[ClientId, int]:
-        held = {update.client for update in self.held}
-        places = {c: self.ticket(c) % self.buckets for c in self.counts if c not in held}
+        held = {entry.client for entry in self.held}
+        places = {c: self._ticket(c) % self.buckets for c in self.counts if c not in held}
         sizes = np.bincount(list(places.values()), minlength=self.buckets)
         emptiest = sorted((size, bucket) for bucket, size in enumerate(sizes.tolist()))
-        for update in sorted(self.held):
-            size, places[update.client] = emptiest[0]
-            heapq.heapreplace(emptiest, (size + 1, places[update.client]))
+        for entry in sorted(self.held):
+            size, places[entry.client] = emptiest[0]
+            heapq.heapreplace(emptiest, (size + 1, places[entry.client]))
         return places
-
-    def _fold(self, update: Held) -> None:
-        bucket = update.ticket % self.buckets
-        count, total = self.counts[update.client], self.totals.get(bucket, 0.0)
-        self.totals[bucket] = total + count
-        if bucket not in self.means:
-            self.means[bucket] = update.row
-            return
-        # Moving the heavier row towards the lighter keeps every intermediate value finite.
-        heavy, light = self.means[bucket], update.row
-        if count > total:
-            heavy, light = light, heavy
-        share = min(count, total) / (count + total)
-        largest = np.finfo(heavy.dtype).max
-        with np.errstate(all="ignore"):
-            light *= share
-            light -= heavy * share
-            heavy += light
-        self.means[bucket] = np.clip(heavy, -largest, largest, out=heavy)
 
 
 def _encoded(client: ClientId) -> bytes:

@@ -85,6 +85,12 @@ class Layout:
         )
         return np.dtype(np.float64 if wide else np.float32)
 
+    @cached_property
+    def nbytes(self) -> int:
+        """The size of a flat row and the integer leaves."""
+        rest = (math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in self.discrete.values())
+        return self.dimension * self.dtype.itemsize + sum(rest)
+
     def screen(self, tree: Tree) -> Screened:
         """Raise `BadUpdate` unless the keys and shapes match and the values fit the dtypes."""
         if tree.leaves.keys() != self.leaves.keys():
@@ -116,8 +122,7 @@ class Layout:
             stop = start + math.prod(leaf.shape)
             arrays[path] = _cast(row[start:stop], leaf.dtype).reshape(leaf.shape)
             start = stop
-        for path, versions in zip(self.discrete, zip(*discrete, strict=True), strict=True):
-            arrays[path] = np.array(np.sort(versions, axis=0)[(len(versions) - 1) // 2])
+        arrays.update(zip(self.discrete, medians(discrete), strict=True))
         return self.skeleton.fill(arrays.__getitem__)
 
     def _key_mismatch(self, tree: Tree) -> str:
@@ -128,6 +133,12 @@ class Layout:
             for problem, paths in (("missing", missing), ("extra", extra))
             if paths
         )
+
+
+def medians(discrete: Sequence[Sequence[Array]]) -> list[Array]:
+    """Return the lower median of each integer leaf over the clients."""
+    middle = (len(discrete) - 1) // 2
+    return [np.array(np.sort(leaf, axis=0)[middle]) for leaf in zip(*discrete, strict=True)]
 
 
 def screen_count(count: object) -> float:

@@ -17,6 +17,8 @@ from fedrobust.rules.rule import Round, Rule, Verdict
 class Median(Rule):
     """Each coordinate's median (Yin et al., 2018)."""
 
+    needs_coordinates = True
+
     def combine(self, round: Round) -> Verdict:
         return trimmed_mean(round.points, (round.points.size - 1) // 2)
 
@@ -25,6 +27,8 @@ class Median(Rule):
 class TrimmedMean(Rule):
     """Each coordinate's mean without its f least and f greatest values (Yin et al., 2018)."""
 
+    needs_coordinates = True
+
     def combine(self, round: Round) -> Verdict:
         return trimmed_mean(round.points, round.attackers)
 
@@ -32,6 +36,8 @@ class TrimmedMean(Rule):
 @dataclass(frozen=True)
 class MeanAroundMedian(Rule):
     """Each coordinate's mean over the n - f values nearest to its median (Xie et al., 2018)."""
+
+    needs_coordinates = True
 
     def combine(self, round: Round) -> Verdict:
         return mean_around_median(round.points, round.honest)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from fedrobust.geometry import Array
 from fedrobust.geometry.cloud import DenseCloud, squared_lengths
 from fedrobust.geometry.frame import kth_smallest
 from fedrobust.geometry.threads import serial_blas
+from fedrobust.rules.budget import check_whole
 from fedrobust.rules.classical.coordinate import Median
 from fedrobust.rules.rule import Round, Rule, Verdict
 from fedrobust.solvers.descent import survival
@@ -76,10 +77,11 @@ class CenteredClipping(Rule):
     radius: float | None = None
     steps: int = 3
 
+    needs_coordinates = True
+
     def __post_init__(self) -> None:
         check_radius(self.radius)
-        if not (isinstance(self.steps, Integral) and self.steps >= 1):
-            raise ValueError(f"steps must be a whole number of at least 1, got {self.steps!r}")
+        check_whole("steps", self.steps, least=1)
 
     @property
     def reads_previous(self) -> bool:

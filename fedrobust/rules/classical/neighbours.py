@@ -1,12 +1,12 @@
 """Rules that choose clients by their distances from one another."""
 
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 
 from fedrobust.geometry import Array
 from fedrobust.geometry.frame import kth_smallest
+from fedrobust.rules.budget import check_whole
 from fedrobust.rules.classical.coordinate import mean_around_median
 from fedrobust.rules.rule import ClientId, Round, Rule, Verdict
 
@@ -22,8 +22,8 @@ class MultiKrum(Rule):
     keep: int | None = None
 
     def __post_init__(self) -> None:
-        if self.keep is not None and not (isinstance(self.keep, Integral) and self.keep >= 1):
-            raise ValueError(f"keep must be a whole number of at least 1, got {self.keep!r}")
+        if self.keep is not None:
+            check_whole("keep", self.keep, least=1)
 
     def least_points(self, attackers: int) -> int:
         return 2 * attackers + 3 if attackers else 1
@@ -39,6 +39,8 @@ class Bulyan(Rule):
     """Krum picks n - 2f clients, one at a time and scoring the rest afresh. Each coordinate is the
     mean of their n - 4f values nearest to the median (El Mhamdi et al., 2018).
     """
+
+    needs_coordinates = True
 
     def least_points(self, attackers: int) -> int:
         return 4 * attackers + 3 if attackers else 1

@@ -15,7 +15,7 @@ _BATCH_VALUES = 2**20
 
 @dataclass(frozen=True)
 class MinimumDiameter(Rule):
-    """MDA: the mean of the n - f clients with the least diameter (El Mhamdi et al., 2018)."""
+    """MDA: the mean of the n - f clients with the least diameter (El Mhamdi et al., 2020)."""
 
     def combine(self, round: Round) -> Verdict:
         size = round.points.size

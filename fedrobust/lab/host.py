@@ -7,7 +7,8 @@ import ray
 
 from fedrobust.geometry import Array
 from fedrobust.rules.rule import ClientId
-from fedrobust.streaming.aggregator import Aggregator, RoundResult
+from fedrobust.streaming.aggregator import Aggregator
+from fedrobust.streaming.tally import RoundResult
 
 
 class Parcel(NamedTuple):

@@ -1,0 +1,95 @@
+"""The caller's side of an aggregator that lives in an actor."""
+
+import math
+import time
+from typing import Any, Self
+
+import ray
+from ray.exceptions import ActorDiedError, ActorUnavailableError, GetTimeoutError, RayTaskError
+
+from fedrobust.streaming.aggregator import Aggregator
+from fedrobust.streaming.modes import Buffered
+from fedrobust.streaming.tally import Receipt
+
+_PAUSE = 0.02
+
+
+class Handle:
+    """Can be passed to any task or actor. Its calls are safe to repeat, and it repeats them."""
+
+    actor: Any
+
+    def __init__(self, aggregator: Aggregator, timeout: float) -> None:
+        if not isinstance(aggregator, Aggregator):
+            raise TypeError(f"pass a fedrobust.Aggregator, got {type(aggregator).__name__}")
+        if not 0 < timeout < math.inf:
+            raise ValueError(f"timeout must be a positive, finite number of seconds, got {timeout}")
+        if (
+            not ray.is_initialized()
+        ):  # Ray would start itself, with defaults that leave the machine.
+            raise RuntimeError("Ray is not running; use `with ray_session():`, or start your own")
+        self.byzantine = aggregator.byzantine
+        self._settings = aggregator._tally.settings
+        self._timeout = timeout
+
+    @property
+    def round(self) -> int:
+        """The number of the open round, counted from 0."""
+        return int(self._call("status")[0])
+
+    def discard_round(self) -> None:
+        """Drop the open round's updates, and open the next round."""
+        self._call("discard", self.round)
+
+    def shutdown(self) -> None:
+        ray.kill(self.actor)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.shutdown()
+
+    def _submit(self, *arguments: Any) -> Receipt:
+        """Wait while a buffer is full, which holds clients to the pace of the server."""
+        deadline = time.monotonic() + self._timeout
+        while time.monotonic() < deadline:
+            receipt: Receipt | None
+            receipt, attempts = self._attempts("submit", *arguments)
+            if receipt is not None:
+                # What is sent again after a lost reply finds itself counted.
+                return Receipt(True) if receipt.duplicate and attempts > 1 else receipt
+            time.sleep(_PAUSE)
+        raise TimeoutError(f"the buffer stayed full for {self._timeout:g} s; call close_round()")
+
+    def _awaited_round(self) -> int:
+        """Return the open round's number, once it is complete or its time is up."""
+        mode = self._settings.mode
+        patience = self._timeout if isinstance(mode, Buffered) else mode.deadline or 0
+        deadline = time.monotonic() + patience
+        while not (status := self._call("status"))[1] and time.monotonic() < deadline:
+            time.sleep(_PAUSE)
+        return int(status[0])
+
+    def _call(self, method: str, *arguments: Any) -> Any:
+        return self._attempts(method, *arguments)[0]
+
+    def _attempts(self, method: str, *arguments: Any) -> tuple[Any, int]:
+        """Return the actor's answer, and how many attempts it took."""
+        deadline, attempts = time.monotonic() + self._timeout, 0
+        while (left := deadline - time.monotonic()) > 0:
+            attempts += 1
+            try:
+                return ray.get(
+                    getattr(self.actor, method).remote(*arguments), timeout=left
+                ), attempts
+            except RayTaskError as error:
+                raise error.cause from None
+            except (ActorUnavailableError, GetTimeoutError):
+                time.sleep(_PAUSE)
+            except ActorDiedError as error:
+                raise RuntimeError(
+                    "the aggregator's actor is gone: it was shut down, or it died with no folder "
+                    "to restart from"
+                ) from error
+        raise TimeoutError(f"the aggregator did not answer within {self._timeout:g} s")

@@ -1,0 +1,138 @@
+"""An aggregator that any Ray task or actor can submit to, and that survives a crash."""
+
+import os
+from copy import deepcopy
+from pathlib import Path
+from typing import Any
+
+import ray
+
+from fedrobust.distributed.handle import Handle
+from fedrobust.distributed.store import Store
+from fedrobust.rules.rule import ClientId
+from fedrobust.streaming.aggregator import Aggregator
+from fedrobust.streaming.archive import CheckpointError
+from fedrobust.streaming.buffer import Bucket
+from fedrobust.streaming.tally import Receipt, RoundResult, Tally, checked_id, screened
+
+_LEAST_JOURNAL = 64
+
+
+class RemoteAggregator(Handle):
+    """Runs a copy of `aggregator` in an actor.
+
+    Args:
+        aggregator: Gives the settings, and the state to start from.
+        folder: Where the actor saves itself at the end of each round and restarts from. A folder
+            that is in use already is resumed. Every node must see it under this path.
+        durable: Whether to write each accepted update there before acknowledging it.
+        timeout: The most seconds that any one call waits.
+    """
+
+    def __init__(
+        self,
+        aggregator: Aggregator,
+        *,
+        folder: str | os.PathLike[str] | None = None,
+        durable: bool = False,
+        timeout: float = 120,
+    ) -> None:
+        super().__init__(aggregator, timeout)
+        if durable and folder is None:
+            raise ValueError("durable=True needs a folder= to write to")
+        path = None if folder is None else Path(folder).absolute()
+        # The open round follows in a call of its own, or Ray would keep it for every restart.
+        tally = aggregator._tally
+        actor_class: Any = ray.remote(num_cpus=0, max_restarts=-1 if path else 0)(AggregatorActor)
+        self.actor = actor_class.remote(Tally(tally.settings, tally.entropy), path, durable)
+        try:
+            self._call("start", tally)
+        except BaseException:
+            self.shutdown()
+            raise
+
+    def submit(
+        self, client_id: ClientId, update: Any, *, count: float = 1, round: int | None = None
+    ) -> Receipt:
+        """As `Aggregator.submit`. It returns once the actor has taken the update in."""
+        client = checked_id(client_id)
+        checked = screened(self._settings.layout, update, count)
+        # In a list, the reference stays one: the actor fetches the update only when its turn comes.
+        return self._submit(client, [ray.put(checked)], self.round if round is None else round)
+
+    def close_round(self, *, round: int | None = None) -> RoundResult:
+        """As `Aggregator.close_round`. In buffered mode, it waits for the buffer to fill.
+
+        Naming the `round` makes the call safe to repeat: a closed round gives its result again.
+        """
+        if round is None or round == self.round:
+            awaited = self._awaited_round()
+            round = awaited if round is None else round
+        result: RoundResult = self._call("close", round)
+        return deepcopy(result)  # Arrays from the object store are read-only.
+
+    def checkpoint(self) -> None:
+        """Save now, so that every update acknowledged so far survives a crash."""
+        self._call("checkpoint")
+
+
+class AggregatorActor:
+    """Writes before it changes, so a failed write leaves memory and disk in agreement."""
+
+    def __init__(self, blank: Tally, folder: Path | None, durable: bool) -> None:
+        self._blank = blank
+        self._store = folder and Store(folder)
+        self._durable = durable
+        self._opened: Tally | None = None
+        self._last: RoundResult | None = None
+
+    def start(self, tally: Tally) -> None:
+        tally = deepcopy(tally)
+        self._opened, self._last = self._store.open(tally) if self._store else (tally, None)
+
+    def status(self) -> tuple[int, bool]:
+        return self._tally.round, self._tally.is_complete
+
+    def submit(self, client: ClientId, stored: list[Any], round: Any) -> Receipt | None:
+        tally = self._tally
+        if (refusal := tally.refusal(client, round)) is not None:
+            return refusal
+        if tally.is_full:
+            return None
+        update = deepcopy(ray.get(stored[0]))
+        if self._store and self._durable and isinstance(update, Bucket):
+            # A checkpoint holds about as many rows as the journal that it replaces.
+            if self._store.journalled >= max(_LEAST_JOURNAL, 2 * tally.settings.buckets):
+                self.checkpoint()
+            self._store.record(tally, client, update, round)
+        return tally.admit(client, update, round)
+
+    def close(self, round: int) -> RoundResult:
+        if round == self._tally.round:
+            self._advance(self._tally.result())
+        if self._last is None or self._last.round != round:
+            raise ValueError(f"round {round} is neither open nor the last that was closed")
+        return self._last
+
+    def discard(self, round: int) -> None:
+        if round == self._tally.round:
+            self._advance(None)
+
+    def checkpoint(self) -> None:
+        if not self._store:
+            raise ValueError("there is nowhere to save to; pass folder= to RemoteAggregator")
+        self._store.save(self._tally, self._last)
+
+    def _advance(self, result: RoundResult | None) -> None:
+        following = self._tally.following(result)
+        if self._store:
+            self._store.save(following, result)
+        self._opened, self._last = following, result
+
+    @property
+    def _tally(self) -> Tally:
+        if self._opened is None:  # Ray has restarted the actor.
+            if not (self._store and self._store.checkpoint.exists()):
+                raise CheckpointError("the actor restarted on a node that cannot see its folder")
+            self._opened, self._last = self._store.open(self._blank)
+        return self._opened

@@ -1,0 +1,132 @@
+"""The actors of a sharded aggregator: shards that hold columns, and one that keeps the books."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import ray
+from ray.exceptions import RayError
+
+from fedrobust.geometry import Array
+from fedrobust.geometry.gram import Gram
+from fedrobust.geometry.shards import stand_ins, summed
+from fedrobust.rules.counts import largest_minority
+from fedrobust.rules.rule import ClientId
+from fedrobust.streaming.buffer import Bucket, BucketBuffer
+from fedrobust.streaming.tally import Receipt, RoundResult, Tally, screened
+from fedrobust.updates import Layout
+from fedrobust.updates.layout import medians
+
+
+class Shard:
+    """One column range of every bucket. All shards fold the same updates in the same order."""
+
+    def __init__(self, width: int, dtype: np.dtype[Any], patience: float) -> None:
+        self._layout = Layout.like(np.broadcast_to(np.zeros((), dtype), width))
+        self._patience = patience
+        self._opened: BucketBuffer | None = None
+
+    def open(self, buckets: int, secret: bytes) -> None:
+        self._opened = BucketBuffer(buckets, secret)
+
+    def stage(self, stored: list[Any]) -> str | None:
+        """Fetch and screen a piece; return the reason to reject it, if there is one."""
+        try:
+            checked = screened(self._layout, ray.get(stored[0], timeout=self._patience), 1)
+        except RayError:
+            return "its piece never arrived"
+        if isinstance(checked, str):
+            return checked
+        self._staged = checked
+        return None
+
+    def fold(self, client: ClientId, mass: float) -> None:
+        self._buffer.add(client, self._staged._replace(mass=mass))
+
+    def gram(self, keep: int) -> Gram:
+        return self._buffer.cohort(attackers=0)[1].points.gram(keep)
+
+    def mean(self, weights: Array) -> Array:
+        return self._buffer.cohort(attackers=0)[1].points.mean(weights)
+
+    def holds(self, _piece: Array) -> None:
+        """Ray runs this only once the piece exists, and passes on its error otherwise."""
+
+    @property
+    def _buffer(self) -> BucketBuffer:
+        if self._opened is None:
+            raise RuntimeError("it has restarted")
+        return self._opened
+
+
+class Coordinator:
+    """Keeps the tally with no columns in it. An update is folded only once every shard has it."""
+
+    def __init__(self, tally: Tally, shards: list[Any], patience: float) -> None:
+        self._shards = shards
+        self._patience = patience
+        self._is_torn = False
+        self._open(tally)
+
+    def status(self) -> tuple[int, bool]:
+        return self._tally.round, self._tally.is_complete or self._is_torn
+
+    def submit(
+        self, client: ClientId, books: Bucket | str, pieces: list[Any], round: Any
+    ) -> Receipt | None:
+        tally = self._tally
+        if (refusal := tally.refusal(client, round)) is not None:
+            return refusal
+        if tally.is_full:
+            return None
+        if isinstance(books, Bucket):
+            staged = [s.stage.remote([p]) for s, p in zip(self._shards, pieces, strict=True)]
+            problems = [f"shard {i}: {why}" for i, why in enumerate(self._await(staged)) if why]
+            books = problems[0] if problems else books._replace(row=np.zeros(1))
+        receipt = tally.admit(client, books, round)
+        if receipt:
+            self._on_all("fold", client, tally.buffer.counts[client])
+        return receipt
+
+    def close(self, round: int) -> tuple[RoundResult, list[Array]]:
+        """Return the result, whose value is a reference for each shard, and the integer leaves."""
+        tally = self._tally
+        if round != tally.round:
+            raise ValueError(f"round {round} has been closed by another caller")
+        attackers = tally.attackers()
+        _, cohort, discrete = tally.buffer.cohort(attackers)
+        keep = cohort.points.size - min(attackers, largest_minority(cohort.points.size))
+        result = tally.result(stand_ins(summed(self._on_all("gram", keep), keep)))
+        pieces = [shard.mean.remote(result._certificate.weights) for shard in self._shards]
+        self._await([s.holds.remote(p) for s, p in zip(self._shards, pieces, strict=True)])
+        self._open(tally.following(result))
+        return replace(result, value=pieces), medians(discrete)
+
+    def discard(self, round: int) -> None:
+        if round == self._tally.round:
+            self._is_torn = False
+            self._open(self._tally.following(None))
+
+    def _open(self, tally: Tally) -> None:
+        self._tally = tally
+        for shard in self._shards:
+            # Only this call may be repeated on a shard that restarts: it starts from nothing.
+            shard.open.options(max_task_retries=-1).remote(
+                tally.buffer.buckets, tally.buffer.secret
+            )
+
+    def _on_all(self, method: str, *arguments: Any) -> list[Any]:
+        return self._await([getattr(shard, method).remote(*arguments) for shard in self._shards])
+
+    def _await(self, calls: Sequence[Any]) -> list[Any]:
+        cause = None
+        if not self._is_torn:
+            try:
+                return ray.get(list(calls), timeout=self._patience)
+            except RayError as error:
+                self._is_torn, cause = True, error
+        raise RuntimeError(
+            f"a shard failed and lost its columns of round {self._tally.round}; call "
+            f"discard_round() and have the clients submit again"
+        ) from cause

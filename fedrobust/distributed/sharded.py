@@ -1,0 +1,105 @@
+"""An aggregator whose buckets are split by columns over several actors."""
+
+from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import ray
+
+from fedrobust.distributed.handle import Handle
+from fedrobust.distributed.shard import Coordinator, Shard
+from fedrobust.rules.budget import check_whole
+from fedrobust.rules.rule import ClientId
+from fedrobust.streaming.aggregator import Aggregator
+from fedrobust.streaming.buffer import Bucket
+from fedrobust.streaming.tally import Receipt, RoundResult, checked_id, screened
+from fedrobust.updates import Layout
+
+_NO_COLUMNS = Layout.like(0.0)
+
+
+class ShardedAggregator(Handle):
+    """Runs `aggregator` over shards, spread across the nodes, with the same results.
+
+    Each shard returns the Gram matrix of its columns, one solver picks the weights on their sum,
+    and each shard applies them.
+
+    Args:
+        aggregator: Gives the settings. Its open round must be empty.
+        shards: How many column ranges to split the model into.
+        timeout: The most seconds that any one call waits.
+
+    Attributes:
+        columns: Each shard's range of the model's floating-point values, flattened in order.
+    """
+
+    def __init__(self, aggregator: Aggregator, *, shards: int, timeout: float = 120) -> None:
+        super().__init__(aggregator, timeout)
+        layout = self._settings.layout
+        if check_whole("shards", shards, least=1) > layout.dimension:
+            raise ValueError(f"shards={shards} exceeds the model's {layout.dimension} values")
+        if self._settings.rule.needs_coordinates:
+            raise ValueError('shards share only distances, which this rule lacks; try "filter"')
+        if aggregator._tally.reasons:
+            raise ValueError("the aggregator's open round must be empty; close or discard it first")
+        edges = [layout.dimension * shard // shards for shard in range(shards + 1)]
+        self.columns = [slice(start, stop) for start, stop in pairwise(edges)]
+        spread: Any = ray.remote(num_cpus=0, max_restarts=-1)(Shard)
+        # Ray spreads only actors that reserve something.
+        spread = spread.options(scheduling_strategy="SPREAD", memory=2**20)
+        self.shards = [
+            spread.remote(stop - start, layout.dtype, timeout / 4)
+            for start, stop in pairwise(edges)
+        ]
+        coordinator: Any = ray.remote(num_cpus=0)(Coordinator)
+        self.actor = coordinator.remote(aggregator._tally, self.shards, timeout / 2)
+
+    def submit(
+        self, client_id: ClientId, update: Any, *, count: float = 1, round: int | None = None
+    ) -> Receipt:
+        """As `Aggregator.submit`. Each shard fetches its own columns from the caller's node."""
+        checked = screened(self._settings.layout, update, count)
+        if isinstance(checked, str):
+            return self._send(client_id, checked, [], round)
+        pieces = [checked.row[columns] for columns in self.columns]
+        return self._send(client_id, checked._replace(row=np.zeros(1)), pieces, round)
+
+    def submit_pieces(
+        self,
+        client_id: ClientId,
+        pieces: Sequence[Any],
+        *,
+        count: float = 1,
+        round: int | None = None,
+    ) -> Receipt:
+        """Submit an update that no node holds whole: a flat array, or its reference, per shard."""
+        if self._settings.layout.discrete:
+            raise ValueError(
+                "pieces hold no integer leaves; leave those out of like, or use submit"
+            )
+        if not isinstance(pieces, Sequence) or len(pieces) != len(self.columns):
+            return self._send(client_id, f"expected {len(self.columns)} pieces", [], round)
+        return self._send(client_id, screened(_NO_COLUMNS, 0.0, count), pieces, round)
+
+    def close_round(self, *, gather: bool = True) -> RoundResult:
+        """As `Aggregator.close_round`. Without `gather`, the value is a reference per shard."""
+        answer: tuple[RoundResult, list[Any]] = self._call("close", self._awaited_round())
+        result, discrete = deepcopy(answer)  # Arrays from the object store are read-only.
+        if not gather:
+            return result
+        row = np.concatenate(ray.get(result.value, timeout=self._timeout))
+        return replace(result, value=self._settings.layout.rebuild(row, [discrete]))
+
+    def shutdown(self) -> None:
+        for actor in (self.actor, *self.shards):
+            ray.kill(actor)
+
+    def _send(
+        self, client_id: ClientId, books: Bucket | str, pieces: Sequence[Any], round: int | None
+    ) -> Receipt:
+        client = checked_id(client_id)
+        stored = [piece if isinstance(piece, ray.ObjectRef) else ray.put(piece) for piece in pieces]
+        return self._submit(client, books, stored, self.round if round is None else round)

@@ -1,0 +1,68 @@
+"""A folder that an aggregator restarts from: a checkpoint, and a journal of the updates since."""
+
+from contextlib import suppress
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from fedrobust.rules.rule import ClientId
+from fedrobust.streaming.archive import PARTIAL, CheckpointError, read_archive, write_archive
+from fedrobust.streaming.buffer import Bucket
+from fedrobust.streaming.checkpoint import as_bucket, describe_settings, load_tally, save_tally
+from fedrobust.streaming.tally import RoundResult, Tally
+
+_LOCK_SECONDS = 5  # A killed predecessor may still be on its way out.
+
+
+class Store:
+    def __init__(self, folder: Path) -> None:
+        self.checkpoint = folder / "checkpoint"
+        self.journalled = 0
+        self._journal = folder / "journal"
+        self._lock = FileLock(folder / "lock", thread_local=False)
+
+    def open(self, fresh: Tally) -> tuple[Tally, RoundResult | None]:
+        """Return what the folder holds, or start it with `fresh`."""
+        self._journal.mkdir(parents=True, exist_ok=True)
+        try:
+            self._lock.acquire(timeout=_LOCK_SECONDS)
+        except Timeout:
+            raise RuntimeError(f"another aggregator is using {self.checkpoint.parent}") from None
+        if not self.checkpoint.exists():
+            self.save(fresh, None)
+            return fresh, None
+        stored, last = load_tally(
+            self.checkpoint, None if _is_named(fresh) else fresh.settings.rule
+        )
+        if changed := _differences(stored, fresh):
+            raise CheckpointError(
+                f"{self.checkpoint} was saved with another {', '.join(changed)}; pass the same "
+                f"settings to resume it, or use a new folder"
+            )
+        for entry in sorted(self._journal.glob("*.update")):
+            self.journalled = int(entry.stem) + 1
+            with read_archive(entry) as (opened, client, update, round):
+                if opened == stored.round:  # What the checkpoint has already is a duplicate.
+                    stored.admit(client, as_bucket(update, stored.settings.layout), round)
+        return stored, last
+
+    def record(self, tally: Tally, client: ClientId, update: Bucket, round: int) -> None:
+        entry = self._journal / f"{self.journalled:012}.update"
+        write_archive(entry, [tally.round, client, update, round])
+        self.journalled += 1
+
+    def save(self, tally: Tally, last: RoundResult | None) -> None:
+        save_tally(tally, self.checkpoint, last)
+        for spent in [*self._journal.iterdir(), *self.checkpoint.parent.glob(f".*{PARTIAL}")]:
+            with suppress(OSError):  # The checkpoint stands, and leftovers replay as duplicates.
+                spent.unlink()
+        self.journalled = 0
+
+
+def _is_named(tally: Tally) -> bool:
+    return describe_settings(tally.settings)["rule"] is not None
+
+
+def _differences(stored: Tally, fresh: Tally) -> list[str]:
+    old, new = describe_settings(stored.settings), describe_settings(fresh.settings)
+    return [name for name in new if old[name] != new[name]]

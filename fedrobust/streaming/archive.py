@@ -1,0 +1,120 @@
+"""A versioned file of JSON and raw arrays, which is written atomically and holds no code."""
+
+import json
+import math
+import os
+import struct
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import mkstemp
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from fedrobust.geometry import Array
+
+VERSION = 1
+PARTIAL = ".partial"
+_NAME = "fedrobust checkpoint"
+_MANIFEST = "manifest.json"
+_DAMAGE = (
+    ArithmeticError,
+    AttributeError,
+    EOFError,
+    LookupError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+    struct.error,
+    zipfile.BadZipFile,
+)
+
+Json: TypeAlias = Any
+
+
+class CheckpointError(ValueError):
+    """A file cannot be loaded. It has been left as it was."""
+
+
+def write_archive(path: Path, content: Json) -> None:
+    """Write JSON values and arrays, in any nesting."""
+    descriptor, partial = mkstemp(PARTIAL, ".", path.parent)  # Readable by its owner alone.
+    try:
+        with os.fdopen(descriptor, "wb") as file:
+            with zipfile.ZipFile(file, "w") as archive:
+                manifest = {"format": _NAME, "version": VERSION, "content": content}
+                archive.writestr(_MANIFEST, json.dumps(manifest, default=_storer(archive)))
+            file.flush()
+            os.fsync(file.fileno())
+        Path(partial).replace(path)
+    finally:
+        Path(partial).unlink(missing_ok=True)
+    if os.name == "posix":  # The new name survives a power cut only once its folder is synced.
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+@contextmanager
+def read_archive(path: Path) -> Iterator[Json]:
+    """Yield what was written. If the block cannot make sense of it, the file counts as damaged."""
+    with path.open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                # Nothing is compressed, so no file can claim more memory than its size.
+                if sum(entry.file_size for entry in archive.infolist()) > path.stat().st_size:
+                    raise ValueError("it claims to hold more than its size")
+                text = archive.read(_MANIFEST)
+                _check_version(json.loads(text), path)
+                content = json.loads(text, object_hook=_loader(archive))["content"]
+            yield content
+        except CheckpointError:
+            raise
+        except (OSError, *_DAMAGE) as error:
+            raise CheckpointError(
+                f"{path} is truncated, damaged or not a fedrobust checkpoint ({error}); "
+                f"restore it from a copy"
+            ) from error
+
+
+def _check_version(manifest: Json, path: Path) -> None:
+    if manifest["format"] != _NAME or manifest["version"] < 1:
+        raise ValueError("it has another format")
+    if manifest["version"] > VERSION:
+        raise CheckpointError(
+            f"{path} has format version {manifest['version']}, newer than version {VERSION} that "
+            f"this release reads; upgrade fedrobust"
+        )
+
+
+def _storer(archive: zipfile.ZipFile) -> Callable[[object], Json]:
+    def store(value: object) -> Json:
+        if isinstance(value, np.generic):
+            return value.item()
+        if not isinstance(value, np.ndarray):
+            raise TypeError(f"a checkpoint cannot hold {value!r}")
+        name = str(len(archive.filelist))
+        archive.writestr(name, value.tobytes())
+        return {"array": name, "dtype": value.dtype.str, "shape": value.shape}
+
+    return store
+
+
+def _loader(archive: zipfile.ZipFile) -> Callable[[Json], Json | Array]:
+    unread = set(archive.namelist())
+
+    def load(value: Json) -> Json | Array:
+        if "array" not in value:
+            return value
+        unread.remove(value["array"])
+        dtype, shape = np.dtype(value["dtype"]), value["shape"]
+        data = archive.read(value["array"])
+        if dtype.kind not in "biuf" or len(data) != math.prod(shape) * dtype.itemsize:
+            raise ValueError("an array does not match its description")
+        return np.frombuffer(data, dtype).reshape(shape).astype(dtype.newbyteorder("="))
+
+    return load

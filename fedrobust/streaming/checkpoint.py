@@ -1,0 +1,103 @@
+"""A tally as the content of an archive. docs/streaming.md describes the format."""
+
+from dataclasses import asdict, replace
+from pathlib import Path
+
+from fedrobust.rules.registry import describe_rule, described_rule
+from fedrobust.rules.result import Certificate
+from fedrobust.rules.rule import Rule
+from fedrobust.streaming.archive import CheckpointError, Json, read_archive, write_archive
+from fedrobust.streaming.buffer import Bucket
+from fedrobust.streaming.modes import Buffered, Synchronous
+from fedrobust.streaming.settings import Settings
+from fedrobust.streaming.tally import RoundResult, Tally
+from fedrobust.updates import Layout
+from fedrobust.updates.description import describe_layout, described_layout
+
+_MODES = {"synchronous": Synchronous, "buffered": Buffered}
+
+
+def save_tally(tally: Tally, path: Path, last: RoundResult | None = None) -> None:
+    """Write the tally, and the `last` result if a reply that was lost may have to be repeated."""
+    buffer = tally.buffer
+    content = {
+        "settings": describe_settings(tally.settings),
+        "entropy": tally.entropy,
+        "secret": buffer.secret.hex(),
+        "round": tally.round,
+        "latest": list(tally.latest.items()),
+        "previous": tally.previous,
+        "reasons": list(tally.reasons.items()),
+        "counts": list(buffer.counts.items()),
+        "held": [(entry.client, entry.update) for entry in buffer.held],
+        "folded": list(buffer.folded.items()),
+        "last": last and _describe_result(last, tally.settings.layout),
+    }
+    write_archive(path, content)
+
+
+def load_tally(path: Path, rule: Rule | None) -> tuple[Tally, RoundResult | None]:
+    with read_archive(path) as content:
+        settings = _settings(content["settings"], rule, path)
+        layout = settings.layout
+        tally = Tally(
+            settings,
+            content["entropy"],
+            content["round"],
+            dict(content["latest"]),
+            content["previous"],
+            dict(content["reasons"]),
+        )
+        buffer = tally.buffer
+        buffer.secret = bytes.fromhex(content["secret"])
+        buffer.counts = dict(content["counts"])
+        buffer.folded = {place: as_bucket(mean, layout) for place, mean in content["folded"]}
+        for client, update in content["held"]:
+            buffer.add(client, as_bucket(update, layout))
+        return tally, content["last"] and _result(content["last"], layout)
+
+
+def as_bucket(stored: Json, layout: Layout) -> Bucket:
+    bucket = Bucket(*stored)
+    if bucket.row.shape != (layout.dimension,) or len(bucket.discrete) != len(layout.discrete):
+        raise ValueError("an update does not match the model")
+    return bucket
+
+
+def describe_settings(settings: Settings) -> Json:
+    kind = next(name for name, mode in _MODES.items() if isinstance(settings.mode, mode))
+    return vars(settings) | {
+        "layout": describe_layout(settings.layout),
+        "rule": describe_rule(settings.rule),
+        "mode": [kind, asdict(settings.mode)],
+    }
+
+
+def _settings(stored: Json, rule: Rule | None, path: Path) -> Settings:
+    if rule is None and stored["rule"] is None:
+        raise CheckpointError(f"{path} was saved with a rule of your own; pass it as rule=")
+    kind, options = stored["mode"]
+    revived = {
+        "layout": described_layout(stored["layout"]),
+        "rule": rule or described_rule(stored["rule"]),
+        "mode": _MODES[kind](**options),
+    }
+    return Settings(**stored | revived)
+
+
+def _describe_result(result: RoundResult, layout: Layout) -> Json:
+    return vars(result) | {
+        "value": layout.copy_row(result.value),
+        "rejected": list(result.rejected.items()),
+        "_certificate": vars(result._certificate),
+    }
+
+
+def _result(stored: Json, layout: Layout) -> RoundResult:
+    row, discrete = stored["value"]
+    return replace(
+        RoundResult(**stored),
+        value=layout.rebuild(row, [discrete]),
+        rejected=dict(stored["rejected"]),
+        _certificate=Certificate(**stored["_certificate"]),
+    )

@@ -1,0 +1,54 @@
+"""When a round ends, and which updates may still join it."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar, TypeAlias
+
+from fedrobust.rules.budget import check_whole
+
+
+@dataclass(frozen=True)
+class Synchronous:
+    """Rounds that the caller closes. An update for any other round is rejected.
+
+    Attributes:
+        quorum: The fewest accepted updates that may close a round.
+        deadline: How many seconds `close_round` waits for the whole `population`, or for the
+            quorum if no population is stated. By default it does not wait.
+    """
+
+    quorum: int | None = None
+    deadline: float | None = None
+
+    staleness_limit: ClassVar[int] = 0
+    staleness_decay: ClassVar[float] = 0.0
+
+    def __post_init__(self) -> None:
+        if self.quorum is not None:
+            check_whole("quorum", self.quorum, least=1)
+        if self.deadline is not None and not 0 <= self.deadline < math.inf:
+            raise ValueError(f"deadline must be finite seconds, 0 or more, got {self.deadline!r}")
+
+
+@dataclass(frozen=True)
+class Buffered:
+    """Asynchronous rounds, each of which closes when `size` distinct clients have been accepted.
+
+    Attributes:
+        size: More than twice the budget, since every attacker may be in every buffer.
+        staleness_limit: An update for a model more rounds old than this is rejected.
+        staleness_decay: One that is s rounds old has its count scaled by (1 + s) ** -decay.
+    """
+
+    size: int
+    staleness_limit: int = 10
+    staleness_decay: float = 0.5
+
+    def __post_init__(self) -> None:
+        check_whole("size", self.size, least=1)
+        check_whole("staleness_limit", self.staleness_limit, least=0)
+        if not 0 <= self.staleness_decay <= 10:
+            raise ValueError(f"staleness_decay must be from 0 to 10, got {self.staleness_decay!r}")
+
+
+Mode: TypeAlias = Synchronous | Buffered

@@ -1,0 +1,177 @@
+"""The open round and what it inherits: a state machine without locks, clocks or files."""
+
+from dataclasses import dataclass, field, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from fedrobust.geometry import Array, Points
+from fedrobust.rules.budget import attackers_among, bucket_count, check_size
+from fedrobust.rules.result import Result, conclude
+from fedrobust.rules.rule import ClientId
+from fedrobust.streaming.buffer import Bucket, BucketBuffer
+from fedrobust.streaming.modes import Buffered
+from fedrobust.streaming.settings import Settings
+from fedrobust.updates import BadUpdate, Layout, Roster, require_some, screen_count
+
+
+class QuorumError(ValueError):
+    """Too few updates have been accepted to close the round, which stays open."""
+
+
+@dataclass(frozen=True, eq=False)
+class RoundResult(Result):
+    """A `Result` with its `round` and that round's `clients`, each once, in order of first arrival.
+
+    `weights` and the indices in `rejected` follow that order.
+    """
+
+    clients: list[ClientId]
+    round: int
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """Whether an update counts in the open round, and if not, why.
+
+    Attributes:
+        duplicate: Whether the reason is that one from this client has been counted already.
+        result: In buffered mode, the aggregate of the buffer that this update filled.
+    """
+
+    accepted: bool
+    reason: str | None = None
+    duplicate: bool = False
+    result: RoundResult | None = None
+
+    def __bool__(self) -> bool:
+        return self.accepted
+
+
+def screened(layout: Layout, update: Any, count: Any) -> Bucket | str:
+    """Return a flat copy of the update, or the reason to reject it."""
+    try:
+        return Bucket(*layout.copy_row(update), screen_count(count))
+    except BadUpdate as problem:
+        return str(problem)
+
+
+def checked_id(client_id: object) -> ClientId:
+    if isinstance(client_id, str):
+        return str(client_id)
+    if isinstance(client_id, bool) or not isinstance(client_id, Integral):
+        raise TypeError(f"client_id must be an int or a string, got {type(client_id).__name__}")
+    return int(client_id)
+
+
+@dataclass(eq=False)
+class Tally:
+    """Closing a round changes nothing here: it gives a result, from which the next tally follows.
+
+    So a caller can save the next tally before adopting it, and a failure loses nothing.
+    """
+
+    settings: Settings
+    entropy: int
+    round: int = 0
+    latest: dict[ClientId, int] = field(default_factory=dict)  # the round each was last counted for
+    previous: Array | None = None
+    reasons: dict[ClientId, str | None] = field(default_factory=dict)  # None if accepted
+    buffer: BucketBuffer = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.buffer = BucketBuffer(self.settings.buckets, self._random(purpose=0).bytes(32))
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether there is nobody left to wait for."""
+        settings, accepted = self.settings, len(self.buffer.counts)
+        if isinstance(settings.mode, Buffered):
+            return accepted >= settings.mode.size
+        return accepted >= settings.quorum and len(self.reasons) >= (settings.population or 0)
+
+    @property
+    def is_full(self) -> bool:
+        return isinstance(self.settings.mode, Buffered) and self.is_complete
+
+    def refusal(self, client: ClientId, round: Any) -> Receipt | None:
+        """Return why an update for `round` is no part of the open round, whatever it holds."""
+        if isinstance(round, bool) or not isinstance(round, Integral):
+            return Receipt(False, f"the round must be a whole number, got {type(round).__name__}")
+        if client in self.buffer.counts or self.latest.get(client) == round:
+            is_same = self.latest[client] == round
+            return Receipt(False, "duplicate: this client has already submitted", is_same)
+        oldest = max(self.round - self.settings.mode.staleness_limit, self.latest.get(client, 0))
+        if int(round) < oldest:
+            return Receipt(False, f"late: the update is for a round before {oldest}")
+        if int(round) > self.round:
+            return Receipt(False, f"early: the update is for a round after {self.round}")
+        return None
+
+    def admit(self, client: ClientId, update: Bucket | str, round: Any) -> Receipt:
+        if (refusal := self.refusal(client, round)) is not None:
+            return refusal
+        if isinstance(update, str):
+            self.reasons[client] = update
+            return Receipt(False, update)
+        # A false claim of freshness is one more inflated count, and the cap on counts bounds it.
+        freshness = (1 + self.round - int(round)) ** -self.settings.mode.staleness_decay
+        self.buffer.add(client, update._replace(mass=update.mass * freshness))
+        self.reasons[client], self.latest[client] = None, int(round)
+        return Receipt(True)
+
+    def attackers(self) -> int:
+        """Return the open round's budget, or raise if it cannot be closed yet."""
+        settings, accepted = self.settings, len(self.buffer.counts)
+        if accepted < settings.quorum:
+            raise QuorumError(
+                f"round {self.round} has {accepted} accepted updates, short of its quorum of "
+                f"{settings.quorum}. They are kept: close it again later, or call discard_round()"
+            )
+        heard = len(self.reasons)
+        attackers = attackers_among(heard, settings.attackers or 0)
+        attackers = max(attackers, attackers_among(heard, settings.byzantine))
+        require_some(accepted, filter(None, self.reasons.values()))
+        check_size(settings.rule, heard, attackers)
+        bucket_count(settings.buckets, settings.rule, attackers)
+        return attackers
+
+    def result(self, stand_ins: Points | None = None) -> RoundResult:
+        """Aggregate the open round. `stand_ins` replace bucket means that lie elsewhere."""
+        attackers, layout = self.attackers(), self.settings.layout
+        clients, cohort, discrete = self.buffer.cohort(attackers)
+        if stand_ins is not None:
+            cohort = replace(cohort, points=stand_ins)
+            layout, discrete = Layout.like(np.zeros(stand_ins.rows.dimension)), []
+        arrival = {client: index for index, client in enumerate(self.reasons)}
+        rejected = {i: why for i, why in enumerate(self.reasons.values()) if why is not None}
+        roster = Roster(layout, np.array([arrival[c] for c in clients]), discrete, rejected)
+        result = conclude(
+            self.settings.rule,
+            roster,
+            cohort,
+            attackers,
+            self._random(purpose=1),
+            clients=list(arrival),
+            previous=self.previous,
+        )
+        return RoundResult(**vars(result), clients=list(arrival), round=self.round)
+
+    def following(self, result: RoundResult | None) -> "Tally":
+        """Return the next round's tally, after this one's result or after discarding it."""
+        previous = self.previous
+        if result is not None and self.settings.rule.reads_previous:
+            previous, _ = self.settings.layout.copy_row(result.value)
+        # One round more than can be accepted, so that a retry learns that it was counted.
+        oldest = self.round - self.settings.mode.staleness_limit
+        latest = {
+            client: round
+            for client, round in self.latest.items()
+            if round >= oldest and (result is not None or client not in self.buffer.counts)
+        }
+        return Tally(self.settings, self.entropy, self.round + 1, latest, previous)
+
+    def _random(self, purpose: int) -> np.random.Generator:
+        seed = np.random.SeedSequence(self.entropy, spawn_key=(self.round, purpose))
+        return np.random.default_rng(seed)
