@@ -37,7 +37,7 @@ def dimension_free(axes: Axes, rng: np.random.Generator) -> None:
     dimensions = [20, 60, 200, 1000]
     cleans = [rng.standard_normal((54 * d, d), dtype=np.float32) for d in dimensions]
     for rule in ("filter", "que", "median"):
-        distances = [1000] if rule == "median" else [1.5, 2, 2.5, 3, 3.5, 4, 5, 8, 30]
+        distances = [1000] if rule == "median" else [2, 2.5, 3, 3.5, 4, 8]
         errors = [worst_error(clean, 0.1, rule, distances) for clean in cleans]
         axes.loglog(dimensions, errors, "o-", label=rule)
         print(f"{rule} at d = {dimensions}: {np.round(errors, 3)}")

@@ -2,6 +2,7 @@ import csv
 import ipaddress
 import os
 import signal
+import socket
 import sys
 import time
 from contextlib import suppress
@@ -115,3 +116,13 @@ def test_an_unusable_folder_is_refused_before_the_run(tmp_path):
     result = CliRunner().invoke(app, ["demo", "--out", str(tmp_path / "[bold]file")])
     assert result.exit_code == 1
     assert "[bold]file as a folder" in result.output
+
+
+@pytest.mark.parametrize("address", ["nonsense", "127.0.0.1:{port}"])
+def test_a_wrong_address_is_refused(address, tmp_path):
+    with socket.socket() as unheard:
+        unheard.bind(("127.0.0.1", 0))
+        address = address.format(port=unheard.getsockname()[1])
+        result = CliRunner().invoke(app, ["demo", "--out", str(tmp_path), "--address", address])
+    assert result.exit_code == 1
+    assert "cannot reach a Ray cluster" in result.output

@@ -1,4 +1,5 @@
 import os
+import time
 
 import numpy as np
 import pytest
@@ -45,3 +46,14 @@ def test_the_gradient_matches_finite_differences(rng):
 )
 def test_attacks_follow_their_formulas(attack, sent):
     assert ATTACKS[attack](np.array([[1.0, 4.0], [3.0, 4.0]]), 2).tolist() == [sent, sent]
+
+
+def test_a_thousand_clients_five_times_leave_no_actor(cluster):
+    settings = {"clients": 1000, "byzantine": 10, "rounds": 1, "rule": "filter", "attack": "ipm"}
+    for _ in range(5):
+        [record] = simulate(sweep(demo_settings() | settings), actors=2)
+        assert record.attacker_weight < 0.005
+    for _ in range(100):
+        states = {actor["State"] for actor in ray._private.state.actors().values()}
+        time.sleep(0.1 * (states != {"DEAD"}))
+    assert states == {"DEAD"}
