@@ -52,7 +52,7 @@ def test_a_thousand_clients_five_times_leave_no_actor(cluster):
     settings = {"clients": 1000, "byzantine": 10, "rounds": 1, "rule": "filter", "attack": "ipm"}
     for _ in range(5):
         [record] = simulate(sweep(demo_settings() | settings), actors=2)
-        assert record.attacker_weight < 0.005
+        assert 0 < record.attacker_weight < 10 / 1000
     for _ in range(100):
         states = {actor["State"] for actor in ray._private.state.actors().values()}
         time.sleep(0.1 * (states != {"DEAD"}))

@@ -23,6 +23,8 @@ def demo(
     """Train on handwritten digits under attack, and compare the mean with the filter and QUE."""
     prepare_folder(out)
     # Ray and Matplotlib take seconds to import, which `--help` should not wait for.
+    from ray.exceptions import RayError
+
     from fedrobust.lab.results import by_run, plot_curves, write_csv
     from fedrobust.lab.scenario import demo_settings, sweep
     from fedrobust.lab.simulation import simulate
@@ -38,7 +40,7 @@ def demo(
     try:
         with closing(simulate(scenarios, address=address)) as rounds:
             records = list(track(rounds, "Training", total, console=status))
-    except ConnectionError as error:
+    except (ConnectionError, RayError) as error:
         fail(str(error))
 
     figures = (Column(name, justify="right") for name in ("held-out accuracy", "attackers' weight"))
