@@ -4,6 +4,7 @@ import time
 import numpy as np
 import pytest
 import ray
+from fedrobust.lab.task import Samples, gradient
 from scipy.optimize import approx_fprime
 from scipy.special import log_softmax
 
@@ -11,7 +12,6 @@ from fedrobust.distributed.session import ray_session
 from fedrobust.lab.attacks import ATTACKS
 from fedrobust.lab.scenario import demo_settings, sweep
 from fedrobust.lab.simulation import simulate
-from fedrobust.lab.task import Samples, gradient
 
 
 def test_one_actor_or_two_give_the_same_records(cluster):

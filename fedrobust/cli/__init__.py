@@ -1,15 +1,30 @@
 """The `fedrobust` command."""
 
+from importlib.metadata import version
+from typing import Annotated
+
 import typer
 
 from fedrobust.cli.demo import demo
 from fedrobust.cli.estimate import estimate
+from fedrobust.cli.experiments import list_parts, report, run
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-app.command()(demo)
-app.command()(estimate)
+for command in (demo, estimate, run, report):
+    app.command()(command)
+app.command("list")(list_parts)
+
+
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        typer.echo(f"fedrobust {version('fedrobust')}")
+        raise typer.Exit
 
 
 @app.callback()
-def main() -> None:
+def main(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
     """Byzantine-robust aggregation for federated and streaming learning."""

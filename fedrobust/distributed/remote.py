@@ -109,22 +109,21 @@ class AggregatorActor:
 
     def close(self, round: int) -> RoundResult:
         if round == self._tally.round:
-            self._advance(self._tally.result())
+            self._advance(*self._tally.closed())
         if self._last is None or self._last.round != round:
             raise ValueError(f"round {round} is neither open nor the last that was closed")
         return self._last
 
     def discard(self, round: int) -> None:
         if round == self._tally.round:
-            self._advance(None)
+            self._advance(None, self._tally.discarded())
 
     def checkpoint(self) -> None:
         if not self._store:
             raise ValueError("there is nowhere to save to; pass folder= to RemoteAggregator")
         self._store.save(self._tally, self._last)
 
-    def _advance(self, result: RoundResult | None) -> None:
-        following = self._tally.following(result)
+    def _advance(self, result: RoundResult | None, following: Tally) -> None:
         if self._store:
             self._store.save(following, result)
         self._opened, self._last = following, result

@@ -97,16 +97,16 @@ class Coordinator:
         attackers = tally.attackers()
         _, cohort, discrete = tally.buffer.cohort(attackers)
         keep = cohort.points.size - min(attackers, largest_minority(cohort.points.size))
-        result = tally.result(stand_ins(summed(self._on_all("gram", keep), keep)))
+        result, following = tally.closed(stand_ins(summed(self._on_all("gram", keep), keep)))
         pieces = [shard.mean.remote(result._certificate.weights) for shard in self._shards]
         self._await([s.holds.remote(p) for s, p in zip(self._shards, pieces, strict=True)])
-        self._open(tally.following(result))
+        self._open(following)
         return replace(result, value=pieces), medians(discrete)
 
     def discard(self, round: int) -> None:
         if round == self._tally.round:
             self._is_torn = False
-            self._open(self._tally.following(None))
+            self._open(self._tally.discarded())
 
     def _open(self, tally: Tally) -> None:
         self._tally = tally

@@ -1,54 +1,108 @@
-"""The settings of a run."""
+"""A scenario file or dict, checked and expanded into runs before anything starts."""
 
+import math
+import os
+import re
 import tomllib
-from importlib.resources import files
+from collections.abc import Mapping
 from itertools import product
+from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import ValidationError
 
-from fedrobust.lab.attacks import ATTACKS
-from fedrobust.rules.registry import find_rule, look_up
+from fedrobust.files.text import Text
+from fedrobust.lab.catalogue import BUILDERS
+from fedrobust.lab.components import unknown
+from fedrobust.lab.settings import DEFAULT_COMPONENTS, Settings
 
+FORMAT = 1
+MOST_RUNS = 10_000
+MOST_BYTES = 1_000_000
 
-class Scenario(BaseModel):
-    """One training run. With the attack `none`, the Byzantine clients stay away."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid")
-
-    rule: str
-    attack: str
-    seed: int = Field(ge=0)
-    clients: int = Field(gt=0)
-    byzantine: int = Field(ge=0)
-    buckets: int = Field(gt=0)
-    rounds: int = Field(gt=0)
-    learning_rate: float = Field(gt=0)
-    momentum: float = Field(ge=0, lt=1)
-    batch_size: int = Field(gt=0)
-
-    @property
-    def honest(self) -> int:
-        return self.clients - self.byzantine
-
-    @field_validator("rule")
-    @classmethod
-    def _known_rule(cls, name: str) -> str:
-        find_rule(name)
-        return name
-
-    @field_validator("attack")
-    @classmethod
-    def _known_attack(cls, name: str) -> str:
-        look_up("attack", name, ATTACKS)
-        return name
+Scenario = Mapping[str, Any] | str | os.PathLike[str]
 
 
-def sweep(settings: dict[str, Any]) -> list[Scenario]:
-    """Return a scenario for each combination of the settings that are lists."""
-    choices = [value if isinstance(value, list) else [value] for value in settings.values()]
-    return [Scenario(**dict(zip(settings, chosen, strict=True))) for chosen in product(*choices)]
+class ScenarioError(ValueError):
+    """A scenario cannot run. The message gives the place and the cause."""
 
 
-def demo_settings() -> dict[str, Any]:
-    return tomllib.loads(files(__package__).joinpath("demo.toml").read_text())
+def plan(scenario: Scenario) -> list[Settings]:
+    """Return the settings of each distinct run."""
+    if isinstance(scenario, Mapping):
+        return _Source("scenario", "", Path.cwd()).expand(dict(scenario))
+    path = Path(scenario)
+    try:
+        if not path.is_file() or path.stat().st_size > MOST_BYTES:
+            raise ValueError(f"expected a TOML file of at most {MOST_BYTES:,} bytes")
+        text = Text.of(path.read_bytes()).lines().read()
+        content = tomllib.loads(text)
+    except (OSError, ValueError, RecursionError) as error:
+        is_escape = re.search("Unescaped|hex value", str(error))
+        hint = "; put a path with backslashes in 'single quotes'" if is_escape else ""
+        raise ScenarioError(f"{path}: {error}{hint}") from None
+    return _Source(str(path), text, path.absolute().parent).expand(content)
+
+
+def count(value: Any) -> int:
+    if isinstance(value, list | range):
+        return len(value) if isinstance(value, range) else sum(map(count, value))
+    return math.prod(map(count, value.values())) if isinstance(value, Mapping) else 1
+
+
+def choices(value: Any) -> list[Any]:
+    """Return every value that a setting sweeps over. Lists count at any depth."""
+    if isinstance(value, list | range):
+        return [choice for item in value for choice in choices(item)]
+    if isinstance(value, Mapping):
+        return [dict(zip(value, c, strict=True)) for c in product(*map(choices, value.values()))]
+    return [value]
+
+
+class _Source:
+    def __init__(self, name: str, text: str, folder: Path) -> None:
+        self._name, self._text, self._folder = name, text, folder
+
+    def expand(self, content: dict[str, Any]) -> list[Settings]:
+        if (written := content.pop("format", FORMAT)) != FORMAT:
+            raise self._error(["format"], f"this release reads {FORMAT}, not {written}; upgrade")
+        for key, value in content.items():
+            if key not in Settings.model_fields:
+                raise self._error([key], unknown("key", key, Settings.model_fields))
+            if not count(value):
+                raise self._error([key], "an empty list leaves nothing to run")
+        if (runs := count(content)) > MOST_RUNS:
+            sizes = " × ".join(f"{count(v):,} {k}" for k, v in content.items() if count(v) > 1)
+            raise self._error([], f"{runs:,} runs ({sizes}) exceed the limit of {MOST_RUNS:,}")
+        content |= {key: name for key, name in DEFAULT_COMPONENTS.items() if key not in content}
+        built = {key: [self._build(key, c) for c in choices(v)] for key, v in content.items()}
+        planned = map(self._settings, choices(built))
+        return list({settings.key: settings for settings in planned}.values())
+
+    def _build(self, key: str, choice: Any) -> Any:
+        try:
+            return BUILDERS[key](choice, self._folder) if key in BUILDERS else choice
+        except (TypeError, ValueError) as error:
+            option = getattr(error, "key", None)
+            raise self._error([key, option] if option else [key], str(error)) from error
+
+    def _settings(self, chosen: dict[str, Any]) -> Settings:
+        try:
+            return Settings(**chosen)
+        except ValidationError as error:
+            first = error.errors()[0]
+            keys = [str(key) for key in first["loc"][:1]]
+            got = f", got {first['input']!r}" if keys else ""
+            raise self._error(keys, first["msg"].removeprefix("Value error, ") + got) from None
+
+    def _error(self, keys: list[str], cause: str) -> ScenarioError:
+        place, start = self._name, 0
+        for key in keys:
+            pattern = re.compile(
+                rf"""^[^#\n]*?(?<![\w-])["']?{re.escape(key)}["']?\s*[=\].]""", re.M
+            )
+            if found := pattern.search(self._text, start):
+                start = found.start()
+                line = self._text.count("\n", 0, start) + 1
+                place = f"{self._name}, line {line}"
+        return ScenarioError(": ".join(filter(None, [place, ".".join(keys), cause])))

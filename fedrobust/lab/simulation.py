@@ -1,103 +1,152 @@
-"""Training rounds on Ray actors."""
+"""The rounds of a run, with its parties in this process or on actors."""
 
+import math
 from collections import deque
-from collections.abc import Generator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Generator, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import ray
 
-from fedrobust.distributed.session import ray_session
 from fedrobust.geometry import Array
-from fedrobust.lab.clients import ClientHost
-from fedrobust.lab.host import AggregatorHost
-from fedrobust.lab.scenario import Scenario
-from fedrobust.lab.task import Samples, accuracy, digits, initial_model
+from fedrobust.lab.attacks import ATTACKS, Backdoor
+from fedrobust.lab.hosts import AggregatorHost, ClientHost
+from fedrobust.lab.outcomes import Outcome, Record
+from fedrobust.lab.schedule import schedule
+from fedrobust.lab.settings import Settings
+from fedrobust.streaming.tally import RoundResult
+
+_SIDE_BY_SIDE = 16
 
 
-class Record(NamedTuple):
-    """One round of one run. `error` is the aggregate's distance from the honest mean."""
+class InProcess:
+    def __init__(self) -> None:
+        self.aggregator: Any = AggregatorHost()
+        self.hosts: list[Any] = [ClientHost(is_actor=False)]
 
-    rule: str
-    attack: str
-    seed: int
-    round: int
-    accuracy: float
-    error: float
-    attacker_weight: float
-    rejected: int
+    def call(self, method: Any, *arguments: Any, returns: int = 1) -> Any:
+        return method(*arguments)
+
+    def get(self, answers: list[Any]) -> list[Any]:
+        return answers
+
+
+class OnActors(InProcess):
+    def __init__(self, actors: int) -> None:
+        # Reserving no cores lets any number of actors start on any machine.
+        remote: Any = ray.remote(num_cpus=0)
+        self.aggregator = remote(AggregatorHost).remote()
+        self.hosts = [remote(ClientHost).remote(is_actor=True) for _ in range(actors)]
+
+    def call(self, method: Any, *arguments: Any, returns: int = 1) -> Any:
+        return (method if returns == 1 else method.options(num_returns=returns)).remote(*arguments)
+
+    def get(self, answers: list[Any]) -> list[Any]:
+        return ray.get(answers)
+
+    def close(self) -> None:
+        for actor in (self.aggregator, *self.hosts):
+            ray.kill(actor)
 
 
 def simulate(
-    scenarios: Sequence[Scenario], *, actors: int = 2, address: str | None = None
-) -> Generator[Record]:
-    """Yield each round's record, with every run's clients spread over `actors` actors.
-
-    The runs advance side by side, so that no actor idles while a message is on its way.
-    """
-    training, held_out = digits()
-    with ray_session(address=address):
-        # Reserving no cores lets any number of actors start on any machine.
-        aggregator: Any = ray.remote(num_cpus=0)(AggregatorHost).remote()
-        hosts: list[Any] = [
-            ray.remote(num_cpus=0)(ClientHost).remote(training) for _ in range(actors)
-        ]
+    runs: Sequence[tuple[str, Settings]],
+    parties: InProcess,
+    advance: Callable[[float], None] = lambda _: None,
+) -> Iterator[Outcome]:
+    """Advance several runs side by side, so that no actor idles while a message is on its way."""
+    waiting = deque(runs)
+    active: deque[tuple[str, Settings, Generator[None, None, Outcome]]] = deque()
+    while waiting or active:
+        while waiting and len(active) < _SIDE_BY_SIDE:
+            key, settings = waiting.popleft()
+            active.append((key, settings, _rounds(key, settings, parties)))
+        key, settings, rounds = entry = active.popleft()
         try:
-            runs = deque(
-                _Run(number, scenario, initial_model(training), hosts, aggregator)
-                for number, scenario in enumerate(scenarios)
-            )
-            while runs:
-                run = runs.popleft()
-                yield run.finish_round(held_out)
-                if run.round < run.scenario.rounds:
-                    run.begin_round()
-                    runs.append(run)
-        finally:
-            for actor in (aggregator, *hosts):
-                ray.kill(actor)
+            next(rounds)
+            active.append(entry)
+            advance(1 / settings.rounds)
+            continue
+        except StopIteration as end:
+            yield end.value
+        except Exception as error:  # A user's rule, attack or task may raise anything.
+            yield failed(key, settings, error)
+        for party in (parties.aggregator, *parties.hosts):
+            parties.call(party.stop, key)
 
 
-class _Run:
-    """The driver's side of a run, which always has one round under way."""
+def failed(key: str, settings: Settings, error: BaseException) -> Outcome:
+    cause = getattr(error, "cause", error)
+    failure = f"{type(cause).__name__}: {cause}"
+    return Outcome(
+        key=key, settings=settings.resolved, attackers=settings.attackers, failure=failure
+    )
 
-    def __init__(
-        self, number: int, scenario: Scenario, model: Array, hosts: list[Any], aggregator: Any
-    ) -> None:
-        self.scenario = scenario
-        self.round = 0
-        self._number = number
-        self._model = model
-        self._hosts = hosts[: scenario.honest]
-        self._aggregator = aggregator
-        settings = scenario.model_dump(include={"byzantine", "rule", "buckets", "seed"})
-        started = [aggregator.start.remote(number, model, settings)]
-        ranges = np.array_split(np.arange(scenario.honest), len(self._hosts))
-        for host, clients in zip(self._hosts, ranges, strict=True):
-            started.append(host.start.remote(number, scenario, clients.tolist()))
-        ray.get(started)
-        self.begin_round()
 
-    def begin_round(self) -> None:
-        self.round += 1
-        honest = [host.train.remote(self._number, self._model) for host in self._hosts]
-        attack = self._hosts[0].attack.options(num_returns=2)
-        forged, honest_mean = attack.remote(self._number, *honest)
-        self._awaited = [
-            self._aggregator.aggregate.remote(self._number, *honest, forged),
-            honest_mean,
-        ]
+def _rounds(key: str, settings: Settings, parties: InProcess) -> Generator[None, None, Outcome]:
+    """Yield whenever a round is under way."""
+    call, server, hosts = parties.call, parties.aggregator, parties.hosts
+    rng = np.random.default_rng([settings.seed, 0])
+    model = np.asarray(settings.task.value.initial(settings.data.value.training, rng), np.float32)
+    shares = np.array_split(np.arange(settings.honest), len(hosts))
+    shares[0] = np.r_[shares[0], settings.honest : settings.clients]
+    started = [call(h.start, key, settings, s.tolist()) for h, s in zip(hosts, shares, strict=True)]
+    parties.get([*started, call(server.start, key, settings.aggregator(model))])
+    may_probe = settings.attack.value.search or settings.attack.name not in ATTACKS
 
-    def finish_round(self, held_out: Samples) -> Record:
-        result, honest_mean = ray.get(self._awaited)
-        self._model = self._model - self.scenario.learning_rate * result.value
-        return Record(
-            self.scenario.rule,
-            self.scenario.attack,
-            self.scenario.seed,
-            self.round,
-            accuracy(self._model, held_out),
-            float(np.linalg.norm(result.value - honest_mean)),
-            float(result.weights[self.scenario.honest :].sum()),
-            len(result.rejected),
+    records, weights, models = [], [], {0: model}
+    for round, (turns, awaited) in zip(range(settings.rounds), schedule(settings), strict=False):
+        honest = [call(host.train, key, turns, models) for host in hosts]
+        defence = call(server.defence, key) if may_probe else None
+        forged, honest_mean = call(hosts[0].attack, key, round, model, defence, *honest, returns=2)
+        answers = [call(server.aggregate, key, forged, *honest), honest_mean]
+        yield
+        result, honest_mean = parties.get(answers)
+        shown = (
+            dict(zip(result.clients, result.weights.round(5).tolist(), strict=True))
+            if result
+            else {}
         )
+        weights.append([shown.get(client) for client in range(settings.clients)])
+        with np.errstate(all="ignore"):
+            if result:
+                model = model - settings.learning_rate * result.value
+            if (round + 1) % settings.evaluate_every == 0 or round + 1 == settings.rounds:
+                records.append(_record(settings, round + 1, model, result, honest_mean))
+        models = {old: models[old] for old in awaited} | {round + 1: model}
+    return Outcome(
+        key=key,
+        settings=settings.resolved,
+        attackers=settings.attackers,
+        records=records,
+        weights=weights,
+    )
+
+
+def _record(
+    settings: Settings,
+    round: int,
+    model: Array,
+    result: RoundResult | None,
+    honest_mean: Array | None,
+) -> Record:
+    task, held_out, attack = (
+        settings.task.value,
+        settings.data.value.held_out,
+        settings.attack.value.attack,
+    )
+    accuracy, loss = task.score(model, held_out)
+    backdoor = (
+        task.score(model, attack.triggered(held_out))[0] if isinstance(attack, Backdoor) else None
+    )
+    if result is None:
+        return Record(round, accuracy, None, None, 0, _finite(loss), backdoor)
+    error = math.nan if honest_mean is None else np.linalg.norm(result.value - honest_mean)
+    weight = float(result.weights[np.array(result.clients) >= settings.honest].sum())
+    return Record(
+        round, accuracy, _finite(error), weight, len(result.rejected), _finite(loss), backdoor
+    )
+
+
+def _finite(value: Any) -> float | None:
+    return float(value) if math.isfinite(value) else None

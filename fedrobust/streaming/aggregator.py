@@ -37,6 +37,7 @@ class Aggregator:
             from, which is safe only if the caller waits for them all.
         confidence: Adds the buckets that it takes to tame heavy tails with this probability.
         memory_limit: The most bytes that a round's arrays may take.
+        history: Whether a solver also weighs clients by their past rounds, under the same ids.
 
     >>> import numpy as np
     >>> aggregator = Aggregator(like={"w": np.zeros(2)}, byzantine=1)
@@ -63,6 +64,7 @@ class Aggregator:
         population: int | None = None,
         confidence: float | None = None,
         memory_limit: float | None = None,
+        history: bool = True,
     ) -> None:
         layout, byzantine, chosen = Layout.like(like), check_byzantine(byzantine), find_rule(rule)
         attackers = stated_attackers(byzantine, population)
@@ -71,7 +73,7 @@ class Aggregator:
             if memory_limit is not None:
                 raise ValueError("memory_limit needs population= for the fraction to refer to")
             most = sys.maxsize  # A fraction of an unknown crowd fits in no fixed number.
-        settings = Settings(layout, byzantine, population, chosen, most, mode)
+        settings = Settings(layout, byzantine, population, chosen, most, mode, bool(history))
         entropy = secrets.randbits(128) if seed is None else check_whole("seed", seed, least=0)
         self.__setstate__(Tally(settings, entropy))
 
@@ -121,7 +123,7 @@ class Aggregator:
     def discard_round(self) -> None:
         """Drop the open round's updates, and open the next round."""
         with self._arrivals:
-            self._tally = self._tally.following(None)
+            self._tally = self._tally.discarded()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything, the open round included. The file is replaced whole or not at all."""
@@ -144,6 +146,5 @@ class Aggregator:
         self._arrivals = threading.Condition()
 
     def _close(self) -> RoundResult:
-        result = self._tally.result()
-        self._tally = self._tally.following(result)
+        result, self._tally = self._tally.closed()
         return result

@@ -3,13 +3,13 @@
 import json
 import math
 import os
+import secrets
 import struct
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from tempfile import mkstemp
-from typing import Any, TypeAlias
+from typing import Any, BinaryIO, TypeAlias
 
 import numpy as np
 
@@ -39,18 +39,26 @@ class CheckpointError(ValueError):
 
 
 def write_archive(path: Path, content: Json) -> None:
-    """Write JSON values and arrays, in any nesting."""
-    descriptor, partial = mkstemp(PARTIAL, ".", path.parent)  # Readable by its owner alone.
+    """Write JSON values and arrays, in any nesting, for the file's owner alone to read."""
+    with replacing(path, permissions=0o600) as file, zipfile.ZipFile(file, "w") as archive:
+        manifest = {"format": _NAME, "version": VERSION, "content": content}
+        archive.writestr(_MANIFEST, json.dumps(manifest, default=_storer(archive)))
+
+
+@contextmanager
+def replacing(path: Path, permissions: int = 0o666) -> Iterator[BinaryIO]:
+    """Yield a file that takes the place of `path` once it is whole and on disk."""
+    partial = path.with_name(f".{secrets.token_hex(8)}{PARTIAL}")
     try:
-        with os.fdopen(descriptor, "wb") as file:
-            with zipfile.ZipFile(file, "w") as archive:
-                manifest = {"format": _NAME, "version": VERSION, "content": content}
-                archive.writestr(_MANIFEST, json.dumps(manifest, default=_storer(archive)))
+        with open(
+            partial, "xb", opener=lambda name, flags: os.open(name, flags, permissions)
+        ) as file:
+            yield file
             file.flush()
             os.fsync(file.fileno())
-        Path(partial).replace(path)
+        partial.replace(path)
     finally:
-        Path(partial).unlink(missing_ok=True)
+        partial.unlink(missing_ok=True)
     if os.name == "posix":  # The new name survives a power cut only once its folder is synced.
         folder = os.open(path.parent, os.O_RDONLY)
         try:

@@ -3,6 +3,7 @@
 from dataclasses import asdict, replace
 from pathlib import Path
 
+from fedrobust.rules.memory import History
 from fedrobust.rules.registry import describe_rule, described_rule
 from fedrobust.rules.result import Certificate
 from fedrobust.rules.rule import Rule
@@ -27,6 +28,7 @@ def save_tally(tally: Tally, path: Path, last: RoundResult | None = None) -> Non
         "round": tally.round,
         "latest": list(tally.latest.items()),
         "previous": tally.previous,
+        "history": vars(tally.history),
         "reasons": list(tally.reasons.items()),
         "counts": list(buffer.counts.items()),
         "held": [(entry.client, entry.update) for entry in buffer.held],
@@ -46,6 +48,7 @@ def load_tally(path: Path, rule: Rule | None) -> tuple[Tally, RoundResult | None
             content["round"],
             dict(content["latest"]),
             content["previous"],
+            History(**content["history"]),
             dict(content["reasons"]),
         )
         buffer = tally.buffer

@@ -23,6 +23,7 @@ class Settings:
     rule: Rule
     buckets: int
     mode: Mode
+    history: bool
 
     def __post_init__(self) -> None:
         if not isinstance(self.mode, Mode):

@@ -8,8 +8,9 @@ import numpy as np
 
 from fedrobust.geometry import Array, Points
 from fedrobust.rules.budget import attackers_among, bucket_count, check_size
+from fedrobust.rules.memory import MOST_CLIENTS, History, Remembering
 from fedrobust.rules.result import Result, conclude
-from fedrobust.rules.rule import ClientId
+from fedrobust.rules.rule import ClientId, Spectral
 from fedrobust.streaming.buffer import Bucket, BucketBuffer
 from fedrobust.streaming.modes import Buffered
 from fedrobust.streaming.settings import Settings
@@ -67,7 +68,7 @@ def checked_id(client_id: object) -> ClientId:
 
 @dataclass(eq=False)
 class Tally:
-    """Closing a round changes nothing here: it gives a result, from which the next tally follows.
+    """Closing a round changes nothing here: it gives a result, and the next tally.
 
     So a caller can save the next tally before adopting it, and a failure loses nothing.
     """
@@ -77,6 +78,7 @@ class Tally:
     round: int = 0
     latest: dict[ClientId, int] = field(default_factory=dict)  # the round each was last counted for
     previous: Array | None = None
+    history: History = field(default_factory=History)
     reasons: dict[ClientId, str | None] = field(default_factory=dict)  # None if accepted
     buffer: BucketBuffer = field(init=False)
 
@@ -137,8 +139,8 @@ class Tally:
         bucket_count(settings.buckets, settings.rule, attackers)
         return attackers
 
-    def result(self, stand_ins: Points | None = None) -> RoundResult:
-        """Aggregate the open round. `stand_ins` replace bucket means that lie elsewhere."""
+    def closed(self, stand_ins: Points | None = None) -> tuple[RoundResult, "Tally"]:
+        """Return the aggregate and the next tally. `stand_ins` replace means that lie elsewhere."""
         attackers, layout = self.attackers(), self.settings.layout
         clients, cohort, discrete = self.buffer.cohort(attackers)
         if stand_ins is not None:
@@ -147,30 +149,32 @@ class Tally:
         arrival = {client: index for index, client in enumerate(self.reasons)}
         rejected = {i: why for i, why in enumerate(self.reasons.values()) if why is not None}
         roster = Roster(layout, np.array([arrival[c] for c in clients]), discrete, rejected)
+        rule, history, previous = self.settings.rule, self.history, self.previous
+        if self.settings.history and isinstance(rule, Spectral) and len(clients) <= MOST_CLIENTS:
+            rule = Remembering(rule, history, clients, cohort.bucket_of, cohort.shares)
+        rng = self._random(purpose=1)
         result = conclude(
-            self.settings.rule,
-            roster,
-            cohort,
-            attackers,
-            self._random(purpose=1),
-            clients=list(arrival),
-            previous=self.previous,
+            rule, roster, cohort, attackers, rng, clients=list(arrival), previous=previous
         )
-        return RoundResult(**vars(result), clients=list(arrival), round=self.round)
+        if isinstance(rule, Remembering):
+            history = rule.history
+        if rule.reads_previous:
+            previous, _ = layout.copy_row(result.value)
+        following = self._following(self.latest, previous, history)
+        return RoundResult(**vars(result), clients=list(arrival), round=self.round), following
 
-    def following(self, result: RoundResult | None) -> "Tally":
-        """Return the next round's tally, after this one's result or after discarding it."""
-        previous = self.previous
-        if result is not None and self.settings.rule.reads_previous:
-            previous, _ = self.settings.layout.copy_row(result.value)
+    def discarded(self) -> "Tally":
+        """Return the next tally, in which this round's clients may send the same again."""
+        latest = {c: round for c, round in self.latest.items() if c not in self.buffer.counts}
+        return self._following(latest, self.previous, self.history)
+
+    def _following(
+        self, latest: dict[ClientId, int], previous: Array | None, history: History
+    ) -> "Tally":
         # One round more than can be accepted, so that a retry learns that it was counted.
         oldest = self.round - self.settings.mode.staleness_limit
-        latest = {
-            client: round
-            for client, round in self.latest.items()
-            if round >= oldest and (result is not None or client not in self.buffer.counts)
-        }
-        return Tally(self.settings, self.entropy, self.round + 1, latest, previous)
+        latest = {client: round for client, round in latest.items() if round >= oldest}
+        return Tally(self.settings, self.entropy, self.round + 1, latest, previous, history)
 
     def _random(self, purpose: int) -> np.random.Generator:
         seed = np.random.SeedSequence(self.entropy, spawn_key=(self.round, purpose))

@@ -51,7 +51,7 @@ class Edge:
     def close_round(self) -> EdgeReport:
         """Return the report to send upward, which may be empty, and open the next round."""
         with self._lock:
-            tally, self._tally = self._tally, self._tally.following(None)
+            tally, self._tally = self._tally, self._tally.discarded()
         report = EdgeReport(tally.round, [], [], [])
         if tally.buffer.counts:
             clients, cohort, discrete = tally.buffer.cohort(attackers=0)

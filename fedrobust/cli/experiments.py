@@ -1,0 +1,109 @@
+"""`fedrobust run`, `report` and `list`. The lab is imported late, to keep `--help` quick."""
+
+from __future__ import annotations
+
+from inspect import getdoc
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from rich.progress import Progress
+from rich.table import Column, Table
+
+from fedrobust.cli.console import fail, output, status
+
+if TYPE_CHECKING:
+    from fedrobust.lab import Outcome
+
+Address = Annotated[
+    str | None, typer.Option(metavar="HOST:PORT", help="Join this Ray cluster; start none.")
+]
+_MOST_FAILURES_SHOWN = 5
+
+
+def run(
+    scenario: Annotated[Path, typer.Argument(help="A scenario in TOML. Any list is a sweep.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to, or to resume.")],
+    address: Address = None,
+    actors: Annotated[
+        int, typer.Option(min=0, help="Host the clients on this many actors; 0 is a task a run.")
+    ] = 0,
+) -> None:
+    """Run a scenario, or the part of it that DIR does not hold yet."""
+    from fedrobust.lab.outcomes import Folder
+    from fedrobust.lab.reporting.standings import grouped, standings
+
+    outcomes = run_with_progress(scenario, out, address, actors)
+    for note in Folder(out).index().notes:
+        status.print(f"Note: {note}", soft_wrap=True)
+    if finished := [outcome for outcome in outcomes if not outcome.failure]:
+        ranked = standings(finished, [outcome.settings for outcome in outcomes])
+        for condition, group in grouped(ranked, lambda standing: standing.condition).items():
+            worst = Column(f"worst-case {group[0].metric.name}", justify="right")
+            table = Table(Column("rule", overflow="fold"), worst, Column("under", overflow="fold"))
+            for standing in group:
+                table.add_row(
+                    standing.rule, standing.metric.show(standing.worst), standing.worst_attack
+                )
+            output.print(condition, table)
+        output.print(
+            f"Wrote {out / 'results.csv'}. For a page: fedrobust report {out}", soft_wrap=True
+        )
+    require_success(outcomes)
+
+
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A sweep's folder.")],
+) -> None:
+    """Write one self-contained HTML page on a sweep, with CSV files and figures beside it."""
+    from fedrobust import lab
+
+    try:
+        output.print(f"Wrote {lab.report(folder)}", soft_wrap=True)
+    except (OSError, ValueError) as error:
+        fail(str(error))
+
+
+def list_parts() -> None:
+    """Show the rules, solvers, attacks and tasks that a scenario can name."""
+    from fedrobust.lab.catalogue import offered
+
+    for kind, entries in offered().items():
+        table = Table(Column(kind, no_wrap=True), "what it is", "options", box=None, expand=True)
+        for name, (thing, options) in entries.items():
+            summary = (getdoc(thing) or "").partition("\n\n")[0].replace("\n", " ")
+            table.add_row(name, summary, ", ".join(options))
+        output.print(table, "")
+    output.print("Every attack also takes noise, search, count, wake, burst and period.")
+
+
+def run_with_progress(scenario: Path, out: Path, address: str | None, actors: int) -> list[Outcome]:
+    from fedrobust import lab
+
+    try:
+        with Progress(console=status, transient=not status.is_terminal) as bar:
+            task = bar.add_task("Training", total=None)
+            shown = -1
+
+            def show(done: float, total: int) -> None:
+                nonlocal shown
+                bar.update(task, completed=done, total=total)
+                if not status.is_terminal and (tenths := int(10 * done / total + 1e-9)) > shown:
+                    shown = tenths
+                    status.print(f"{done / total:.0%} of {total} runs")
+
+            return lab.run(scenario, out=out, address=address, actors=actors, progress=show)
+    except (OSError, ValueError) as error:
+        fail(str(error))
+    except KeyboardInterrupt:
+        status.print("Stopped. Finished runs are kept, and the same command resumes.")
+        raise typer.Exit(130) from None
+
+
+def require_success(outcomes: list[Outcome]) -> None:
+    failures = [outcome for outcome in outcomes if outcome.failure]
+    for outcome in failures[:_MOST_FAILURES_SHOWN]:
+        which = ", ".join(f"{name} {outcome.settings[name]}" for name in ("rule", "attack", "seed"))
+        status.print(f"{which}: {outcome.failure}", soft_wrap=True)
+    if failures:
+        fail(f"{len(failures)} of {len(outcomes)} runs failed; the same command tries them again")

@@ -1,0 +1,141 @@
+"""How each kind of component in a scenario is built."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from fedrobust.lab.adversary import Adversary
+from fedrobust.lab.attacks import ATTACKS
+from fedrobust.lab.components import (
+    Component,
+    SettingError,
+    bound,
+    check_options,
+    digest,
+    find,
+    located,
+    name_of,
+    options_of,
+    split,
+    unknown,
+)
+from fedrobust.lab.data import DATA, Data, from_path
+from fedrobust.lab.partitions import PARTITIONS
+from fedrobust.lab.tasks import TASKS, TorchTask
+from fedrobust.rules.registry import RULES, STEPS, chain
+from fedrobust.rules.rule import Spectral
+from fedrobust.solvers import SOLVERS
+from fedrobust.streaming.modes import Buffered
+
+
+def rule(spec: Any, folder: Path) -> Component:
+    """A rule, a solver or a chain. Options go to the first part that has them."""
+    name, options = split(spec)
+    names = [part.strip() for part in name.split("+")] if isinstance(name, str) else [name]
+    parts, prints = zip(*(find("rule", part, RULES | STEPS, folder) for part in names), strict=True)
+    makers = [_remaker(part) for part in parts]
+    check_options(options, _aggregator_options, *makers)
+    left, built = dict(options), []
+    history = left.pop("history", True)
+    for part, maker in zip(parts, makers, strict=True):
+        own = {key: left.pop(key) for key in options_of(maker) if key in left}
+        built.append(replace(part, **own) if maker is not part else bound(part, own))
+    settings = {"rule": chain(*built), "history": history}
+    return Component(name_of(name), options, settings, "".join(prints))
+
+
+def _aggregator_options(*, history: bool = True) -> None:
+    """Stands for the options that go to the aggregator, not to the rule."""
+
+
+def _remaker(part: Any) -> Any:
+    """Return the class of a built-in part, whose fields are its options."""
+    if not any(part is known for known in (RULES | STEPS).values()):
+        return part
+    return (lambda: None) if isinstance(part, Spectral) else type(part)
+
+
+def attack(spec: Any, folder: Path) -> Component:
+    name, options = split(spec)
+    target, fingerprint = find("attack", name, ATTACKS, folder)
+    check_options(options, target, Adversary)
+    general = {key: value for key, value in options.items() if key not in options_of(target)}
+    own = {key: value for key, value in options.items() if key not in general}
+    return Component(name_of(name), options, Adversary(bound(target, own), **general), fingerprint)
+
+
+def task(spec: Any, folder: Path) -> Component:
+    name, options = split(spec)
+    if name == "torch":
+        if list(options) != ["module"]:
+            raise SettingError('the task torch has one option: module = "file.py:function"')
+        build, fingerprint = find("module", options["module"], {}, folder)
+        return Component(name, options, TorchTask(build), fingerprint)
+    target, fingerprint = find("task", name, TASKS | {"torch": TorchTask}, folder)
+    made = bound(target, options)
+    made = made if hasattr(made, "gradient") or not callable(made) else made()
+    if not all(hasattr(made, method) for method in ("initial", "gradient", "score")):
+        raise SettingError("a task needs the methods initial, gradient and score")
+    return Component(name_of(name), options, made, fingerprint)
+
+
+def data(spec: Any, folder: Path) -> Component:
+    name, options = split(spec)
+    if not isinstance(name, str | Path):
+        raise SettingError(f"expected the name of a data set, or a path, got {name_of(name)}")
+    if str(name) not in DATA and not located(str(name), folder).exists():
+        raise SettingError(unknown("data", name, DATA) + f", or a path from {folder}")
+    read = DATA.get(str(name)) or partial(from_path, located(str(name), folder))
+    loaded: Data = bound(read, options)()
+    arrays = (array for part in loaded[:2] for array in (part.features, part.labels))
+    return Component(str(name), options, loaded, "".join(digest(a.tobytes()) for a in arrays))
+
+
+def partition(spec: Any, folder: Path) -> Component:
+    name, options = split(spec)
+    target, fingerprint = find("partition", name, PARTITIONS, folder)
+    return Component(name_of(name), options, bound(target, options), fingerprint)
+
+
+def mode(spec: Any, _folder: Path) -> Component:
+    name, options = split(spec)
+    if name not in (modes := {"synchronous": _synchronous, "buffered": _buffered}):
+        raise SettingError(unknown("mode", name, modes))
+    return Component(name, options, bound(modes[name], options)())
+
+
+def _synchronous() -> None:
+    """Every round hears from whoever is on time."""
+
+
+def _buffered(
+    *, size: int = 10, staleness_limit: int = 10, staleness_decay: float = 0.5
+) -> Buffered:
+    return Buffered(size, staleness_limit, staleness_decay)
+
+
+BUILDERS: dict[str, Callable[[Any, Path], Component]] = {
+    builder.__name__: builder for builder in (rule, attack, task, data, partition, mode)
+}
+
+
+def offered() -> dict[str, dict[str, tuple[Any, list[str]]]]:
+    """Return, by kind and name, each built-in and its options."""
+    solvers = {name: (solver, ["history"]) for name, solver in SOLVERS.items()}
+    rules = {name: part for name, part in RULES.items() if name not in SOLVERS}
+    kinds: dict[str, Mapping[str, Any]] = {
+        "other rule": rules,
+        "step, as in nnm+median": STEPS,
+        "attack": ATTACKS,
+        "task": TASKS,
+        "data": DATA,
+        "partition": PARTITIONS,
+    }
+    listed = {
+        kind: {name: (part, list(options_of(_remaker(part)))) for name, part in parts.items()}
+        for kind, parts in kinds.items()
+    }
+    listed["task"]["torch"] = TorchTask, ["module"]
+    return {"solver, also a rule": solvers, **listed}

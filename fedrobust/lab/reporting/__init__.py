@@ -1,0 +1,1 @@
+"""A sweep's outcomes as tables, figures and one page."""

@@ -1,0 +1,124 @@
+"""The report's figures."""
+
+from collections.abc import Sequence
+from textwrap import fill
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from fedrobust.lab.reporting.standings import Metric, Standing, grouped
+
+MOST_PANELS = 12
+STYLE: Any = {"text.parse_math": False, "font.size": 9, "axes.titlesize": 9}  # `$` is just text.
+_LINES = ["-", "--", ":", "-."]
+
+
+def curves(standings: Sequence[Standing]) -> Figure:
+    """One condition gets a panel for each attack. Several get one each, with the worst attack."""
+    conditions = grouped(standings, lambda standing: standing.condition)
+    if len(conditions) > 1:
+        panels = {c: [(s, s.worst_attack) for s in group] for c, group in conditions.items()}
+    else:
+        attacks = dict.fromkeys(attack for s in standings for attack in s.by_attack)
+        panels = {f"attack: {a}": [(s, a) for s in standings if a in s.by_attack] for a in attacks}
+    rules, metric = sorted({standing.rule for standing in standings}), standings[0].metric
+    figure, grid = _panels(list(panels), sharey=True)
+    lines = {}
+    for axes, shown in zip(grid, panels.values(), strict=False):
+        for standing, attack in shown:
+            runs, style = standing.by_attack[attack], rules.index(standing.rule)
+            rounds = [record.round for record in runs[0].records]
+            values = np.array([[metric.of(record) for record in run.records] for run in runs])
+            [line] = axes.plot(rounds, values.mean(axis=0), _LINES[style % 4], color=f"C{style}")
+            line.set_marker("o" if len(rounds) < 3 else "")
+            axes.fill_between(
+                rounds, values.min(0), values.max(0), color=f"C{style}", alpha=0.15, lw=0
+            )
+            lines[standing.rule] = line
+        axes.set(xlabel="round", ylabel=f"held-out {metric.name}")
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        axes.grid(alpha=0.3)
+        if metric.name == "accuracy":
+            axes.set(ylim=(-0.02, 1.02))
+            axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+        else:
+            axes.set_yscale("log")
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.yaxis.set_minor_formatter("")
+    figure.legend(list(lines.values()), list(lines), loc="outside lower center", ncols=3)
+    return figure
+
+
+def heat_maps(standings: Sequence[Standing]) -> Figure:
+    """Each cell is the worst case over the attacks, and over any other setting that varies."""
+    metric = standings[0].metric
+    places = [_share_and_skew(standing) for standing in standings]
+    shares, skews = sorted({p[0] for p in places}), list(dict.fromkeys(p[1] for p in places))
+    finite = [standing.worst for standing in standings if np.isfinite(standing.worst)] or [0]
+    by_rule = grouped(standings, lambda standing: standing.rule)
+    figure, grid = _panels(list(by_rule))
+    for axes, group in zip(grid, by_rule.values(), strict=False):
+        cells = np.full((len(shares), len(skews)), np.nan)
+        for (share, skew), members in grouped(group, _share_and_skew).items():
+            row, column = shares.index(share), skews.index(skew)
+            cells[row, column] = worst = min((s.worst for s in members), key=metric.merit)
+            box = {"facecolor": "white", "alpha": 0.85, "lw": 0, "pad": 2}
+            axes.text(column, row, metric.show(worst), ha="center", va="center", bbox=box)
+        axes.imshow(cells, _colours(metric), vmin=min(finite), vmax=max(finite), aspect="auto")
+        axes.set_xticks(range(len(skews)), [fill(skew.replace("(", " ("), 12) for skew in skews])
+        axes.set_yticks(range(len(shares)), [f"{share:.0%}" for share in shares])
+        axes.set(ylabel="Byzantine share")
+    return figure
+
+
+def weight_maps(standings: Sequence[Standing]) -> Figure:
+    """Each rule's hardest condition and attack, at the first seed."""
+    hardest = [
+        min(group, key=lambda standing: standing.metric.merit(standing.worst))
+        for group in grouped(standings, lambda standing: standing.rule).values()
+    ]
+    figure, grid = _panels([f"{s.rule}\nunder {s.worst_attack}\n{s.condition}" for s in hardest])
+    colours = colormaps["Blues"].with_extremes(bad="0.75")
+    for axes, standing in zip(grid, hardest, strict=False):
+        run = standing.by_attack[standing.worst_attack][0]
+        weights = np.array(run.weights, float).T
+        relative = weights * np.isfinite(weights).sum(axis=0)
+        clients, rounds = weights.shape
+        extent = (0.5, rounds + 0.5, clients - 0.5, -0.5)
+        image = axes.imshow(relative, colours, vmin=0, vmax=2, aspect="auto", extent=extent)
+        image.set_interpolation("nearest")
+        if run.attackers:
+            edge = clients - run.attackers - 0.5
+            axes.axhspan(edge, clients - 0.5, fill=False, color="crimson", lw=2, clip_on=False)
+            side = axes.secondary_yaxis("right")
+            side.set_ticks([edge + run.attackers / 2], ["attackers"], color="crimson")
+        axes.set(xlabel="round", ylabel="client")
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    label = "weight, where 1 is an equal share; grey is absent"
+    figure.colorbar(image, ax=grid, location="bottom", shrink=0.5, aspect=40, label=label)
+    return figure
+
+
+def _panels(titles: list[str], *, sharey: bool = False) -> tuple[Figure, list[Any]]:
+    titles = titles[:MOST_PANELS]
+    columns = min(3, len(titles))
+    rows = -(-len(titles) // columns)
+    figure = Figure(figsize=(max(6, 4 * columns), 0.7 + 3 * rows), layout="constrained")
+    grid = list(figure.subplots(rows, columns, sharey=sharey, squeeze=False).flat)
+    for axes, title in zip(grid, titles, strict=False):
+        axes.set_title("\n".join(fill(line, 48) for line in title.splitlines()))
+    for unused in grid[len(titles) :]:
+        unused.remove()
+    return figure, grid[: len(titles)]
+
+
+def _share_and_skew(standing: Standing) -> tuple[float, str]:
+    run = standing.outcomes[0]
+    return run.attackers / run.settings["clients"], run.settings["partition"]
+
+
+def _colours(metric: Metric) -> str:
+    return "viridis" if metric.name == "accuracy" else "viridis_r"

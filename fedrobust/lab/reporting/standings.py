@@ -1,0 +1,120 @@
+"""Ranking rules by their worst case over the attacks."""
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from statistics import fmean, stdev
+from typing import Any, TypeVar
+
+from fedrobust.lab.outcomes import Outcome, Record
+
+Item = TypeVar("Item")
+Key = TypeVar("Key", bound=Hashable)
+_COMPARED = ("rule", "attack", "seed")
+
+
+def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
+    groups = defaultdict(list)
+    for item in items:
+        groups[key(item)].append(item)
+    return dict(groups)
+
+
+@dataclass(frozen=True)
+class Metric:
+    """Accuracy, unless some task has none."""
+
+    name: str
+
+    @classmethod
+    def for_all(cls, outcomes: Sequence[Outcome]) -> "Metric":
+        has_accuracy = all(outcome.records[-1].accuracy is not None for outcome in outcomes)
+        return cls("accuracy" if has_accuracy else "loss")
+
+    def of(self, record: Record) -> float:
+        value = getattr(record, self.name)
+        return float("inf") if value is None else float(value)
+
+    def final(self, outcome: Outcome) -> float:
+        return self.of(outcome.records[-1])
+
+    def merit(self, value: float) -> float:
+        return value if self.name == "accuracy" else -value
+
+    def show(self, value: float | None) -> str:
+        return (
+            "" if value is None else f"{value:.1%}" if self.name == "accuracy" else f"{value:.3g}"
+        )
+
+
+@dataclass(frozen=True)
+class Standing:
+    """One rule under one condition, which is every setting but the rule, attack and seed."""
+
+    condition: str
+    rule: str
+    metric: Metric
+    outcomes: list[Outcome]
+    missing: int
+
+    @property
+    def worst_by_seed(self) -> list[float]:
+        seeds = grouped(self.outcomes, lambda outcome: outcome.settings["seed"]).values()
+        return [min(map(self.metric.final, runs), key=self.metric.merit) for runs in seeds]
+
+    @property
+    def worst(self) -> float:
+        return fmean(self.worst_by_seed)
+
+    @property
+    def spread(self) -> float | None:
+        values = self.worst_by_seed
+        return stdev(values) if len(values) > 1 and self.worst < float("inf") else None
+
+    @property
+    def by_attack(self) -> dict[str, list[Outcome]]:
+        return grouped(self.outcomes, lambda outcome: outcome.settings["attack"])
+
+    def under(self, attack: str) -> float | None:
+        runs = self.by_attack.get(attack)
+        return fmean(map(self.metric.final, runs)) if runs else None
+
+    @property
+    def worst_attack(self) -> str:
+        return min(self.by_attack, key=lambda attack: self.metric.merit(self.under(attack) or 0))
+
+    def as_row(self) -> dict[str, Any]:
+        return {
+            "condition": self.condition,
+            "rule": self.rule,
+            "metric": self.metric.name,
+            "worst_case": self.worst,
+            "spread": self.spread,
+            "seeds": len(self.worst_by_seed),
+            "worst_attack": self.worst_attack,
+            "no_attack": self.under("none"),
+            "missing_runs": self.missing,
+        }
+
+
+def varied(planned: Sequence[dict[str, Any]]) -> list[str]:
+    return [name for name in planned[0] if len({run[name] for run in planned}) > 1]
+
+
+def standings(outcomes: Sequence[Outcome], planned: Sequence[dict[str, Any]]) -> list[Standing]:
+    """Return the standings by condition, the best rule first."""
+    names = [name for name in varied(planned) if name not in _COMPARED]
+    metric = Metric.for_all(outcomes)
+
+    def place(settings: dict[str, Any]) -> tuple[str, str]:
+        return ", ".join(f"{name} = {settings[name]}" for name in names) or "all runs", settings[
+            "rule"
+        ]
+
+    expected = grouped(planned, place)
+    found = [
+        Standing(*where, metric, runs, len(expected[where]) - len(runs))
+        for where, runs in grouped(outcomes, lambda outcome: place(outcome.settings)).items()
+    ]
+    conditions = grouped(found, lambda standing: standing.condition).values()
+    return [s for group in conditions for s in sorted(group, key=lambda s: -metric.merit(s.worst))]

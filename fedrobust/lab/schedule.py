@@ -1,0 +1,64 @@
+"""Which honest updates reach each round, and from how old a model."""
+
+import heapq
+from collections.abc import Iterator
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+
+from fedrobust.lab.settings import Settings
+
+
+class Turn(NamedTuple):
+    client: int
+    round: int  # whose model it starts from
+
+
+class Roll(NamedTuple):
+    turns: list[Turn]
+    awaited: set[int]  # rounds whose models some client is still working from
+
+
+def schedule(settings: Settings) -> Iterator[Roll]:
+    rng = np.random.default_rng([settings.seed, 1])
+    is_slow = rng.permutation(settings.honest) < round(settings.stragglers * settings.honest)
+    delays = np.where(is_slow, settings.slowdown, 1).tolist()
+    return (_buffered if settings.mode.value else _synchronous)(settings, delays, rng)
+
+
+def _synchronous(settings: Settings, delays: list[int], rng: np.random.Generator) -> Iterator[Roll]:
+    """A straggler takes up to `slowdown` rounds, and so is mostly too late."""
+    working: dict[int, tuple[int, int]] = {}
+    invited = max(1, round(settings.participation * settings.honest))
+    for now in count():
+        for client in rng.permutation(settings.honest)[:invited].tolist():
+            if client not in working and rng.random() >= settings.dropouts:
+                working[client] = now + int(rng.integers(delays[client])), now
+        done = sorted(client for client, (due, _) in working.items() if due == now)
+        turns = [Turn(client, working.pop(client)[1]) for client in done]
+        yield Roll(turns, {started for _, started in working.values()})
+
+
+def _buffered(settings: Settings, delays: list[int], rng: np.random.Generator) -> Iterator[Roll]:
+    """Attackers take their places in every buffer first. Honest clients race for the rest."""
+    mode = settings.mode.value
+    places = mode.size - settings.present_attackers
+    busy = max(places, round(settings.participation * settings.honest))
+    working: list[tuple[float, Turn]] = []
+    idle, clock = list(range(settings.honest)), 0.0
+    for now in count():
+        turns: list[Turn] = []
+        while len(turns) < places:
+            while idle and len(working) + len(turns) < busy:
+                client = idle.pop(rng.integers(len(idle)))
+                heapq.heappush(
+                    working, (clock + rng.exponential(delays[client]), Turn(client, now))
+                )
+            clock, turn = heapq.heappop(working)
+            if rng.random() < settings.dropouts or now - turn.round > mode.staleness_limit:
+                idle.append(turn.client)
+            else:
+                turns.append(turn)
+        idle += [turn.client for turn in turns]
+        yield Roll(sorted(turns), {turn.round for _, turn in working})

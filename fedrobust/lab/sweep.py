@@ -1,0 +1,117 @@
+"""Running every combination in a scenario, spread over Ray, and resuming where it stopped."""
+
+import os
+from collections.abc import Callable, Generator
+from contextlib import closing
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import ray
+from filelock import FileLock, Timeout
+from ray.exceptions import RayError
+
+from fedrobust.distributed.session import ray_session
+from fedrobust.lab.data import Data
+from fedrobust.lab.outcomes import Folder, Outcome
+from fedrobust.lab.scenario import Scenario, plan
+from fedrobust.lab.settings import Settings
+from fedrobust.lab.simulation import InProcess, OnActors, failed, simulate
+from fedrobust.rules.budget import check_whole
+
+
+def run(
+    scenario: Scenario,
+    *,
+    out: str | os.PathLike[str],
+    address: str | None = None,
+    actors: int = 0,
+    progress: Callable[[float, int], None] = lambda done, total: None,
+) -> list[Outcome]:
+    """Run what `out` does not hold yet, write `results.csv` there, and return every outcome.
+
+    Args:
+        scenario: A TOML file's path, or a dict with the same keys. A dict may hold objects.
+        out: The folder for the results.
+        address: A Ray cluster to join.
+        actors: How many actors to spread each run's clients over. With 0, each run is one Ray task
+            instead, which suits many small runs. The results are the same.
+        progress: Called with the runs done so far, and their total.
+    """
+    planned = {settings.key: settings for settings in plan(scenario)}
+    check_whole("actors", actors, least=0)
+    folder = Folder(Path(out))
+    folder.path.mkdir(parents=True, exist_ok=True)
+    try:
+        lock = FileLock(folder.path / ".lock").acquire(timeout=0)
+    except Timeout:
+        raise ValueError(f"another sweep is running in {folder.path}") from None
+    with lock:
+        notes = {note: None for settings in planned.values() for note in settings.data.value.notes}
+        folder.begin({key: settings.resolved for key, settings in planned.items()}, list(notes))
+        outcomes = {key: kept for key in planned if (kept := folder.load(key)) and not kept.failure}
+        done = float(len(outcomes))
+
+        def advance(runs: float) -> None:
+            nonlocal done
+            done += runs
+            progress(done, len(planned))
+
+        advance(0)
+        if missing := [(key, settings) for key, settings in planned.items() if key not in outcomes]:
+            with ray_session(address=address):
+                fresh = (
+                    _on_actors(missing, actors, advance) if actors else _as_tasks(missing, advance)
+                )
+                with closing(fresh):
+                    for outcome in fresh:
+                        folder.save(outcome)
+                        outcomes[outcome.key] = outcome
+        ordered = [outcomes[key] for key in planned]
+        folder.write_results(ordered)
+    return ordered
+
+
+def _on_actors(
+    runs: list[tuple[str, Settings]], actors: int, advance: Callable[[float], None]
+) -> Generator[Outcome]:
+    with closing(OnActors(actors)) as parties:
+        yield from simulate(runs, parties, advance)
+
+
+def _as_tasks(
+    runs: list[tuple[str, Settings]], advance: Callable[[float], None]
+) -> Generator[Outcome]:
+    task: Any = ray.remote(num_cpus=1, max_retries=1)(_one_run)
+    stored = {settings.data.fingerprint: settings.data.value for _, settings in runs}
+    stored = {fingerprint: ray.put(data) for fingerprint, data in stored.items()}
+    waiting = iter(runs)
+    running: dict[Any, tuple[str, Settings]] = {}
+    try:
+        while True:
+            room = 2 * int(ray.cluster_resources().get("CPU", 1)) - len(running)
+            for key, settings in islice(waiting, max(room, 0)):
+                data = stored[settings.data.fingerprint]
+                running[task.remote(key, _with_data(settings, None), data)] = key, settings
+            if not running:
+                return
+            [finished], _ = ray.wait(list(running))
+            key, settings = running.pop(finished)
+            try:
+                yield ray.get(finished)
+            except RayError as error:
+                yield failed(key, settings, error)
+            advance(1)
+    finally:
+        for unfinished in running:
+            ray.cancel(unfinished, force=True)
+
+
+def _one_run(key: str, settings: Settings, data: Data) -> Outcome:
+    return next(simulate([(key, _with_data(settings, data))], InProcess()))
+
+
+def _with_data(settings: Settings, data: Data | None) -> Settings:
+    """The data goes to the object store once, not with every run."""
+    return settings.model_copy(update={"data": replace(settings.data, value=data)})
