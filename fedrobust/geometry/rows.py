@@ -51,7 +51,7 @@ class Rows(ABC):
 
     def spans(self) -> list[slice]:
         width = min(_BLOCK_VALUES // self.size, self.dimension // (2 * _BLOCKS_PER_THREAD))
-        width = max(width, SMALL // self.size, 64)
+        width = max(width, _BLOCK_VALUES // 2 // self.size, 64)
         # Rows that lie a power of two apart would evict each other from the cache.
         width = width // TILE_WIDTH * TILE_WIDTH or (-(-width // 16) | 1) * 16
         return self._spans_of(self.dimension if self.is_small else width)

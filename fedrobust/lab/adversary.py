@@ -9,8 +9,9 @@ from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveIn
 from fedrobust.geometry import Array
 from fedrobust.lab.attacks import Attack, Scene, behave
 
-_DISTANCES = (0.35, 0.9, 2.3, 30)  # in honest radii
-_REFINEMENT = 1.5
+_DISTANCES = (0.4, 1.0, 2.5)  # in honest radii
+_BEYOND = 30.0
+_REFINEMENT = 1.58
 
 
 @dataclass(frozen=True)
@@ -65,5 +66,9 @@ def _searched(scene: Scene, rows: Array, noise: Array | float) -> Array:
             harm[distance] = float(np.linalg.norm(aggregate - scene.mean))
         return max(harm, key=harm.__getitem__)
 
-    best = best_after(*_DISTANCES)
-    return np.asarray(start + best_after(best * _REFINEMENT, best / _REFINEMENT) * moves)
+    near, middle, far = _DISTANCES
+    best = best_after(near, middle, far)
+    if best == far:
+        best = best_after(_BEYOND)
+    is_rising = best == near or (best == middle and harm[far] > harm[near])
+    return np.asarray(start + best_after(best * _REFINEMENT ** (1 if is_rising else -1)) * moves)

@@ -8,7 +8,9 @@ import numpy as np
 from fedrobust.geometry import Array
 from fedrobust.geometry.cloud import DenseCloud
 from fedrobust.geometry.frame import kth_smallest
+from fedrobust.geometry.gram import Gram
 from fedrobust.rules.counts import cap_counts
+from fedrobust.geometry.threads import serial_blas
 from fedrobust.rules.rule import ClientId, Round, Rule, Spectral, Verdict
 from fedrobust.solvers.descent import implausibility
 from fedrobust.solvers.solve import heaviest_share
@@ -19,7 +21,7 @@ _DECAY = 0.99
 _FARTHEST_RECORDED = 10.0  # radii
 _FARTHEST_TRUSTED = 2.0
 _TOLERANCE = 1.2  # times the median push
-_RECENTRINGS = 3
+_RECENTRINGS = 2
 _LATITUDE = 2.0
 _CONCESSIONS = (0, 0.5, 0.75, 0.9, 1)
 
@@ -69,6 +71,10 @@ class Remembering(Rule):
 
     def combine(self, round: Round) -> Verdict:
         verdict = self.rule.combine(round)
+        with serial_blas():
+            return self._reconsidered(verdict, round)
+
+    def _reconsidered(self, verdict: Verdict, round: Round) -> Verdict:
         offsets = _offsets(round, verdict.weights) if round.attackers else None
         if offsets is None:
             return verdict
@@ -87,7 +93,11 @@ class Remembering(Rule):
         prior /= prior.sum()
         trust = prior * credit(record, prior, round.attackers)
         trust *= (lengths < _FARTHEST_RECORDED) / np.maximum(1, lengths / _FARTHEST_TRUSTED) ** 2
-        return vouched(trust, verdict, DenseCloud(offsets, prior))
+        if round.points.size < len(self.clients):  # A shared record is too blurred to acquit.
+            trust *= verdict.weights / prior
+        usual = DenseCloud(Gram(record, 1.0, record.dtype).coordinates(), prior)
+        eps = heaviest_share(prior, round.attackers)
+        return vouched(trust, verdict, DenseCloud(offsets, prior), usual, eps)
 
 
 def credit(record: Array, prior: Array, attackers: int) -> Array:
@@ -111,17 +121,26 @@ def credit(record: Array, prior: Array, attackers: int) -> Array:
     return kept
 
 
-def vouched(trust: Array, verdict: Verdict, cloud: DenseCloud) -> Verdict:
-    """Concede to the round's own verdict until the weights explain the round nearly as well."""
+def vouched(
+    trust: Array, verdict: Verdict, now: DenseCloud, usual: DenseCloud, eps: float
+) -> Verdict:
+    """Concede to the round's own verdict until the weights explain the round nearly as well.
 
-    def cost(weights: Array) -> float:
+    Attackers near the centre can make that verdict look better than the honest clients do, so the
+    usual variance under these weights is allowed too, up to a limit that no record can raise.
+    """
+
+    def cost(cloud: DenseCloud, weights: Array) -> float:
         return implausibility(cloud.spectral_norm(weights), weights / weights.sum(), cloud.prior)
 
-    allowed = _LATITUDE * cost(verdict.weights)
-    kept = verdict.weights / cloud.prior
+    if not trust.any():
+        return verdict
+    least = cost(now, verdict.weights)
+    allowed = _LATITUDE * np.clip(cost(usual, trust), least, least / (1 - 2 * eps) ** 2)
+    kept = verdict.weights / now.prior
     for concession in _CONCESSIONS:
         weights = trust * (1 - concession + concession * kept / kept.max())
-        if weights.any() and cost(weights) <= allowed:
+        if weights.any() and cost(now, weights) <= allowed:
             return Verdict(weights / weights.sum())
     return verdict
 

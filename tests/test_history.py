@@ -1,0 +1,112 @@
+import numpy as np
+import pytest
+from truth import error_in_units, top_eigenvalue, with_cluster
+
+import fedrobust as fr
+from fedrobust.rules.memory import MOST_CLIENTS, History
+
+
+def play(aggregator, updates, clients=None):
+    for client, update in zip(
+        range(len(updates)) if clients is None else clients, updates, strict=True
+    ):
+        aggregator.submit(client, update)
+    return aggregator.close_round()
+
+
+def steady_attack(rng, dimension=200, distance=1.2):
+    """A cluster that hides under the honest variance in any one round."""
+    return with_cluster(rng.standard_normal((20, dimension)), 5, distance, rng)
+
+
+def remembered(rng, rounds=30, **options):
+    aggregator = fr.Aggregator(np.zeros(200), byzantine=5, seed=0, **options)
+    for _ in range(rounds):
+        result = play(aggregator, steady_attack(rng))
+    return aggregator, result
+
+
+def test_a_record_catches_what_one_round_misses(rng):
+    forgetful = remembered(rng, history=False)[1].weights[20:].sum()
+    assert remembered(rng)[1].weights[20:].sum() < 0.75 * forgetful
+
+
+def test_without_history_every_round_is_aggregate(rng):
+    aggregator, _ = remembered(rng, rounds=3, history=False)
+    updates = steady_attack(rng)
+    assert play(aggregator, updates).value == pytest.approx(
+        fr.aggregate(updates, byzantine=5).value
+    )
+
+
+def test_an_honest_client_with_rare_data_keeps_its_weight(rng):
+    aggregators = [fr.Aggregator(np.zeros(200), byzantine=5, history=on) for on in (True, False)]
+    for _ in range(20):
+        honest = rng.standard_normal((20, 200))
+        honest[0, 0] += 20
+        updates = np.vstack([honest, np.tile(honest.mean(axis=0), (5, 1))])
+        remembering, forgetful = (play(each, updates).weights[0] for each in aggregators)
+    assert remembering > forgetful
+
+
+@pytest.mark.parametrize("dimension", [3, 200])
+@pytest.mark.parametrize("disguise", ["honest", "central"])
+def test_a_good_record_buys_no_large_error(dimension, disguise, solver, rng, tmp_path):
+    aggregator = fr.Aggregator(np.zeros(dimension), byzantine=5, rule=solver)
+    for _ in range(60):
+        updates = rng.standard_normal((25, dimension))
+        if disguise == "central":
+            updates[20:] = updates[:20].mean(axis=0)
+        play(aggregator, updates)
+    aggregator.save(tmp_path / "asleep")
+    for distance in [*np.geomspace(1, 100, 25), 1e18, 1e300]:
+        honest = rng.standard_normal((20, dimension))
+        result = play(
+            fr.Aggregator.load(tmp_path / "asleep"), with_cluster(honest, 5, distance, rng)
+        )
+        assert error_in_units(result.value, honest, 5) < 2
+        error = np.linalg.norm(result.value - honest.mean(axis=0))
+        assert error <= result.error_bound(top_eigenvalue(honest))
+
+
+@pytest.mark.parametrize("huge", [slice(0, 1), slice(20, 25), slice(None)])
+@pytest.mark.parametrize("scale", [1e18, 1e200])
+def test_one_huge_round_erases_nothing(huge, scale, rng):
+    aggregator, before = remembered(rng)
+    updates = steady_attack(rng)
+    updates[huge] *= scale
+    play(aggregator, updates)
+    after = play(aggregator, steady_attack(rng))
+    assert after.weights[20:].sum() < 1.1 * before.weights[20:].sum()
+
+
+def test_the_record_follows_ids_as_clients_come_and_go(rng):
+    aggregator, before = remembered(rng)
+    play(aggregator, rng.standard_normal((15, 200)), range(100, 115))
+    order = rng.permutation(25)
+    clients = [f"new {client}" if client < 5 else int(client) for client in order]
+    weights = np.empty(25)
+    weights[order] = play(aggregator, steady_attack(rng)[order], clients).weights
+    assert weights[20:].sum() < 1.2 * before.weights[20:].sum()
+    assert weights[:5].mean() > 0.7 * weights[5:20].mean()
+
+
+@pytest.mark.parametrize("distance", [3, 10, 30, 1e6])
+def test_changing_buckets_and_changing_ids_stay_safe(distance, rng):
+    aggregator = fr.Aggregator(np.zeros(50), byzantine=4, buckets=20, seed=0)
+    for round in range(15):
+        honest = rng.standard_normal((56, 50))
+        clients = [*range(56), *(f"{round // 5}/{attacker}" for attacker in range(4))]
+        result = play(aggregator, with_cluster(honest, 4, distance, rng), clients)
+        assert error_in_units(result.value, honest, 4) < 3
+
+
+def test_history_is_a_decaying_sum_and_stays_bounded():
+    history = History().including(["a", "b"], np.array([[1.0, 2], [2, 5]]))
+    history = history.including(["c", "b"], np.array([[7.0, 3], [3, 4]]))
+    assert history.clients == ["c", "b", "a"]
+    assert history.products == pytest.approx(
+        np.array([[7, 3, 0], [3, 8.95, 1.98], [0, 1.98, 0.99]])
+    )
+    history = history.including(range(MOST_CLIENTS - 1), np.eye(MOST_CLIENTS - 1))
+    assert history.clients[MOST_CLIENTS - 1 :] == ["b"]
