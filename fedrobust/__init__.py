@@ -1,12 +1,12 @@
 """Byzantine-robust aggregation for federated and streaming learning.
 
-The public interface is `__all__` here, in `fedrobust.rules` and in `fedrobust.distributed`.
-Everything else is internal.
+The public interface is `__all__` here, in `rules`, `distributed` and `lab`, and in each module of
+`integrations`. Everything else is internal.
 """
 
 from fedrobust import rules
 from fedrobust.geometry import Cloud
-from fedrobust.rules.aggregate import aggregate
+from fedrobust.rules.aggregate import aggregate, as_function
 from fedrobust.rules.centrality import Centrality, centrality
 from fedrobust.rules.estimators import heavy_tailed_mean, robust_mean
 from fedrobust.rules.result import Result
@@ -36,6 +36,7 @@ __all__ = [
     "Synchronous",
     "Tiers",
     "aggregate",
+    "as_function",
     "centrality",
     "heavy_tailed_mean",
     "reweigh",

@@ -24,8 +24,8 @@ def rules(attackers: int) -> dict[str, Callable[[Array], Array]]:
     peer = byzfl("aggregators")
     mix, trim, median = peer.NNM(attackers), peer.TrMean(attackers), peer.GeometricMedian()
     return {
-        "filter": lambda x: fr.aggregate(x, byzantine=attackers, rule="filter").value,
-        "que": lambda x: fr.aggregate(x, byzantine=attackers, rule="que").value,
+        "filter": fr.as_function("filter", byzantine=attackers),
+        "que": fr.as_function("que", byzantine=attackers),
         "CAF": peer.CAF(attackers),
         "NNM + trimmed mean": lambda x: trim(mix(x)),
         "NNM + geometric median": lambda x: median(mix(x)),

@@ -29,7 +29,9 @@ def main() -> None:
     rng = np.random.default_rng(0)
     print("dimension  chunked filter  fedrobust   (error in sqrt(top eigenvalue x f / (n - f)))")
     for dimension in (1_000, 10_000, 100_000):
-        honest = rng.standard_normal((HONEST, dimension)) + 1
+        # Clients differ mainly along one direction in each chunk, and independently in each.
+        factors = rng.standard_normal((HONEST, dimension // CHUNK)).repeat(CHUNK, axis=1)
+        honest = 1 + factors * rng.standard_normal(dimension) + rng.standard_normal(factors.shape)
         forged = attacks.hidra(Scene(honest, ATTACKERS), chunk=CHUNK, threshold=THRESHOLD)
         updates = np.vstack([honest, np.tile(forged, (ATTACKERS, 1))])
         values = [chunked_filter(updates), fr.aggregate(updates, byzantine=ATTACKERS).value]

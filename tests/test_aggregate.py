@@ -150,3 +150,10 @@ def test_importing_stays_light():
     heavy = "{'ray', 'torch', 'matplotlib', 'sklearn', 'pydantic', 'typer'}"
     code = f"import sys, fedrobust; sys.exit(len({heavy} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+@pytest.mark.parametrize(("adapter", "library"), [("flower", "flwr"), ("torch", "torch")])
+def test_an_adapter_names_the_install_command(adapter, library):
+    code = f"import sys; sys.modules[{library!r}] = None; import fedrobust.integrations.{adapter}"
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
+    assert f'pip install ".[{adapter}]"' in run.stderr

@@ -81,14 +81,14 @@ def test_the_solvers_withstand_what_ruins_the_mean(finished):
     rows = read(finished.log.with_name("fedrobust-demo") / "results.csv")
     final = {(row["rule"], row["attack"]): float(row["accuracy"]) for row in rows}
     assert len(final) == 15
-    assert final["mean", "ipm"] < 0.5
+    assert final["mean", "ipm(strength=20)"] < 0.5
     assert min(accuracy for (rule, _), accuracy in final.items() if rule != "mean") >= 0.9
     assert f"{final['que', 'alie']:.1%}" in finished.log.read_text()
 
 
 def test_the_files_keep_their_format(finished):
     folder = finished.log.with_name("fedrobust-demo")
-    written, sample = read(folder / "results.csv")[0], read(SAMPLES / "results-1.csv")[0]
+    written, sample = read(folder / "results.csv")[0], read(SAMPLES / "sweep-1" / "results.csv")[0]
     assert written.keys() >= sample.keys()
     assert written["format"] == sample["format"]
     assert (folder / "curves.png").read_bytes().startswith(b"\x89PNG")

@@ -41,8 +41,7 @@ class ShardedAggregator(Handle):
         layout = self._settings.layout
         if check_whole("shards", shards, least=1) > layout.dimension:
             raise ValueError(f"shards={shards} exceeds the model's {layout.dimension} values")
-        if self._settings.rule.needs_coordinates:
-            raise ValueError('shards share only distances, which this rule lacks; try "filter"')
+        self._settings.rule.check_shardable()
         if aggregator._tally.reasons:
             raise ValueError("the aggregator's open round must be empty; close or discard it first")
         edges = [layout.dimension * shard // shards for shard in range(shards + 1)]

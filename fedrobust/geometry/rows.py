@@ -38,7 +38,7 @@ class Rows(ABC):
         self.edges = edges
         self.dimension = edges[-1]
         self.is_small = size * self.dimension <= SMALL
-        is_narrow = np.dtype(dtype) in (np.float16, np.float32)
+        is_narrow = np.dtype(dtype).itemsize <= 4 and np.dtype(dtype).kind not in "biu"
         self.dtype: np.dtype[Any] = np.dtype("f4" if is_narrow and not self.is_small else "f8")
 
     @abstractmethod

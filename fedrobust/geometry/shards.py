@@ -7,8 +7,7 @@ import numpy as np
 
 from fedrobust.geometry.frame import kth_smallest
 from fedrobust.geometry.gram import Gram
-from fedrobust.geometry.points import Points
-from fedrobust.geometry.rows import StackedRows
+from fedrobust.geometry.rows import Array
 
 _FAR = 1e300
 
@@ -24,10 +23,10 @@ def summed(grams: Sequence[Gram], keep: int) -> Gram:
         return Gram(np.sum(parts, axis=0), scale, min(gram.dtype for gram in grams))
 
 
-def stand_ins(gram: Gram) -> Points:
+def stand_ins(gram: Gram) -> Array:
     """Return n points in n dimensions that lie as the real ones do, or as far out of range."""
     near = np.flatnonzero(gram.in_range)
     coordinates = np.diag(np.where(gram.in_range, 0, _FAR))
     with np.errstate(over="ignore"):
         coordinates[np.ix_(near, near)] = gram.select(near).coordinates() * gram.scale
-    return Points(StackedRows(coordinates.clip(-_FAR, _FAR)))
+    return np.asarray(coordinates.clip(-_FAR, _FAR))

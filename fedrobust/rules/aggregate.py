@@ -1,6 +1,7 @@
 """One round in one call."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ from fedrobust.updates import as_updates, screen_batch
 
 
 def aggregate(
-    updates: Array | Sequence[Any],
+    updates: Any,
     *,
     byzantine: int | float,
     rule: str | Rule | Solver = "filter",
@@ -37,7 +38,7 @@ def aggregate(
 
     Args:
         updates: An (n, d) array, or one update per client: an array, or a nested list, tuple or
-            dict of arrays. The majority decides the structure. Nothing is changed or kept.
+            dict of arrays or tensors. The majority decides the structure. None is changed.
         byzantine: The most attackers to withstand: a count, or a fraction that is rounded up.
         rule: A rule's name, a rule, or a solver.
         buckets: How many random groups to average the clients into first. More than twice
@@ -62,3 +63,20 @@ def aggregate(
     most = bucket_count(buckets, chosen, attackers, roster.layout.dimension)
     cohort = Cohort.deal(points, cap_counts(claimed, attackers), most, rng)
     return conclude(chosen, roster, cohort, attackers, rng)
+
+
+def as_function(
+    rule: str | Rule | Solver = "filter", *, byzantine: int | float, **options: Any
+) -> Callable[[Any], Any]:
+    """Return a function from stacked vectors to their aggregate, as research code expects.
+
+    It keeps no state, and can be pickled. `options` go to `aggregate`.
+
+    >>> as_function("median", byzantine=1)(np.array([[1.0], [2.0], [90.0]]))
+    array([2.])
+    """
+    return partial(_value, rule=find_rule(rule), byzantine=check_byzantine(byzantine), **options)
+
+
+def _value(updates: Any, **options: Any) -> Any:
+    return aggregate(updates, **options).value

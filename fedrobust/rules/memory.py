@@ -9,8 +9,8 @@ from fedrobust.geometry import Array
 from fedrobust.geometry.cloud import DenseCloud
 from fedrobust.geometry.frame import kth_smallest
 from fedrobust.geometry.gram import Gram
-from fedrobust.rules.counts import cap_counts
 from fedrobust.geometry.threads import serial_blas
+from fedrobust.rules.counts import cap_counts
 from fedrobust.rules.rule import ClientId, Round, Rule, Spectral, Verdict
 from fedrobust.solvers.descent import implausibility
 from fedrobust.solvers.solve import heaviest_share

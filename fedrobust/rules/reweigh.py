@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from fedrobust.geometry import Array, Points, StackedRows
 from fedrobust.rules.registry import find_solver
 from fedrobust.solvers import Solver, solve
+from fedrobust.updates.tensors import as_array, is_real
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,12 +75,12 @@ def as_matrix(values: ArrayLike, argument: str) -> Array:
     if isinstance(values, np.ma.MaskedArray):
         values = np.ma.filled(values.astype(float), np.nan)
     try:
-        matrix = np.asarray(values)
+        matrix = as_array(values)
     except ValueError:
         raise ValueError(
             f"{argument} must be an (n, d) array, but its rows differ in length"
         ) from None
-    if matrix.dtype.kind not in "biuf":
+    if not is_real(matrix.dtype):
         raise TypeError(f"{argument} must hold real numbers, got dtype {matrix.dtype}")
     if matrix.ndim not in (1, 2) or not matrix.size:
         raise ValueError(f"{argument} must be a non-empty (n, d) array, got shape {matrix.shape}")

@@ -69,6 +69,10 @@ class Rule(ABC):
         """Return how many points the rule needs to withstand that many attackers."""
         return 2 * attackers + 1
 
+    def check_shardable(self) -> None:
+        if self.needs_coordinates:
+            raise ValueError('shards share only distances, and this rule needs more; try "filter"')
+
     @property
     def reads_previous(self) -> bool:
         return False

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fedrobust.geometry import Array, Points
+from fedrobust.geometry import Array, Points, StackedRows
 from fedrobust.rules.budget import attackers_among, bucket_count, check_size
 from fedrobust.rules.memory import MOST_CLIENTS, History, Remembering
 from fedrobust.rules.result import Result, conclude
@@ -139,13 +139,13 @@ class Tally:
         bucket_count(settings.buckets, settings.rule, attackers)
         return attackers
 
-    def closed(self, stand_ins: Points | None = None) -> tuple[RoundResult, "Tally"]:
+    def closed(self, stand_ins: Array | None = None) -> tuple[RoundResult, "Tally"]:
         """Return the aggregate and the next tally. `stand_ins` replace means that lie elsewhere."""
         attackers, layout = self.attackers(), self.settings.layout
         clients, cohort, discrete = self.buffer.cohort(attackers)
         if stand_ins is not None:
-            cohort = replace(cohort, points=stand_ins)
-            layout, discrete = Layout.like(np.zeros(stand_ins.rows.dimension)), []
+            cohort = replace(cohort, points=Points(StackedRows(stand_ins)))
+            layout, discrete = Layout.like(stand_ins[0]), []
         arrival = {client: index for index, client in enumerate(self.reasons)}
         rejected = {i: why for i, why in enumerate(self.reasons.values()) if why is not None}
         roster = Roster(layout, np.array([arrival[c] for c in clients]), discrete, rejected)

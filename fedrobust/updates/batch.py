@@ -9,6 +9,7 @@ import numpy as np
 
 from fedrobust.geometry import Array, ListedRows, Points, Rows, StackedRows
 from fedrobust.updates.layout import NOT_FINITE, Layout, screen_count
+from fedrobust.updates.tensors import as_array, is_real, is_tensor
 from fedrobust.updates.tree import BadUpdate, Tree, as_literal, take_apart
 
 
@@ -31,12 +32,13 @@ class Batch(NamedTuple):
     counts: Array
 
 
-def as_updates(updates: Any) -> Array | list[Any]:
-    """Return one array with a row per client, or a list with an update per client."""
+def as_updates(updates: Any) -> Any:
+    """Return one array or tensor with a row per client, or a list with an update per client."""
     if hasattr(updates, "__array__") and not np.ma.is_masked(updates):
-        updates = np.asarray(updates)
-        if updates.ndim and updates.dtype.kind in "biuf":
-            return updates if updates.ndim <= 2 or updates.flags.c_contiguous else list(updates)
+        array = as_array(updates)
+        updates = updates if is_tensor(updates) and array.ndim else array
+        if array.ndim and is_real(array.dtype):
+            return updates if array.ndim <= 2 or array.flags.c_contiguous else list(updates)
     is_scalar = isinstance(updates, np.ndarray) and not updates.ndim
     if is_scalar or isinstance(updates, Mapping | str | bytes) or not isinstance(updates, Iterable):
         raise TypeError(
@@ -48,23 +50,23 @@ def as_updates(updates: Any) -> Array | list[Any]:
     return listed if numbers is None else numbers
 
 
-def screen_batch(
-    updates: Array | list[Any], counts: Any, byzantine: int, *, before_solving: bool
-) -> Batch:
+def screen_batch(updates: Any, counts: Any, byzantine: int, *, before_solving: bool) -> Batch:
     """Screen every update and count. See `Points.finite` for `before_solving`."""
     rejected: dict[int, str] = {}
     claimed = _screen_counts(counts, len(updates), rejected)
     rows: Rows
-    if isinstance(updates, np.ndarray):
+    if not isinstance(updates, list):
         layout = Layout.like(updates[0, ...])
         accepted = np.delete(np.arange(len(updates)), list(rejected))
         require_some(len(accepted), rejected.values())
-        rows = StackedRows(updates.reshape(len(updates), -1), accepted if rejected else None)
+        rows = StackedRows(
+            as_array(updates).reshape(len(updates), -1), accepted if rejected else None
+        )
         discrete = []
     else:
         trees = _each(take_apart, dict(enumerate(updates)), rejected)
         require_some(len(trees), rejected.values())
-        layout = _majority_layout(trees.values(), len(updates), byzantine)
+        layout = majority_layout(trees.values(), len(updates), byzantine)
         screened = _each(layout.screen, trees, rejected)
         screened = {index: update for index, update in screened.items() if index not in rejected}
         require_some(len(screened), rejected.values())
@@ -113,7 +115,7 @@ def _screen_counts(counts: Any, size: int, rejected: dict[int, str]) -> Array:
     return claimed
 
 
-def _majority_layout(trees: Iterable[Tree], size: int, byzantine: int) -> Layout:
+def majority_layout(trees: Iterable[Tree], size: int, byzantine: int) -> Layout:
     camps = defaultdict(list)
     for tree in trees:
         camps[frozenset((path, leaf.shape) for path, leaf in tree.leaves.items())].append(tree)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fedrobust.updates.layout import Layout, Leaf
+from fedrobust.updates.tensors import dtype_named
 from fedrobust.updates.tree import Path, Position, Skeleton
 
 _KINDS: dict[str, type] = {
@@ -26,7 +27,12 @@ def describe_layout(layout: Layout) -> Any:
         kind = _NAMES.get(node.kind) or [node.kind.__name__, getattr(node.kind, "_fields", ())]
         if node.keys is None:
             leaf = layout.leaves[path]
-            return {"kind": kind, "shape": leaf.shape, "dtype": leaf.dtype.name}
+            return {
+                "kind": kind,
+                "shape": leaf.shape,
+                "dtype": leaf.dtype.name,
+                "device": node.device,
+            }
         parts = [visit(part, (*path, k)) for k, part in zip(node.keys, node.children, strict=True)]
         keys = [_plain(key) for key in node.keys] if issubclass(node.kind, dict) else None
         return {"kind": kind, "keys": keys, "parts": parts}
@@ -41,8 +47,8 @@ def described_layout(description: Any) -> Layout:
         name = node["kind"]
         kind = _KINDS[name] if isinstance(name, str) else namedtuple(*name)
         if "parts" not in node:
-            leaves[path] = Leaf(tuple(node["shape"]), np.dtype(node["dtype"]))
-            return Skeleton(kind)
+            leaves[path] = Leaf(tuple(node["shape"]), dtype_named(node["dtype"]))
+            return Skeleton(kind, device=node["device"])
         parts = node["parts"]
         keys = _hashable(node["keys"]) if node["keys"] else tuple(map(Position, range(len(parts))))
         children = (visit(part, (*path, key)) for key, part in zip(keys, parts, strict=True))

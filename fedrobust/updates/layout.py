@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from fedrobust.geometry import Array, Vector
+from fedrobust.updates.tensors import is_float, is_module, largest_float
 from fedrobust.updates.tree import BadUpdate, Path, Skeleton, Tree, describe, take_apart
 
 NOT_FINITE = "the update holds NaN or infinity (not finite)"
@@ -43,9 +44,9 @@ class Layout:
             raise ValueError("the update holds no numbers; pass arrays with at least one value")
 
     @classmethod
-    def like(cls, model: object) -> "Layout":
+    def like(cls, model: Any) -> "Layout":
         try:
-            return cls.agreed_by([take_apart(model)])
+            return cls.agreed_by([take_apart(model.state_dict() if is_module(model) else model)])
         except BadUpdate as problem:
             raise TypeError(
                 f"like must be an array, or a nested list, tuple or dict of arrays, but {problem}"
@@ -66,7 +67,7 @@ class Layout:
     @cached_property
     def continuous(self) -> dict[Path, Leaf]:
         """The leaves in the geometry: the floating-point ones, or all if there are none."""
-        floats = {path: leaf for path, leaf in self.leaves.items() if leaf.dtype.kind == "f"}
+        floats = {path: leaf for path, leaf in self.leaves.items() if is_float(leaf.dtype)}
         return floats if any(math.prod(leaf.shape) for leaf in floats.values()) else self.leaves
 
     @cached_property
@@ -81,7 +82,7 @@ class Layout:
     def dtype(self) -> np.dtype[Any]:
         """The dtype of a flat row."""
         wide = any(
-            leaf.dtype.itemsize > 4 or leaf.dtype.kind != "f" for leaf in self.continuous.values()
+            leaf.dtype.itemsize > 4 or not is_float(leaf.dtype) for leaf in self.continuous.values()
         )
         return np.dtype(np.float64 if wide else np.float32)
 
@@ -141,11 +142,9 @@ def medians(discrete: Sequence[Sequence[Array]]) -> list[Array]:
     return [np.array(np.sort(leaf, axis=0)[middle]) for leaf in zip(*discrete, strict=True)]
 
 
-def screen_count(count: object) -> float:
+def screen_count(count: Any) -> float:
     """Return a client's claimed sample count as a float, or raise `BadUpdate`."""
-    number: Any = (
-        count.item() if isinstance(count, np.ndarray | np.generic) and not count.ndim else count
-    )
+    number = count.item() if getattr(count, "ndim", None) == 0 else count
     if isinstance(number, bool) or not isinstance(number, Real):
         raise BadUpdate(f"the count must be a number, got {type(number).__name__}")
     clamped = float(max(min(cast(float, number), _COUNT_RANGE), -_COUNT_RANGE))
@@ -156,31 +155,31 @@ def screen_count(count: object) -> float:
 
 
 def _width(dtype: np.dtype[Any]) -> tuple[bool, int, str]:
-    return dtype.kind == "f", dtype.itemsize, dtype.kind
+    return is_float(dtype), dtype.itemsize, dtype.kind
 
 
 def _limits(dtype: np.dtype[Any]) -> tuple[float, float]:
-    if dtype.kind == "f":
-        largest = min(float(np.finfo(dtype).max), float(np.finfo(float).max))
-        return -largest, largest
+    if is_float(dtype):
+        return -largest_float(dtype), largest_float(dtype)
     return (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
 
 
 def _check_fit(array: Array, dtype: np.dtype[Any], path: Path) -> None:
-    least, most = array.min(), array.max()
+    with np.errstate(invalid="ignore"):
+        least, most = array.min(), array.max()
     if not (np.isfinite(least) and np.isfinite(most)):
         raise BadUpdate(NOT_FINITE)
     lowest, highest = _limits(dtype)
     if least.item() < lowest or most.item() > highest:
         raise BadUpdate(f"{describe(path)} holds values outside the range of {dtype}")
-    if array.dtype.kind == "f" and dtype.kind != "f" and (array % 1).any():
+    if is_float(array.dtype) and not is_float(dtype) and (array % 1).any():
         raise BadUpdate(f"{describe(path)} holds fractions, but its dtype should be {dtype}")
 
 
 def _cast(values: Array, dtype: np.dtype[Any]) -> Array:
     """Cast values that this module may overwrite. Rounding must not carry them out of range."""
     lowest, highest = _limits(dtype)
-    if dtype.kind != "f":
+    if not is_float(dtype):
         values = np.rint(values)
         highest = highest if float(highest) == highest else math.nextafter(highest, 0)
     return np.clip(values, lowest, highest, out=values).astype(dtype, copy=False)

@@ -1,13 +1,15 @@
 """Taking nested lists, tuples and dicts apart into arrays, and putting them together again."""
 
+import itertools
 import reprlib
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from fedrobust.geometry import Array
+from fedrobust.updates.tensors import as_array, as_tensor, is_real, is_tensor
 
 MOST_DEPTH = 32
 MOST_PARTS = 100_000
@@ -26,17 +28,18 @@ class Position(NamedTuple):
 
 
 class Skeleton(NamedTuple):
-    """An update without its numbers. A leaf has no `keys`."""
+    """An update without its numbers. A leaf has no `keys`, and only a tensor has a `device`."""
 
     kind: type
     keys: tuple[Hashable, ...] | None = None
     children: tuple["Skeleton", ...] = ()
+    device: str | None = None
 
     def fill(self, leaf_at: Callable[[Path], Array], path: Path = ()) -> Any:
         if self.keys is None:
             leaf = leaf_at(path)
             if self.kind is np.ndarray:
-                return leaf
+                return as_tensor(leaf, self.device) if self.device else leaf
             return leaf[()] if self.kind is np.generic else leaf.item()
         parts = {
             key: child.fill(leaf_at, (*path, key))
@@ -55,30 +58,27 @@ class Tree(NamedTuple):
 def take_apart(update: object) -> Tree:
     """Return an update's structure and its arrays, without copying them."""
     leaves: dict[Path, Array] = {}
-    parts = 0
+    return Tree(_skeleton(update, (), leaves, itertools.count(1)), leaves)
 
-    def visit(node: object, path: Path) -> Skeleton:
-        nonlocal parts
-        parts += 1
-        if len(path) > MOST_DEPTH or parts > MOST_PARTS:
-            raise BadUpdate(f"more than {MOST_DEPTH} levels of nesting or {MOST_PARTS:,} parts")
-        if isinstance(node, list | tuple) and (numbers := as_literal(node)) is not None:
-            node = numbers
-        if isinstance(node, list | tuple):
-            kind: type = list if isinstance(node, list) else tuple
-            kind = type(node) if hasattr(node, "_fields") else kind
-            items: Mapping[Any, object] = {Position(i): child for i, child in enumerate(node)}
-        elif isinstance(node, Mapping):
-            kind, items = (OrderedDict if isinstance(node, OrderedDict) else dict), node
-        else:
-            leaves[path] = _as_array(node, path)
-            if isinstance(node, np.generic):
-                return Skeleton(np.generic)
-            return Skeleton(float if isinstance(node, int | float) else np.ndarray)
-        children = tuple(visit(child, (*path, key)) for key, child in items.items())
-        return Skeleton(kind, tuple(items), children)
 
-    return Tree(visit(update, ()), leaves)
+def _skeleton(node: Any, path: Path, leaves: dict[Path, Array], parts: Iterator[int]) -> Skeleton:
+    if len(path) > MOST_DEPTH or next(parts) > MOST_PARTS:
+        raise BadUpdate(f"more than {MOST_DEPTH} levels of nesting or {MOST_PARTS:,} parts")
+    if isinstance(node, list | tuple) and (numbers := as_literal(node)) is not None:
+        node = numbers
+    if isinstance(node, list | tuple):
+        kind: type = list if isinstance(node, list) else tuple
+        kind = type(node) if hasattr(node, "_fields") else kind
+        items: Mapping[Any, object] = {Position(i): child for i, child in enumerate(node)}
+    elif isinstance(node, Mapping):
+        kind, items = (OrderedDict if isinstance(node, OrderedDict) else dict), node
+    else:
+        leaves[path] = _as_array(node, path)
+        if isinstance(node, np.generic | int | float):
+            return Skeleton(np.generic if isinstance(node, np.generic) else float)
+        return Skeleton(np.ndarray, device=str(node.device) if is_tensor(node) else None)
+    children = (_skeleton(child, (*path, key), leaves, parts) for key, child in items.items())
+    return Skeleton(kind, tuple(items), tuple(children))
 
 
 def as_literal(node: Sequence[object]) -> Array | None:
@@ -113,9 +113,9 @@ def _as_array(node: object, path: Path) -> Array:
     if isinstance(node, np.ma.MaskedArray) and node.mask.any():
         raise BadUpdate(f"{describe(path)} has masked values")
     try:
-        array = np.asarray(node)
+        array = as_array(node)
     except Exception as error:  # A client's own `__array__` may raise anything.
         raise BadUpdate(f"{describe(path)} cannot be read as an array: {error}") from None
-    if array.dtype.kind not in "biuf":
+    if not is_real(array.dtype):
         raise BadUpdate(f"{describe(path)} is not numeric and real: got dtype {array.dtype}")
     return array

@@ -1,0 +1,137 @@
+"""What both Flower strategies do with a round's replies, in terms that are free of Flower."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fedrobust.geometry import Array
+from fedrobust.rules.budget import attackers_among
+from fedrobust.rules.counts import cap_counts
+from fedrobust.rules.rule import ClientId
+from fedrobust.streaming.aggregator import Aggregator
+from fedrobust.streaming.tally import screened
+from fedrobust.updates import BadUpdate, Layout, screen_count
+from fedrobust.updates.batch import majority_layout
+from fedrobust.updates.tree import take_apart
+
+
+class Reply(NamedTuple):
+    """A node's arrays, or the reason why they cannot be had, and the count that it claims."""
+
+    arrays: Any
+    count: Any
+
+
+class Merged(NamedTuple):
+    model: Any
+    weights: dict[ClientId, float]
+    rejected: dict[ClientId, str]
+
+
+def decoded(decode: Callable[[], Any]) -> Any:
+    """Return a list or dict of arrays, or else why the bytes are none."""
+    try:
+        arrays = decode()
+    except Exception as error:  # A node's bytes can make a decoder raise anything.
+        return f"its arrays cannot be decoded: {type(error).__name__}: {error}"
+    values = arrays.values() if isinstance(arrays, dict) else arrays
+    return arrays if all(isinstance(a, np.ndarray) for a in values) else "it holds no plain arrays"
+
+
+@dataclass
+class Defence:
+    """Keeps one `Aggregator`, and so one history, for as long as the model keeps its shape."""
+
+    settings: dict[str, Any]
+    model: Any = None  # what the nodes were last sent
+    _aggregator: Aggregator | None = None
+    _shapes: Any = None
+
+    def __post_init__(self) -> None:
+        probe = Aggregator(0.0, **self.settings)  # Wrong settings should fail now, not in round 1.
+        self._byzantine = probe.byzantine
+        self.least_nodes = probe._tally.settings.rule.least_points(int(self._byzantine))
+
+    def merge(self, replies: Mapping[ClientId, Reply]) -> Merged:
+        """Aggregate the changes from the model. Raise `ValueError` if too few are usable."""
+        layout, start = self._reference(replies)
+        aggregator, reasons = self._aggregator_for(layout), {}
+        for node, (arrays, count) in replies.items():
+            update = arrays if isinstance(arrays, str) else screened(layout, arrays, count)
+            if isinstance(update, str):
+                reasons[node] = update
+                aggregator.submit(node, None)
+                continue
+            with np.errstate(over="ignore"):
+                aggregator.submit(node, [update.row - start, *update.discrete], count=update.mass)
+        try:
+            result = aggregator.close_round()
+        except ValueError as error:
+            aggregator.discard_round()
+            raise ValueError(f"{error}. Rejected: {reasons}") from None
+        change, *discrete = result.value
+        return Merged(
+            layout.rebuild(start + change, [discrete]),
+            dict(zip(result.clients, result.weights.tolist(), strict=True)),
+            {result.clients[index]: why for index, why in result.rejected.items()} | reasons,
+        )
+
+    def counts_for_metrics(
+        self, claims: Mapping[ClientId, tuple[Any, Mapping[str, Any]]]
+    ) -> dict[ClientId, float]:
+        """Return capped counts for the nodes whose metrics are finite and of the usual form."""
+        counts, forms = {}, {}
+        for node, (count, metrics) in claims.items():
+            values = {k: v for k, v in metrics.items() if not isinstance(v, str | bytes)}
+            with suppress(BadUpdate, OverflowError):
+                if all(np.isfinite(np.array(value, float)).all() for value in values.values()):
+                    counts[node] = screen_count(count)
+                    forms[node] = frozenset(
+                        (k, k in values, np.shape(v)) for k, v in metrics.items()
+                    )
+        if not counts:
+            return {}
+        usual = Counter(forms.values()).most_common(1)[0][0]
+        nodes = [node for node in counts if forms[node] == usual]
+        claimed = np.array([counts[node] for node in nodes])
+        is_count = isinstance(self._byzantine, int)
+        attackers = self._byzantine if is_count else attackers_among(len(claims), self._byzantine)
+        masses = cap_counts(claimed, int(attackers))
+        cap = claimed[masses == 1].min()
+        return dict(zip(nodes, np.minimum(claimed, cap * masses).tolist(), strict=True))
+
+    def _reference(self, replies: Mapping[ClientId, Reply]) -> tuple[Layout, Array | float]:
+        """The model that was sent decides, unless a majority answers with another structure."""
+        model, self.model = self.model, None
+        trees = []
+        for arrays, _ in replies.values():
+            with suppress(BadUpdate):
+                trees.append(take_apart(arrays))
+        try:
+            voted = majority_layout(trees, len(replies), len(replies) // 2 if model else 0)
+        except ValueError:
+            if not model:
+                raise
+            voted = None
+        with suppress(BadUpdate, TypeError, ValueError):
+            known = Layout.like(model)
+            if voted is None or _shapes(voted) == _shapes(known):
+                return known, known.copy_row(model)[0]
+        if voted is None:
+            raise ValueError("neither the global model nor a majority of the replies is usable")
+        return voted, 0.0
+
+    def _aggregator_for(self, layout: Layout) -> Aggregator:
+        if self._aggregator is None or self._shapes != layout.leaves:
+            leaves = [((layout.dimension,), layout.dtype), *layout.discrete.values()]
+            self._aggregator = Aggregator([np.empty(*leaf) for leaf in leaves], **self.settings)
+            self._shapes = layout.leaves
+        return self._aggregator
+
+
+def _shapes(layout: Layout) -> Any:
+    return {path: leaf.shape for path, leaf in layout.leaves.items()}

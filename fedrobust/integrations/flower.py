@@ -1,0 +1,168 @@
+"""Replacements for Flower's `FedAvg`, in its message API and in its legacy one."""
+
+from collections.abc import Iterable
+from copy import copy
+from functools import partial
+from logging import WARNING
+from typing import Any
+
+from fedrobust.integrations import _needs
+from fedrobust.integrations._replies import Defence, Merged, Reply, decoded
+from fedrobust.rules.budget import Buckets
+from fedrobust.rules.rule import ClientId, Rule
+from fedrobust.solvers import Solver
+
+with _needs("flwr", "flower"):
+    from flwr.app import Array, ArrayRecord, MetricRecord, RecordDict
+    from flwr.common import log, ndarrays_to_parameters, parameters_to_ndarrays
+    from flwr.server.strategy import FedAvg as LegacyFedAvg
+    from flwr.serverapp.strategy import FedAvg
+
+__all__ = ["LegacyRobustStrategy", "RobustStrategy"]
+
+
+class _Defended:
+    """The constructor that the two share."""
+
+    _minimums: tuple[str, str]
+
+    def __init__(
+        self,
+        *,
+        byzantine: int | float,
+        rule: str | Rule | Solver = "filter",
+        buckets: Buckets = "auto",
+        seed: int | None = None,
+        history: bool = True,
+        **fedavg_options: Any,
+    ) -> None:
+        self._defence = Defence(
+            {
+                "byzantine": byzantine,
+                "rule": rule,
+                "buckets": buckets,
+                "seed": seed,
+                "history": history,
+            }
+        )
+        minimums = dict.fromkeys(self._minimums, max(2, self._defence.least_nodes))
+        super().__init__(**minimums | fedavg_options)
+
+    def _merged(self, replies: dict[ClientId, Reply]) -> Merged | None:
+        try:
+            merged = self._defence.merge(replies)
+        except ValueError as error:
+            log(WARNING, "fedrobust keeps the global model for this round: %s", error)
+            return None
+        for node, reason in merged.rejected.items():
+            log(WARNING, "fedrobust rejected node %s: %s", node, reason)
+        return merged
+
+
+class RobustStrategy(_Defended, FedAvg):  # type: ignore[misc]
+    """`flwr.serverapp.strategy.FedAvg`, made robust.
+
+    It takes `byzantine`, `rule`, `buckets`, `seed` and `history` as `fedrobust.Aggregator` does,
+    and passes every other option to `FedAvg`.
+    """
+
+    _minimums = ("min_train_nodes", "min_available_nodes")
+
+    def configure_train(self, server_round: int, arrays: Any, config: Any, grid: Any) -> Any:
+        self._defence.model = _arrays(arrays)
+        return super().configure_train(server_round, arrays, config, grid)
+
+    def aggregate_train(self, server_round: int, replies: Iterable[Any]) -> tuple[Any, Any]:
+        contents = self._contents(replies, is_train=True)
+        merged = contents and self._merged({n: self._reply(c) for n, c in contents.items()})
+        if not merged:
+            return None, None
+        accepted = {node: c for node, c in contents.items() if node not in merged.rejected}
+        metrics = self._metrics(accepted, self.train_metrics_aggr_fn) or MetricRecord()
+        metrics.update(_diagnostics(merged, dict.fromkeys(merged.rejected, 1)))
+        return ArrayRecord({key: Array(array) for key, array in merged.model.items()}), metrics
+
+    def aggregate_evaluate(self, server_round: int, replies: Iterable[Any]) -> Any:
+        return self._metrics(self._contents(replies, is_train=False), self.evaluate_metrics_aggr_fn)
+
+    def _contents(self, replies: Iterable[Any], *, is_train: bool) -> dict[ClientId, Any]:
+        answered, _ = self._check_and_log_replies(replies, is_train=is_train, validate=False)
+        by_node = {message.metadata.src_node_id: message.content for message in reversed(answered)}
+        return dict(sorted(by_node.items()))
+
+    def _reply(self, content: Any) -> Reply:
+        if len(content.array_records) != 1 or len(content.metric_records) != 1:
+            return Reply("it must hold one ArrayRecord and one MetricRecord", None)
+        [arrays], [metrics] = content.array_records.values(), content.metric_records.values()
+        return Reply(decoded(partial(_arrays, arrays)), metrics.get(self.weighted_by_key))
+
+    def _metrics(self, contents: dict[ClientId, Any], combine: Any) -> Any:
+        key = self.weighted_by_key
+        named = {n: [*c.metric_records.items()] for n, c in contents.items()}
+        records = {node: entries[0] for node, entries in named.items() if len(entries) == 1}
+        claims = {node: (record.get(key), record) for node, (_, record) in records.items()}
+        capped = []
+        for node, count in self._defence.counts_for_metrics(claims).items():
+            name, record = records[node]
+            capped.append(
+                RecordDict({**contents[node], name: MetricRecord({**record, key: count})})
+            )
+        return combine(capped, key) if capped else None
+
+
+class LegacyRobustStrategy(_Defended, LegacyFedAvg):  # type: ignore[misc]
+    """`flwr.server.strategy.FedAvg`, made robust. It takes the same options as `RobustStrategy`."""
+
+    _minimums = ("min_fit_clients", "min_available_clients")
+
+    def configure_fit(self, server_round: int, parameters: Any, client_manager: Any) -> Any:
+        self._defence.model = parameters_to_ndarrays(parameters)
+        return super().configure_fit(server_round, parameters, client_manager)
+
+    def aggregate_fit(self, server_round: int, results: list[Any], failures: list[Any]) -> Any:
+        if not results or (failures and not self.accept_failures):
+            return None, {}
+        answers = _by_client(results)
+        merged = self._merged(
+            {
+                node: Reply(decoded(partial(parameters_to_ndarrays, a.parameters)), a.num_examples)
+                for node, a in answers.items()
+            }
+        )
+        if merged is None:
+            return None, {}
+        claims = {
+            n: (a.num_examples, a.metrics) for n, a in answers.items() if n not in merged.rejected
+        }
+        counts = self._defence.counts_for_metrics(claims)
+        metrics = {}
+        if self.fit_metrics_aggregation_fn and counts:
+            metrics = self.fit_metrics_aggregation_fn(
+                [(c, claims[n][1]) for n, c in counts.items()]
+            )
+        return ndarrays_to_parameters(merged.model), metrics | _diagnostics(merged, merged.rejected)
+
+    def aggregate_evaluate(self, server_round: int, results: list[Any], failures: list[Any]) -> Any:
+        answers = _by_client(results)
+        claims = {n: (a.num_examples, {**a.metrics, "": a.loss}) for n, a in answers.items()}
+        capped = []
+        for node, count in self._defence.counts_for_metrics(claims).items():
+            capped.append((None, answer := copy(answers[node])))
+            answer.num_examples = count
+        return super().aggregate_evaluate(server_round, capped, failures)
+
+
+def _arrays(record: Any) -> dict[str, Any]:
+    return {key: array.numpy() for key, array in record.items()}
+
+
+def _by_client(results: list[Any]) -> dict[ClientId, Any]:
+    return {getattr(proxy, "cid", place): answer for place, (proxy, answer) in enumerate(results)}
+
+
+def _diagnostics(merged: Merged, rejections: dict[ClientId, Any]) -> dict[str, Any]:
+    return {
+        "fedrobust/rejected": len(rejections),
+        **{f"fedrobust/rejected/{node}": mark for node, mark in rejections.items()},
+        **{f"fedrobust/weight/{node}": weight for node, weight in merged.weights.items()},
+    }

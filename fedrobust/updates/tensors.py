@@ -1,0 +1,56 @@
+"""PyTorch tensors as arrays and back. PyTorch is imported only by whoever has a tensor."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from fedrobust.geometry import Array
+
+
+def is_tensor(value: object) -> bool:
+    return "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor)
+
+
+def is_module(value: object) -> bool:
+    return "torch" in sys.modules and isinstance(value, sys.modules["torch"].nn.Module)
+
+
+def as_array(value: Any) -> Array:
+    """Return a view of an array or a CPU tensor, and a copy of a tensor on another device."""
+    if not is_tensor(value):
+        return np.asarray(value)
+    torch = sys.modules["torch"]
+    if value.dtype != torch.bfloat16:
+        return np.asarray(value.numpy(force=True))
+    return as_array(value.detach().view(torch.int16)).view(dtype_named("bfloat16"))
+
+
+def as_tensor(array: Array, device: str) -> Any:
+    import torch
+
+    if array.dtype.name == "bfloat16":
+        return torch.from_numpy(array.view(np.int16)).view(torch.bfloat16).to(device)
+    return torch.from_numpy(array).to(device)
+
+
+def dtype_named(name: str) -> np.dtype[Any]:
+    if name != "bfloat16":
+        return np.dtype(name)
+    from ml_dtypes import bfloat16  # NumPy has none of its own.
+
+    return np.dtype(bfloat16)
+
+
+def is_float(dtype: np.dtype[Any]) -> bool:
+    return dtype.kind == "f" or (dtype.kind == "V" and dtype.name == "bfloat16")
+
+
+def is_real(dtype: np.dtype[Any]) -> bool:
+    return dtype.kind in "biu" or is_float(dtype)
+
+
+def largest_float(dtype: np.dtype[Any]) -> float:
+    if dtype.kind != "f":
+        return (2 - 2.0**-7) * 2.0**127
+    return min(float(np.finfo(dtype).max), sys.float_info.max)

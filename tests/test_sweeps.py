@@ -1,0 +1,143 @@
+import csv
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pytest
+import ray
+
+from fedrobust import lab
+from fedrobust.distributed import ray_session
+
+SMALL = {"clients": 10, "byzantine": 2, "rounds": 4, "evaluate_every": 2}
+SAMPLE = Path(__file__).with_name("samples") / "sweep-1"
+
+
+def test_tasks_and_any_number_of_actors_give_the_same_outcomes(cluster, tmp_path):
+    scenario = SMALL | {
+        "clients": 20,
+        "buckets": 7,
+        "seed": [0, 1],
+        "stragglers": 0.2,
+        "mode": ["synchronous", {"name": "buffered", "size": 12}],
+        "attack": ["nan", "label_flip", {"name": "alie", "search": True, "noise": 1}],
+    }
+    tasks, one, two = (lab.run(scenario, out=tmp_path / str(n), actors=n) for n in (0, 1, 2))
+    assert tasks == one == two
+    assert len({outcome.records[-1].error for outcome in tasks}) == 12
+
+
+def test_a_thousand_clients_five_times_leave_no_actor(cluster, tmp_path):
+    scenario = {"clients": 1000, "byzantine": 10, "buckets": 30, "rounds": 1, "attack": "nan"}
+    for seed in range(5):
+        [outcome] = lab.run(scenario | {"seed": seed}, out=tmp_path, actors=2)
+        assert (outcome.records[0].rejected, sum(outcome.weights[0])) == (
+            10,
+            pytest.approx(1, abs=0.01),
+        )
+    for _ in range(100):
+        states = {actor["State"] for actor in ray._private.state.actors().values()}
+        time.sleep(0.1 * (states != {"DEAD"}))
+    assert states == {"DEAD"}
+
+
+def test_failing_runs_stop_no_other_and_only_new_settings_run_again(cluster, tmp_path):
+    def raises(scene):
+        raise RuntimeError("<b>mine</b>")
+
+    def dies(scene):
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    outcomes = lab.run(SMALL | {"attack": [raises, dies, "ipm"]}, out=tmp_path)
+    assert [bool(outcome.failure) for outcome in outcomes] == [True, True, False]
+    assert "&lt;b&gt;mine" in lab.report(tmp_path).read_text()
+    kept = tmp_path / "runs" / f"{outcomes[2].key}.json"
+    written = kept.stat().st_mtime_ns
+    same, changed = lab.run(SMALL | {"attack": "ipm", "momentum": [0.9, 0.5]}, out=tmp_path)
+    assert (same, kept.stat().st_mtime_ns) == (outcomes[2], written)
+    assert changed.records != same.records
+
+
+def test_a_users_own_task_rule_and_partition_with_awkward_names(cluster, tmp_path):
+    class Pull:
+        def initial(self, training, rng):
+            return np.zeros(3)
+
+        def gradient(self, model, batch):
+            return model - 1
+
+        def score(self, model, samples):
+            return lab.Score(None, float(abs(model - 1).max()))
+
+    def solver(cloud, eps, bound, rng):
+        return cloud.prior
+
+    solver.__name__ = "=cmd|<script>$\\bad{$"
+    scenario = SMALL | {"task": Pull(), "rule": solver, "momentum": 0, "learning_rate": 0.5}
+    scenario["partition"] = lambda labels, clients, rng: [np.arange(5)] * clients
+    [outcome] = lab.run(scenario, out=tmp_path)
+    assert outcome.records[-1].loss == pytest.approx(0.5**4)
+    assert "<script>" not in lab.report(tmp_path).read_text()
+    with (tmp_path / "results.csv").open(newline="") as file:
+        assert next(csv.DictReader(file))["rule"] == f"'{solver.__name__}"
+
+
+def test_a_running_ray_is_left_running_and_its_workers_have_the_real_home(cluster):
+    with ray_session():
+        pass
+    assert ray.is_initialized()
+    assert ray.get(ray.remote(lambda: os.environ["HOME"]).remote()) == str(Path.home())
+
+
+def test_a_killed_sweep_resumes(cluster, tmp_path):
+    (tmp_path / "s.toml").write_text(f"clients = 10\nrounds = 100\nseed = {[*range(12)]}")
+    command = [Path(sys.executable).with_name("fedrobust"), "run", "s.toml", "--out", "out"]
+    address = ray.get_runtime_context().gcs_address
+    with subprocess.Popen([*command, "--address", address], cwd=tmp_path) as process:
+        while not (early := list(tmp_path.glob("out/runs/*.json"))) and process.poll() is None:
+            time.sleep(0.02)
+        process.kill()
+    assert 0 < len(list(tmp_path.glob("out/runs/*.json"))) < 12
+    written = early[0].stat().st_mtime_ns
+    assert (
+        len({o.records[-1].loss for o in lab.run(tmp_path / "s.toml", out=tmp_path / "out")}) == 12
+    )
+    assert early[0].stat().st_mtime_ns == written
+
+
+def test_the_stored_sweep_makes_a_self_contained_and_true_report(tmp_path):
+    folder = shutil.copytree(SAMPLE, tmp_path / "sweep")
+    sources, parser = [], HTMLParser()
+    parser.handle_starttag = lambda _, pairs: sources.extend(
+        v for k, v in pairs if k in ("src", "href")
+    )
+    parser.feed(lab.report(folder).read_text())
+    assert [source[:22] for source in sources] == ["data:image/png;base64,"] * 3
+
+    runs = [json.loads(path.read_text()) for path in SAMPLE.glob("runs/*.json")]
+    with (folder / "leaderboard.csv").open(newline="") as file:
+        board = list(csv.DictReader(file))
+    assert [row["rule"] for row in board] == ["filter", "mean"]
+    for row in board:
+        own = [run for run in runs if run["settings"]["rule"] == row["rule"]]
+        worst = [
+            min(r["records"][-1][1] for r in own if r["settings"]["seed"] == s) for s in (0, 1)
+        ]
+        assert float(row["worst_case"]) == pytest.approx(np.mean(worst))
+        assert float(row["spread"]) == pytest.approx(np.std(worst, ddof=1))
+
+
+@pytest.mark.parametrize(("content", "message"), [('{"format": 2}', "upgrade"), ("{", "damaged")])
+def test_a_folder_that_cannot_be_read_is_left_alone(content, message, tmp_path):
+    (tmp_path / "sweep.json").write_text(content)
+    for action in (lambda: lab.report(tmp_path), lambda: lab.run(SMALL, out=tmp_path)):
+        with pytest.raises(ValueError, match=message):
+            action()
+    assert (tmp_path / "sweep.json").read_text() == content
