@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-peers lint bench
+.PHONY: demo test test-peers lint docs check-wheel bench
 
 demo: $(VENV)/has-package
 	$(BIN)/fedrobust demo
@@ -18,6 +18,18 @@ lint: $(VENV)/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/has-docs
+	$(BIN)/mkdocs build
+
+# The wheel is built from the sdist, so this checks both.
+check-wheel: $(VENV)/has-docs
+	set -e; bin="$$(cd $(BIN) && pwd)"; away="$$(mktemp -d)"; trap 'rm -rf "$$away"' EXIT; \
+	"$$bin/python" -m build --outdir "$$away" >/dev/null; cd "$$away"; \
+	"$$bin/pip" install --quiet --no-deps --target site *.whl; test -f site/fedrobust/py.typed; \
+	export PYTHONPATH="$$away/site"; \
+	"$$bin/python" -c 'import fedrobust; print(fedrobust.__file__)' | grep -F "$$away/site"; \
+	"$$bin/python" site/bin/fedrobust demo; "$$bin/python" site/bin/fedrobust report fedrobust-demo
 
 bench: $(VENV)/has-peers
 	$(BIN)/python -m simulations.accuracy

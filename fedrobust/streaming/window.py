@@ -34,7 +34,9 @@ class SlidingMean:
         like: A sample with the structure, shapes and dtypes that all must have.
         window: How many of the latest accepted samples to cover.
         byzantine: The most corrupt samples in any window: a count, or a fraction of `window`.
-        rule, buckets, seed: As for `Aggregator`.
+        rule: A rule's name, a rule, or a solver.
+        buckets: The most runs to keep.
+        seed: Fixes the random choices.
 
     >>> stream = SlidingMean(like=0.0, window=4, byzantine=1)
     >>> for sample in [50.0, 1.0, 2.0, 1e9, 3.0]:

@@ -1,5 +1,4 @@
 import json
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -74,11 +73,7 @@ def test_cpu_tensors_are_not_copied(dtype):
 
 def test_all_reduce_on_five_processes_with_a_faulty_one(tmp_path):
     script = Path(__file__).with_name("five_ranks.py")
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
-    ranks = [
-        subprocess.Popen([sys.executable, script, str(rank), tmp_path], env=environment)
-        for rank in range(5)
-    ]
+    ranks = [subprocess.Popen([sys.executable, script, str(rank), tmp_path]) for rank in range(5)]
     try:
         assert [rank.wait(200) for rank in ranks] == [0] * 5
     finally:
