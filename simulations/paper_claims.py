@@ -114,7 +114,7 @@ def main() -> None:
     for place, claim in enumerate((dimension_free, rates, heavy_tails, breakdown, near_linear), 1):
         axes = figure.add_subplot(2, 3, place)
         claim(axes, np.random.default_rng(0))
-        axes.legend(fontsize="small")
+        axes.legend(fontsize="small", loc="lower right" if claim is rates else "best")
         axes.grid(alpha=0.3)
     figure.savefig(PLOT, dpi=80)
 

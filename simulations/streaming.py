@@ -1,5 +1,6 @@
 """Memory and time of `Aggregator` as the clients and the rounds grow."""
 
+import gc
 import tracemalloc
 from functools import partial
 
@@ -29,6 +30,7 @@ def growth_over_rounds(pool: Array) -> int:
         while aggregator.round < rounds:
             for client, update in enumerate(pool):
                 aggregator.submit(f"{aggregator.round}/{client}", update)
+        gc.collect()
         sizes.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     return sizes[1] - sizes[0]

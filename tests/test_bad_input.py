@@ -35,6 +35,8 @@ BAD_UPDATES = {
     "objects": (model(b=np.array([1, None, 3])), "not numeric"),
     "complex": (model(b=np.ones(3, complex)), "not numeric and real"),
     "masked": (model(b=np.ma.masked_equal([1, 2, 3], 2)), "masked"),
+    "unprintable key": ({10**5000: 1}, "wrong structure"),
+    "masked records": (np.ma.zeros(2, "f4,f4"), "not numeric"),
     "none": (None, "not numeric"),
     "bytes": (b"\x00", "not numeric"),
     "unreadable": (model(b=Unreadable()), "cannot be read"),

@@ -25,7 +25,7 @@ def test_inner_products_match_the_plain_product(size, width, rng):
 
 @pytest.mark.parametrize("listed", [False, True])
 def test_distances_and_mean_over_many_blocks(listed, rng):
-    matrix = rng.standard_normal((23, 90_001), dtype=np.float32) + 100
+    matrix = rng.standard_normal((23, 290_001), dtype=np.float32) + 100
     pieces = [np.split(row, [7, 7, 70_000]) for row in matrix]
     points = Points(ListedRows(pieces, np.float32) if listed else StackedRows(matrix))
     weights = rng.dirichlet(np.ones(23))

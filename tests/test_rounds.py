@@ -127,6 +127,37 @@ def test_a_huge_update_spoils_only_its_own_bucket(rng):
     assert result.value == pytest.approx(updates[result.weights > 0].mean(axis=0), abs=1e-6)
 
 
+@pytest.mark.parametrize("attackers", [[0, 1], [98, 99], [3, 50]])
+def test_a_huge_count_buys_nothing_within_a_bucket(attackers, rng):
+    updates = rng.standard_normal((100, 5))
+    results = []
+    for claim in (1, 1e18):
+        aggregator = fr.Aggregator(updates[0], byzantine=2, buckets=5, seed=0)
+        for client, update in enumerate(updates):
+            aggregator.submit(client, update, count=claim if client in attackers else 1)
+        results.append(aggregator.close_round())
+    assert results[1].weights == pytest.approx(results[0].weights)
+    assert results[1].value == pytest.approx(results[0].value)
+
+
+def test_integer_leaves_do_not_depend_on_the_order_of_arrival():
+    steps = []
+    for clients in (range(30), range(29, -1, -1)):
+        aggregator = fr.Aggregator([LIKE, np.array(0)], byzantine=1, buckets=3, seed=0)
+        for client in clients:
+            aggregator.submit(client, [LIKE, np.array(client)])
+        steps.append(aggregator.close_round().value[1])
+    assert steps[0] == steps[1]
+
+
+def test_discarding_forgets_only_the_open_round():
+    aggregator = fr.Aggregator(LIKE, byzantine=0, mode=fr.Buffered(size=2))
+    fill(aggregator, "ab", round=0)
+    fill(aggregator, "a", round=1)
+    aggregator.discard_round()
+    assert [bool(*fill(aggregator, "a", round=round)) for round in (0, 1)] == [False, True]
+
+
 def test_no_more_than_two_rows_a_bucket_are_kept():
     aggregator = fr.Aggregator(LIKE, byzantine=1, buckets=5)
     fill(aggregator, range(1000))
@@ -138,7 +169,9 @@ def test_auto_takes_the_most_buckets_that_fit():
     like = np.zeros(10**5, np.float32)
     buckets = fr.Aggregator(like, byzantine=20, memory_limit=1e8).buckets
     assert (
-        memory_for(buckets, Layout.like(like)) <= 1e8 < memory_for(buckets + 1, Layout.like(like))
+        memory_for(buckets, Layout.like(like), 512)
+        <= 1e8
+        < memory_for(buckets + 1, Layout.like(like), 512)
     )
     assert fr.Aggregator(like, byzantine=20, confidence=1 - 1e-15).buckets == 41 + 277
 

@@ -72,6 +72,7 @@ def list_parts() -> None:
         table = Table(Column(kind, no_wrap=True), "what it is", "options", box=None, expand=True)
         for name, (thing, options) in entries.items():
             summary = (getdoc(thing) or "").partition("\n\n")[0].replace("\n", " ")
+            summary += " Tuned for sub-Gaussian data." * getattr(thing, "subgaussian", False)
             table.add_row(name, summary, ", ".join(options))
         output.print(table, "")
     output.print("Every attack also takes noise, search, count, wake, burst and period.")

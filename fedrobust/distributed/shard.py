@@ -27,8 +27,8 @@ class Shard:
         self._patience = patience
         self._opened: BucketBuffer | None = None
 
-    def open(self, buckets: int, secret: bytes) -> None:
-        self._opened = BucketBuffer(buckets, secret)
+    def open(self, buckets: int, secret: bytes, attackers: int) -> None:
+        self._opened = BucketBuffer(buckets, secret, attackers)
 
     def stage(self, stored: list[Any]) -> str | None:
         """Fetch and screen a piece; return the reason to reject it, if there is one."""
@@ -95,8 +95,8 @@ class Coordinator:
         if round != tally.round:
             raise ValueError(f"round {round} has been closed by another caller")
         attackers = tally.attackers()
-        _, cohort, discrete = tally.buffer.cohort(attackers)
-        keep = cohort.points.size - min(attackers, largest_minority(cohort.points.size))
+        discrete = tally.buffer.sampled_discrete()
+        keep = len(discrete) - min(attackers, largest_minority(len(discrete)))
         result, following = tally.closed(stand_ins(summed(self._on_all("gram", keep), keep)))
         pieces = [shard.mean.remote(result._certificate.weights) for shard in self._shards]
         self._await([s.holds.remote(p) for s, p in zip(self._shards, pieces, strict=True)])
@@ -113,7 +113,7 @@ class Coordinator:
         for shard in self._shards:
             # Only this call may be repeated on a shard that restarts: it starts from nothing.
             shard.open.options(max_task_retries=-1).remote(
-                tally.buffer.buckets, tally.buffer.secret
+                tally.buffer.buckets, tally.buffer.secret, tally.buffer.attackers
             )
 
     def _on_all(self, method: str, *arguments: Any) -> list[Any]:

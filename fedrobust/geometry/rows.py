@@ -3,6 +3,7 @@
 import threading
 from abc import ABC, abstractmethod
 from bisect import bisect_right
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate, pairwise
 from typing import Any, Protocol, TypeAlias, TypeVar
@@ -121,6 +122,19 @@ class StackedRows(Rows):
             return block
         np.copyto(scratch, block, casting="unsafe")
         return scratch
+
+    def weighted_sum(self, weights: Array) -> Array:
+        """Read wide blocks where no copy is needed, since long runs stream from memory fastest."""
+        is_plain = self._index is None and self._matrix.dtype == self.dtype == weights.dtype
+        if not is_plain or self.dimension < 4 * _ADDED_WIDTH:
+            return super().weighted_sum(weights)
+        total, spans = np.empty(self.dimension, self.dtype), self._spans_of(_ADDED_WIDTH)
+
+        def add(span: slice) -> Array:
+            return np.asarray(np.matmul(weights, self._matrix[:, span], out=total[span]))
+
+        deque(ordered_map(add, spans, len(spans)), maxlen=0)
+        return total
 
     def take(self, rows: slice, columns: slice = slice(None)) -> Array:
         return self._matrix[rows if self._index is None else self._index[rows], columns]

@@ -23,11 +23,17 @@ class Reply(NamedTuple):
     """A node's arrays, or the reason why they cannot be had, and the count that it claims."""
 
     arrays: Any
-    count: Any
+    examples: Any
+
+
+class Claim(NamedTuple):
+    examples: Any
+    metrics: Mapping[str, Any]
 
 
 class Merged(NamedTuple):
     model: Any
+    is_safe: bool  # False if rejections may have left the attackers in the majority.
     weights: dict[ClientId, float]
     rejected: dict[ClientId, str]
 
@@ -76,33 +82,38 @@ class Defence:
         change, *discrete = result.value
         return Merged(
             layout.rebuild(start + change, [discrete]),
+            result.byzantine >= attackers_among(len(replies), self._byzantine),
             dict(zip(result.clients, result.weights.tolist(), strict=True)),
             {result.clients[index]: why for index, why in result.rejected.items()} | reasons,
         )
 
-    def counts_for_metrics(
-        self, claims: Mapping[ClientId, tuple[Any, Mapping[str, Any]]]
-    ) -> dict[ClientId, float]:
-        """Return capped counts for the nodes whose metrics are finite and of the usual form."""
-        counts, forms = {}, {}
-        for node, (count, metrics) in claims.items():
-            values = {k: v for k, v in metrics.items() if not isinstance(v, str | bytes)}
-            with suppress(BadUpdate, OverflowError):
-                if all(np.isfinite(np.array(value, float)).all() for value in values.values()):
-                    counts[node] = screen_count(count)
-                    forms[node] = frozenset(
-                        (k, k in values, np.shape(v)) for k, v in metrics.items()
-                    )
-        if not counts:
+    def comparable(self, claims: Mapping[ClientId, Claim]) -> dict[ClientId, Claim]:
+        """Return capped counts, with the metrics that a majority reports in the same form.
+
+        A node is left out if it lacks one of those, or has NaN where the majority has none.
+        """
+        counts = {}
+        for node, (count, _) in claims.items():
+            with suppress(BadUpdate):
+                counts[node] = screen_count(count)
+        traits = {node: _traits(claims[node].metrics) for node in counts}
+        votes = Counter(trait for own in traits.values() for trait in own)
+        usual = {trait for trait, voters in votes.items() if 2 * voters > len(counts)}
+        nodes = [node for node in counts if usual <= traits[node]]
+        if not nodes:
             return {}
-        usual = Counter(forms.values()).most_common(1)[0][0]
-        nodes = [node for node in counts if forms[node] == usual]
+        budget = self._byzantine
+        attackers = budget if isinstance(budget, int) else attackers_among(len(claims), budget)
         claimed = np.array([counts[node] for node in nodes])
-        is_count = isinstance(self._byzantine, int)
-        attackers = self._byzantine if is_count else attackers_among(len(claims), self._byzantine)
-        masses = cap_counts(claimed, int(attackers))
-        cap = claimed[masses == 1].min()
-        return dict(zip(nodes, np.minimum(claimed, cap * masses).tolist(), strict=True))
+        if len(nodes) <= 2 * attackers:  # No claim can be vouched for.
+            claimed[:] = claimed.min()
+        masses = cap_counts(claimed, attackers)
+        capped = np.minimum(claimed, claimed[masses == 1].min() * masses).tolist()
+        keys = {key for key, _ in usual}
+        return {
+            node: Claim(count, {k: v for k, v in claims[node].metrics.items() if k in keys})
+            for node, count in zip(nodes, capped, strict=True)
+        }
 
     def _reference(self, replies: Mapping[ClientId, Reply]) -> tuple[Layout, Array | float]:
         """The model that was sent decides, unless a majority answers with another structure."""
@@ -131,6 +142,16 @@ class Defence:
             self._aggregator = Aggregator([np.empty(*leaf) for leaf in leaves], **self.settings)
             self._shapes = layout.leaves
         return self._aggregator
+
+
+def _traits(metrics: Mapping[str, Any]) -> set[tuple[str, Any]]:
+    traits: set[tuple[str, Any]] = set()
+    for key, value in metrics.items():
+        traits.add((key, "text" if isinstance(value, str | bytes) else np.shape(value)))
+        with suppress(OverflowError, TypeError, ValueError):
+            if not isinstance(value, str | bytes) and np.isfinite(np.array(value, float)).all():
+                traits.add((key, "finite"))
+    return traits
 
 
 def _shapes(layout: Layout) -> Any:

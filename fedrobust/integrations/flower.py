@@ -1,13 +1,13 @@
 """Replacements for Flower's `FedAvg`, in its message API and in its legacy one."""
 
 from collections.abc import Iterable
-from copy import copy
+from dataclasses import replace
 from functools import partial
 from logging import WARNING
 from typing import Any
 
 from fedrobust.integrations import _needs
-from fedrobust.integrations._replies import Defence, Merged, Reply, decoded
+from fedrobust.integrations._replies import Claim, Defence, Merged, Reply, decoded
 from fedrobust.rules.budget import Buckets
 from fedrobust.rules.rule import ClientId, Rule
 from fedrobust.solvers import Solver
@@ -20,11 +20,13 @@ with _needs("flwr", "flower"):
 
 __all__ = ["LegacyRobustStrategy", "RobustStrategy"]
 
+_LOSS = "fedrobust/loss"
+
 
 class _Defended:
     """The constructor that the two share."""
 
-    _minimums: tuple[str, str]
+    _minimums: tuple[str, ...]
 
     def __init__(
         self,
@@ -56,7 +58,17 @@ class _Defended:
             return None
         for node, reason in merged.rejected.items():
             log(WARNING, "fedrobust rejected node %s: %s", node, reason)
+        if not merged.is_safe:
+            log(WARNING, "fedrobust rejected so many replies that the rest may be mostly hostile")
         return merged
+
+    def _comparable(self, claims: dict[ClientId, Claim]) -> dict[ClientId, Claim]:
+        kept = self._defence.comparable(claims)
+        if odd := [
+            n for n, c in claims.items() if n not in kept or len(kept[n].metrics) < len(c.metrics)
+        ]:
+            log(WARNING, "fedrobust left out metrics that differ from most, from nodes %s", odd)
+        return kept
 
 
 class RobustStrategy(_Defended, FedAvg):  # type: ignore[misc]
@@ -66,7 +78,7 @@ class RobustStrategy(_Defended, FedAvg):  # type: ignore[misc]
     and passes every other option to `FedAvg`.
     """
 
-    _minimums = ("min_train_nodes", "min_available_nodes")
+    _minimums = ("min_train_nodes", "min_evaluate_nodes", "min_available_nodes")
 
     def configure_train(self, server_round: int, arrays: Any, config: Any, grid: Any) -> Any:
         self._defence.model = _arrays(arrays)
@@ -100,20 +112,18 @@ class RobustStrategy(_Defended, FedAvg):  # type: ignore[misc]
         key = self.weighted_by_key
         named = {n: [*c.metric_records.items()] for n, c in contents.items()}
         records = {node: entries[0] for node, entries in named.items() if len(entries) == 1}
-        claims = {node: (record.get(key), record) for node, (_, record) in records.items()}
-        capped = []
-        for node, count in self._defence.counts_for_metrics(claims).items():
-            name, record = records[node]
-            capped.append(
-                RecordDict({**contents[node], name: MetricRecord({**record, key: count})})
-            )
+        claims = {node: Claim(record.get(key), record) for node, (_, record) in records.items()}
+        capped = [
+            RecordDict({**contents[node], records[node][0]: MetricRecord({**metrics, key: count})})
+            for node, (count, metrics) in self._comparable(claims).items()
+        ]
         return combine(capped, key) if capped else None
 
 
 class LegacyRobustStrategy(_Defended, LegacyFedAvg):  # type: ignore[misc]
     """`flwr.server.strategy.FedAvg`, made robust. It takes the same options as `RobustStrategy`."""
 
-    _minimums = ("min_fit_clients", "min_available_clients")
+    _minimums = ("min_fit_clients", "min_evaluate_clients", "min_available_clients")
 
     def configure_fit(self, server_round: int, parameters: Any, client_manager: Any) -> Any:
         self._defence.model = parameters_to_ndarrays(parameters)
@@ -131,24 +141,24 @@ class LegacyRobustStrategy(_Defended, LegacyFedAvg):  # type: ignore[misc]
         )
         if merged is None:
             return None, {}
-        claims = {
-            n: (a.num_examples, a.metrics) for n, a in answers.items() if n not in merged.rejected
-        }
-        counts = self._defence.counts_for_metrics(claims)
+        accepted = {node: a for node, a in answers.items() if node not in merged.rejected}
+        claims = self._comparable(
+            {n: Claim(a.num_examples, a.metrics) for n, a in accepted.items()}
+        )
         metrics = {}
-        if self.fit_metrics_aggregation_fn and counts:
-            metrics = self.fit_metrics_aggregation_fn(
-                [(c, claims[n][1]) for n, c in counts.items()]
-            )
+        if self.fit_metrics_aggregation_fn and claims:
+            metrics = self.fit_metrics_aggregation_fn(list(claims.values()))
         return ndarrays_to_parameters(merged.model), metrics | _diagnostics(merged, merged.rejected)
 
     def aggregate_evaluate(self, server_round: int, results: list[Any], failures: list[Any]) -> Any:
         answers = _by_client(results)
-        claims = {n: (a.num_examples, {**a.metrics, "": a.loss}) for n, a in answers.items()}
+        claims = {
+            n: Claim(a.num_examples, {**a.metrics, _LOSS: a.loss}) for n, a in answers.items()
+        }
         capped = []
-        for node, count in self._defence.counts_for_metrics(claims).items():
-            capped.append((None, answer := copy(answers[node])))
-            answer.num_examples = count
+        for node, (count, metrics) in self._comparable(claims).items():
+            own = {key: value for key, value in metrics.items() if key != _LOSS}
+            capped.append((None, replace(answers[node], num_examples=count, metrics=own)))
         return super().aggregate_evaluate(server_round, capped, failures)
 
 

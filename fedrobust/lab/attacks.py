@@ -156,8 +156,6 @@ class Backdoor:
         return self._planted(samples.take(np.flatnonzero(samples.labels != self.target)), step=1)
 
     def _planted(self, samples: Samples, step: int) -> Samples:
-        if self.target >= samples.classes:
-            raise ValueError(f"the backdoor's target must be a class below {samples.classes}")
         features, labels = samples.features.copy(), samples.labels.copy()
         features[::step, : max(1, features.shape[1] // 64)] = 3
         labels[::step] = self.target

@@ -12,6 +12,7 @@ from fedrobust.lab.components import (
     Component,
     SettingError,
     bound,
+    called,
     check_options,
     digest,
     find,
@@ -63,7 +64,7 @@ def attack(spec: Any, folder: Path) -> Component:
     check_options(options, target, Adversary)
     general = {key: value for key, value in options.items() if key not in options_of(target)}
     own = {key: value for key, value in options.items() if key not in general}
-    return Component(name_of(name), options, Adversary(bound(target, own), **general), fingerprint)
+    return Component(name_of(name), options, Adversary(called(target, own), **general), fingerprint)
 
 
 def task(spec: Any, folder: Path) -> Component:
@@ -96,7 +97,7 @@ def data(spec: Any, folder: Path) -> Component:
 def partition(spec: Any, folder: Path) -> Component:
     name, options = split(spec)
     target, fingerprint = find("partition", name, PARTITIONS, folder)
-    return Component(name_of(name), options, bound(target, options), fingerprint)
+    return Component(name_of(name), options, called(target, options), fingerprint)
 
 
 def mode(spec: Any, _folder: Path) -> Component:
@@ -123,7 +124,7 @@ BUILDERS: dict[str, Callable[[Any, Path], Component]] = {
 
 def offered() -> dict[str, dict[str, tuple[Any, list[str]]]]:
     """Return, by kind and name, each built-in and its options."""
-    solvers = {name: (solver, ["history"]) for name, solver in SOLVERS.items()}
+    solvers = {name: (solver, ["history=True"]) for name, solver in SOLVERS.items()}
     rules = {name: part for name, part in RULES.items() if name not in SOLVERS}
     kinds: dict[str, Mapping[str, Any]] = {
         "other rule": rules,
@@ -134,8 +135,13 @@ def offered() -> dict[str, dict[str, tuple[Any, list[str]]]]:
         "partition": PARTITIONS,
     }
     listed = {
-        kind: {name: (part, list(options_of(_remaker(part)))) for name, part in parts.items()}
+        kind: {name: (part, _defaults(part)) for name, part in parts.items()}
         for kind, parts in kinds.items()
     }
     listed["task"]["torch"] = TorchTask, ["module"]
     return {"solver, also a rule": solvers, **listed}
+
+
+def _defaults(part: Any) -> list[str]:
+    options = options_of(_remaker(part)).items()
+    return [f"{name}={getattr(part, name, option.default)!r}" for name, option in options]

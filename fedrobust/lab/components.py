@@ -1,5 +1,6 @@
 """Turning a name, a table of options, an import path or an object into the thing it stands for."""
 
+import datetime
 import hashlib
 import importlib
 import inspect
@@ -65,8 +66,8 @@ def unknown(kind: str, name: Any, choices: Any) -> str:
 def find(kind: str, name: Any, known: Mapping[str, Any], folder: Path) -> tuple[Any, str]:
     """Return a built-in, imported or given thing, and a fingerprint if it is a user's."""
     if not isinstance(name, str):
-        if isinstance(name, int | float):
-            raise SettingError(f"expected the name of a {kind}, got {name!r}")
+        if isinstance(name, int | float | datetime.date | datetime.time):
+            raise SettingError(f"expected a name, got {name}")
         return name, _fingerprint(name)
     if name in known:
         return known[name], ""
@@ -121,6 +122,13 @@ def bound(target: Any, options: dict[str, Any]) -> Any:
     if isinstance(target, type):
         return target(**options)
     return partial(target, **options) if options else target
+
+
+def called(target: Any, options: dict[str, Any]) -> Any:
+    """As `bound`, for a part that must then be callable."""
+    if not callable(made := bound(target, options)):
+        raise SettingError(f"expected a function, got {made!r}")
+    return made
 
 
 def digest(content: bytes) -> str:

@@ -65,7 +65,7 @@ class _Source:
 
     def expand(self, content: dict[str, Any]) -> list[Settings]:
         if (written := content.pop("format", FORMAT)) != FORMAT:
-            raise self._error(["format"], f"this release reads {FORMAT}, not {written}; upgrade")
+            raise self._error(["format"], f"this release reads {FORMAT}, not {written!r}; upgrade")
         for key, value in content.items():
             if key not in Settings.model_fields:
                 raise self._error([key], unknown("key", key, Settings.model_fields))
@@ -91,9 +91,15 @@ class _Source:
             return Settings(**chosen)
         except ValidationError as error:
             first = error.errors()[0]
-            keys = [str(key) for key in first["loc"][:1]]
-            got = f", got {first['input']!r}" if keys else ""
-            raise self._error(keys, first["msg"].removeprefix("Value error, ") + got) from None
+            alike = [found for found in error.errors() if found["loc"][:1] == first["loc"][:1]]
+            cause = " or ".join(found["msg"].removeprefix("Value error, ") for found in alike)
+            if first["loc"]:
+                raise self._error(
+                    [str(first["loc"][0])], f"{cause}, got {first['input']!r}"
+                ) from None
+            # The library's own messages begin with the setting that they are about.
+            named = re.match(r"\w+(?==)", cause)
+            raise self._error([named[0]] if named else [], cause) from None
 
     def _error(self, keys: list[str], cause: str) -> ScenarioError:
         place, start = self._name, 0

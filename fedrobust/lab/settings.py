@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, InstanceOf, model_validator
 
+from fedrobust.lab.attacks import Backdoor
 from fedrobust.lab.components import Component, digest
 from fedrobust.rules.budget import attackers_among, check_byzantine, check_size
 from fedrobust.rules.counts import largest_minority
@@ -95,6 +96,11 @@ class Settings(BaseModel):
     def _can_run(self) -> Self:
         check_size(self.rule.value["rule"], self.clients, self.attackers)
         self.aggregator(0.0)
+        classes = self.data.value.training.classes
+        if classes == 1 and self.task.name in ("softmax", "mlp", "torch"):
+            raise ValueError(f'the data {self.data.name} has no classes; use task = "mean"')
+        if isinstance(attack := self.attack.value.attack, Backdoor) and attack.target >= classes:
+            raise ValueError(f"the backdoor's target must be a class below {classes}")
         if self.honest > (rows := len(self.data.value.training.labels)):
             raise ValueError(f"{self.honest} honest clients cannot share {rows} training rows")
         return self

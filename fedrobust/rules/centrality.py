@@ -10,6 +10,7 @@ from fedrobust.geometry import Array
 from fedrobust.geometry.frame import kth_smallest
 from fedrobust.rules.reweigh import as_points, corrupt_count
 from fedrobust.solvers.duality import find_saddle, reach, round_to_direction
+from fedrobust.updates.tensors import as_array
 
 MOST_RANK = 1000
 _FARTHEST = 1e6
@@ -66,7 +67,7 @@ def centrality(
     rows = as_points(points, "points").rows
     if min(rows.size, rows.dimension) > MOST_RANK:
         raise ValueError(f"centrality needs at most {MOST_RANK:,} rows or columns; bucket the rows")
-    origin = np.asarray(center, float).reshape(-1)
+    origin = as_array(center).astype(float).reshape(-1)
     if origin.shape != (rows.dimension,) or not np.isfinite(origin).all():
         raise ValueError(f"center must hold {rows.dimension} finite numbers, one for each column")
     outliers = corrupt_count(eps, rows.size)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from fedrobust.rules.budget import Buckets, check_byzantine, check_whole
+from fedrobust.rules.memory import MOST_CLIENTS
 from fedrobust.rules.registry import find_rule
 from fedrobust.rules.rule import ClientId, Rule
 from fedrobust.solvers import Solver
@@ -68,7 +69,10 @@ class Aggregator:
     ) -> None:
         layout, byzantine, chosen = Layout.like(like), check_byzantine(byzantine), find_rule(rule)
         attackers = stated_attackers(byzantine, population)
-        most = choose_buckets(buckets, chosen, attackers or 0, layout, confidence, memory_limit)
+        remembered = min(population or MOST_CLIENTS, MOST_CLIENTS) if history else 0
+        most = choose_buckets(
+            buckets, chosen, attackers or 0, layout, confidence, memory_limit, remembered
+        )
         if attackers is None and buckets == "auto":
             if memory_limit is not None:
                 raise ValueError("memory_limit needs population= for the fraction to refer to")
@@ -100,6 +104,8 @@ class Aggregator:
 
         A client's first valid update is the one that counts. It is copied, not kept. `round` is
         the round whose model the client started from; the default is the open one.
+
+        If the update fills a buffer and the rule then raises, the update is kept all the same.
         """
         client = checked_id(client_id)
         checked = screened(self._tally.settings.layout, update, count)

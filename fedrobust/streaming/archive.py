@@ -57,6 +57,8 @@ def replacing(path: Path, permissions: int = 0o666) -> Iterator[BinaryIO]:
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         partial.unlink(missing_ok=True)
     if os.name == "posix":  # The new name survives a power cut only once its folder is synced.

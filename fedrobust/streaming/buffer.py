@@ -52,45 +52,62 @@ class BucketBuffer:
     other update is folded into the bucket that its ticket names. At the end the held updates fill
     up the emptiest buckets. So no bucket is empty, k clients or fewer get one each, and neither
     the choice of id nor the order of arrival has any say in who shares a bucket.
+
+    Folding cannot wait for the round's cap on counts. It uses the greatest count so far that
+    `attackers` clients cannot have made up.
     """
 
-    def __init__(self, buckets: int, secret: bytes) -> None:
+    def __init__(self, buckets: int, secret: bytes, attackers: int) -> None:
         self.buckets = buckets
         self.secret = secret
+        self.attackers = attackers
         self.counts: dict[ClientId, float] = {}
+        self.trimmed: dict[ClientId, float] = {}  # counts that were folded at less than their claim
+        self.greatest: list[float] = []
         self.held: list[Held] = []
         self.folded: dict[int, Bucket] = {}
 
     def add(self, client: ClientId, update: Bucket) -> None:
         """Take over the update, whose row may be overwritten."""
         self.counts[client] = update.mass
+        is_settled = len(self.greatest) > self.attackers
+        (heapq.heappushpop if is_settled else heapq.heappush)(self.greatest, update.mass)
         arrival = Held(self._ticket(client), client, update)
         if len(self.held) < self.buckets:
             heapq.heappush(self.held, arrival)
             return
-        ticket, _, update = heapq.heappushpop(self.held, arrival)
+        ticket, client, update = heapq.heappushpop(self.held, arrival)
+        if update.mass > self.greatest[0]:
+            update = update._replace(mass=self.greatest[0])
+            self.trimmed[client] = update.mass
         place = ticket % self.buckets
         self.folded[place] = self.folded[place].merged(update) if place in self.folded else update
+
+    def sampled_discrete(self) -> list[list[Array]]:
+        """Return the held clients' integer leaves; k > 2f of them have an honest majority."""
+        return [entry.update.discrete for entry in self.held]
 
     def cohort(self, attackers: int) -> tuple[list[ClientId], Cohort, list[list[Array]]]:
         """Return the clients in a fixed order, their buckets, and integer leaves from each bucket.
 
         The buffer stays as it is.
         """
-        clients = sorted(self.counts, key=_encoded)
+        clients, cap = sorted(self.counts, key=_encoded), self.greatest[0]
         counts = np.array([self.counts[client] for client in clients])
         held = sorted(self.held, key=lambda entry: _encoded(entry.client))
         places = self._places() if self.folded else {c: place for place, c in enumerate(clients)}
-        parts = [(places[entry.client], entry.update) for entry in held]
+        parts = [(places[e.client], e.update._replace(mass=min(e.update.mass, cap))) for e in held]
         parts += sorted(self.folded.items())
         points = as_points([part for _, part in parts])
         if self.folded:
             homes, masses = zip(*((place, part.mass) for place, part in parts), strict=True)
             points = points.mix(averaging_matrix(np.array(homes), np.array(masses)))
         bucket_of = np.array([places[client] for client in clients])
-        shares = shares_within(bucket_of, counts)
+        used = np.array([self.trimmed.get(c, min(self.counts[c], cap)) for c in clients])
         discrete = {place: part.discrete for place, part in parts}
-        cohort = Cohort(points, bucket_of, shares, cap_counts(counts, attackers))
+        cohort = Cohort(
+            points, bucket_of, shares_within(bucket_of, used), cap_counts(counts, attackers)
+        )
         return clients, cohort, [discrete[place] for place in range(points.size)]
 
     def _ticket(self, client: ClientId) -> int:

@@ -30,6 +30,9 @@ def save_tally(tally: Tally, path: Path, last: RoundResult | None = None) -> Non
         "previous": tally.previous,
         "history": vars(tally.history),
         "reasons": list(tally.reasons.items()),
+        "sent": list(tally.sent.items()),
+        "trimmed": list(buffer.trimmed.items()),
+        "greatest": buffer.greatest,
         "counts": list(buffer.counts.items()),
         "held": [(entry.client, entry.update) for entry in buffer.held],
         "folded": list(buffer.folded.items()),
@@ -50,6 +53,7 @@ def load_tally(path: Path, rule: Rule | None) -> tuple[Tally, RoundResult | None
             content["previous"],
             History(**content["history"]),
             dict(content["reasons"]),
+            dict(content["sent"]),
         )
         buffer = tally.buffer
         buffer.secret = bytes.fromhex(content["secret"])
@@ -57,6 +61,7 @@ def load_tally(path: Path, rule: Rule | None) -> tuple[Tally, RoundResult | None
         buffer.folded = {place: as_bucket(mean, layout) for place, mean in content["folded"]}
         for client, update in content["held"]:
             buffer.add(client, as_bucket(update, layout))
+        buffer.trimmed, buffer.greatest = dict(content["trimmed"]), content["greatest"]
         return tally, content["last"] and _result(content["last"], layout)
 
 

@@ -1,10 +1,12 @@
 """When a round ends, and which updates may still join it."""
 
-import math
 from dataclasses import dataclass
+from numbers import Real
 from typing import ClassVar, TypeAlias
 
 from fedrobust.rules.budget import check_whole
+
+_MOST_SECONDS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -26,8 +28,8 @@ class Synchronous:
     def __post_init__(self) -> None:
         if self.quorum is not None:
             check_whole("quorum", self.quorum, least=1)
-        if self.deadline is not None and not 0 <= self.deadline < math.inf:
-            raise ValueError(f"deadline must be finite seconds, 0 or more, got {self.deadline!r}")
+        if self.deadline is not None and not _is_within(self.deadline, _MOST_SECONDS):
+            raise ValueError(f"deadline must be 0 to {_MOST_SECONDS:,} s, got {self.deadline!r}")
 
 
 @dataclass(frozen=True)
@@ -47,8 +49,12 @@ class Buffered:
     def __post_init__(self) -> None:
         check_whole("size", self.size, least=1)
         check_whole("staleness_limit", self.staleness_limit, least=0)
-        if not 0 <= self.staleness_decay <= 10:
+        if not _is_within(self.staleness_decay, 10):
             raise ValueError(f"staleness_decay must be from 0 to 10, got {self.staleness_decay!r}")
 
 
 Mode: TypeAlias = Synchronous | Buffered
+
+
+def _is_within(value: object, most: float) -> bool:
+    return isinstance(value, Real) and 0 <= float(value) <= most

@@ -3,6 +3,7 @@
 import math
 import sys
 from bisect import bisect_right
+from functools import partial
 from numbers import Real
 
 from fedrobust.rules.budget import Buckets, bucket_count, buckets_for_tails
@@ -11,14 +12,16 @@ from fedrobust.updates import Layout
 
 _ROWS_PER_BUCKET = 2.5  # a running mean, an update held whole, and working space
 _SPARE_ROWS = 4
-_GRAM_COPIES = 10
+_MATRIX_COPIES = 10
+_MOST_BLOCK_BYTES = 2**24
 
 
-def memory_for(buckets: int, layout: Layout) -> int:
+def memory_for(buckets: int, layout: Layout, remembered: int) -> int:
     """Return the most bytes that a round's arrays take; the bookkeeping for ids comes on top."""
-    rows = _ROWS_PER_BUCKET * buckets + _SPARE_ROWS
-    solver = _GRAM_COPIES * 8 * buckets * min(buckets, layout.dimension)
-    return math.ceil(rows * layout.nbytes + solver)
+    rows = (_ROWS_PER_BUCKET * buckets + _SPARE_ROWS) * layout.nbytes
+    blocks = min(6 * 8 * buckets * layout.dimension, _MOST_BLOCK_BYTES)
+    matrices = _MATRIX_COPIES * 8 * (buckets * min(buckets, layout.dimension) + remembered**2)
+    return math.ceil(rows + blocks + matrices)
 
 
 def choose_buckets(
@@ -28,6 +31,7 @@ def choose_buckets(
     layout: Layout,
     confidence: float | None,
     memory_limit: float | None,
+    remembered: int,
 ) -> int:
     """Return the buckets asked for, or the best number; or explain why none will do."""
     chosen = bucket_count(buckets, rule, attackers, layout.dimension)
@@ -47,10 +51,13 @@ def choose_buckets(
         return chosen
     if not (isinstance(memory_limit, Real) and 0 < memory_limit < math.inf):
         raise ValueError(f"memory_limit must be a positive number of bytes, got {memory_limit!r}")
-    if memory_for(least, layout) > memory_limit:
+    memory = partial(memory_for, layout=layout, remembered=remembered)
+    if memory(least) > memory_limit:
         raise ValueError(
-            f"{needs}, which take {memory_for(least, layout):,} bytes, but memory_limit is "
+            f"{needs}, which take {memory(least):,} bytes, but memory_limit is "
             f"{memory_limit:,.0f}; raise the limit, ask for less, or shard the model"
+            + ", or pass history=False"
+            * bool(remembered)
         )
     sizes = range(min(chosen, sys.maxsize - 1) + 1)
-    return bisect_right(sizes, memory_limit, key=lambda size: memory_for(size, layout)) - 1
+    return bisect_right(sizes, memory_limit, key=memory) - 1

@@ -8,6 +8,7 @@ import numpy as np
 
 from fedrobust.geometry import Array, Points, StackedRows
 from fedrobust.rules.budget import attackers_among, bucket_count, check_size
+from fedrobust.rules.counts import largest_minority
 from fedrobust.rules.memory import MOST_CLIENTS, History, Remembering
 from fedrobust.rules.result import Result, conclude
 from fedrobust.rules.rule import ClientId, Spectral
@@ -37,7 +38,7 @@ class Receipt:
     """Whether an update counts in the open round, and if not, why.
 
     Attributes:
-        duplicate: Whether the reason is that one from this client has been counted already.
+        duplicate: Whether this client's update for this very round has been counted already.
         result: In buffered mode, the aggregate of the buffer that this update filled.
     """
 
@@ -80,10 +81,13 @@ class Tally:
     previous: Array | None = None
     history: History = field(default_factory=History)
     reasons: dict[ClientId, str | None] = field(default_factory=dict)  # None if accepted
+    sent: dict[ClientId, int] = field(default_factory=dict)  # as `latest`, for the open round
     buffer: BucketBuffer = field(init=False)
 
     def __post_init__(self) -> None:
-        self.buffer = BucketBuffer(self.settings.buckets, self._random(purpose=0).bytes(32))
+        buckets, attackers = self.settings.buckets, self.settings.attackers
+        most = largest_minority(buckets) if attackers is None else attackers
+        self.buffer = BucketBuffer(buckets, self._random(purpose=0).bytes(32), most)
 
     @property
     def is_complete(self) -> bool:
@@ -101,8 +105,8 @@ class Tally:
         """Return why an update for `round` is no part of the open round, whatever it holds."""
         if isinstance(round, bool) or not isinstance(round, Integral):
             return Receipt(False, f"the round must be a whole number, got {type(round).__name__}")
-        if client in self.buffer.counts or self.latest.get(client) == round:
-            is_same = self.latest[client] == round
+        is_same = round in (self.sent.get(client), self.latest.get(client))
+        if is_same or client in self.sent:
             return Receipt(False, "duplicate: this client has already submitted", is_same)
         oldest = max(self.round - self.settings.mode.staleness_limit, self.latest.get(client, 0))
         if int(round) < oldest:
@@ -120,7 +124,7 @@ class Tally:
         # A false claim of freshness is one more inflated count, and the cap on counts bounds it.
         freshness = (1 + self.round - int(round)) ** -self.settings.mode.staleness_decay
         self.buffer.add(client, update._replace(mass=update.mass * freshness))
-        self.reasons[client], self.latest[client] = None, int(round)
+        self.reasons[client], self.sent[client] = None, int(round)
         return Receipt(True)
 
     def attackers(self) -> int:
@@ -142,7 +146,8 @@ class Tally:
     def closed(self, stand_ins: Array | None = None) -> tuple[RoundResult, "Tally"]:
         """Return the aggregate and the next tally. `stand_ins` replace means that lie elsewhere."""
         attackers, layout = self.attackers(), self.settings.layout
-        clients, cohort, discrete = self.buffer.cohort(attackers)
+        clients, cohort, _ = self.buffer.cohort(attackers)
+        discrete = self.buffer.sampled_discrete()
         if stand_ins is not None:
             cohort = replace(cohort, points=Points(StackedRows(stand_ins)))
             layout, discrete = Layout.like(stand_ins[0]), []
@@ -160,13 +165,12 @@ class Tally:
             history = rule.history
         if rule.reads_previous:
             previous, _ = layout.copy_row(result.value)
-        following = self._following(self.latest, previous, history)
+        following = self._following(self.latest | self.sent, previous, history)
         return RoundResult(**vars(result), clients=list(arrival), round=self.round), following
 
     def discarded(self) -> "Tally":
         """Return the next tally, in which this round's clients may send the same again."""
-        latest = {c: round for c, round in self.latest.items() if c not in self.buffer.counts}
-        return self._following(latest, self.previous, self.history)
+        return self._following(self.latest, self.previous, self.history)
 
     def _following(
         self, latest: dict[ClientId, int], previous: Array | None, history: History

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sized
+from collections.abc import Set as AbstractSet
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -106,7 +107,8 @@ def _screen_counts(counts: Any, size: int, rejected: dict[int, str]) -> Array:
     claimed = np.ones(size)
     if counts is None:
         return claimed
-    if isinstance(counts, Mapping | str) or not isinstance(counts, Sized) or np.isscalar(counts):
+    is_unordered = isinstance(counts, Mapping | AbstractSet | str | bytes)
+    if is_unordered or not isinstance(counts, Sized) or getattr(counts, "ndim", 1) == 0:
         raise TypeError(f"counts must be a sequence, one per update, got {type(counts).__name__}")
     if len(counts) != size:
         raise ValueError(f"counts has {len(counts)} entries for {size} updates; pass one for each")

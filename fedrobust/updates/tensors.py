@@ -39,7 +39,8 @@ def dtype_named(name: str) -> np.dtype[Any]:
         return np.dtype(name)
     from ml_dtypes import bfloat16  # NumPy has none of its own.
 
-    return np.dtype(bfloat16)
+    dtype: np.dtype[Any] = np.dtype(bfloat16)
+    return dtype
 
 
 def is_float(dtype: np.dtype[Any]) -> bool:

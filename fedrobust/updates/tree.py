@@ -100,7 +100,10 @@ def as_literal(node: Sequence[object]) -> Array | None:
 def describe(path: Path) -> str:
     """Return a path as a user would index it, such as `update['conv'][0]`."""
     keys = (key.place if isinstance(key, Position) else key for key in path)
-    return "update" + "".join(f"[{_short.repr(key)}]" for key in keys)
+    try:
+        return "update" + "".join(f"[{_short.repr(key)}]" for key in keys)
+    except ValueError:  # Python refuses to print an integer of many thousand digits.
+        return "update[...]"
 
 
 _short = reprlib.Repr()
@@ -110,12 +113,12 @@ _short.maxstring = 120
 def _as_array(node: object, path: Path) -> Array:
     if not (isinstance(node, int | float) or hasattr(node, "__array__")):
         raise BadUpdate(f"{describe(path)} is not numeric: got {type(node).__name__}")
-    if isinstance(node, np.ma.MaskedArray) and node.mask.any():
-        raise BadUpdate(f"{describe(path)} has masked values")
     try:
         array = as_array(node)
     except Exception as error:  # A client's own `__array__` may raise anything.
         raise BadUpdate(f"{describe(path)} cannot be read as an array: {error}") from None
     if not is_real(array.dtype):
         raise BadUpdate(f"{describe(path)} is not numeric and real: got dtype {array.dtype}")
+    if isinstance(node, np.ma.MaskedArray) and node.mask.any():
+        raise BadUpdate(f"{describe(path)} has masked values")
     return array

@@ -147,6 +147,17 @@ def test_a_claimed_count_is_capped_in_the_metrics_too(api, loss, mean):
     assert api.evaluate(strategy, replies) == pytest.approx(mean)
 
 
+def test_side_metrics_do_not_cost_nodes_their_loss():
+    sides = [{"auc": float("nan"), f"own {node}": 1} for node in range(4)] + [{"auc": 0.5}]
+    results = [(None, EvaluateRes(OK, float(loss), 1, side)) for loss, side in enumerate(sides)]
+    assert LegacyRobustStrategy(byzantine=1).aggregate_evaluate(1, results, [])[0] == 2
+
+
+def test_too_few_evaluations_weigh_alike(api):
+    replies = [(1, [], 10**18, 0.0), (2, [], 10**18, 0.0), (3, [], 5, 3.0)]
+    assert api.evaluate(api.robust(byzantine=2), replies) == pytest.approx(1)
+
+
 def test_the_change_from_the_global_model_is_aggregated(api):
     strategy = api.robust(byzantine=1, rule="clip+mean")
     api.send(strategy, model(100))

@@ -13,7 +13,7 @@ from fedrobust.rules.rule import ClientId, Round, Rule, Verdict
 
 @dataclass(frozen=True)
 class MultiKrum(Rule):
-    """The mean of the `keep` clients with the least Krum scores; by default n - f of them.
+    """The mean of the `keep` clients with the least Krum scores, or of n - f for None.
 
     A score is the sum of squared distances to the n - f - 2 nearest other clients. Krum itself
     keeps one (Blanchard et al., 2017).
