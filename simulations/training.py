@@ -2,8 +2,8 @@
 
 Usage: python -m simulations.training [IDX_FOLDER]. It resumes from build/training.
 
-Our filter faces every attack in every cell. To save time, the classical pipelines face all of
-them only in the headline cell, and four fixed ones elsewhere. That can only flatter them.
+Our filter faces every attack in every cell. To save time, the classical pipelines face only
+four fixed ones, which can only flatter them.
 """
 
 import sys
@@ -36,7 +36,6 @@ EVERY = [
     *FIXED,
     {"name": "ipm", "strength": 2, "noise": 1},
     "min_max",
-    "mimic",
     {"name": "ipm", "search": True},
     {"name": "alie", "search": True, "noise": 0.5},
 ]
@@ -44,22 +43,27 @@ SWEEPS: dict[str, dict[str, Any]] = {
     "ours": GRID | {"rule": "filter", "attack": EVERY},
     "honest-only": GRID | {"rule": "mean", "attack": "none"},
     "classical": GRID | {"rule": CLASSICAL, "attack": FIXED},
-    "headline": HEADLINE
-    | {"rule": ["filter", {"name": "filter", "history": False}, *CLASSICAL], "attack": EVERY},
+    "no history": HEADLINE | {"rule": {"name": "filter", "history": False}, "attack": FIXED},
 }
 
 
 def main() -> None:
-    # By cell and rule, then seed, then attack.
-    finals: Any = defaultdict(lambda: defaultdict(lambda: defaultdict(dict)))
+    outcomes = []
     for name, sweep in SWEEPS.items():
         print(f"Running {name}", file=sys.stderr)
-        for outcome in lab.run(TRAINING | sweep, out="build/training"):
-            if outcome.failure:
-                raise SystemExit(outcome.failure)
-            rule, attack, seed = (outcome.settings[key] for key in ("rule", "attack", "seed"))
-            cell = outcome.attackers, outcome.settings["partition"]
-            finals[cell][rule][seed][attack] = 100 * (outcome.records[-1].accuracy or 0)
+        outcomes += lab.run(TRAINING | sweep, out="build/training")
+    tabulate(outcomes)
+
+
+def tabulate(outcomes: list[lab.Outcome]) -> None:
+    # By cell and rule, then seed, then attack.
+    finals: Any = defaultdict(lambda: defaultdict(lambda: defaultdict(dict)))
+    for outcome in outcomes:
+        if outcome.failure:
+            raise SystemExit(outcome.failure)
+        rule, attack, seed = (outcome.settings[key] for key in ("rule", "attack", "seed"))
+        cell = outcome.attackers, outcome.settings["partition"]
+        finals[cell][rule][seed][attack] = 100 * (outcome.records[-1].accuracy or 0)
 
     print(
         "| Byzantine | partition | honest-only mean | ours, no attack | ours |",

@@ -13,6 +13,7 @@ from fedrobust.geometry.threads import serial_blas
 from fedrobust.rules.counts import cap_counts
 from fedrobust.rules.rule import ClientId, Round, Rule, Spectral, Verdict
 from fedrobust.solvers.descent import implausibility
+from fedrobust.solvers.median_filter import weighted_median
 from fedrobust.solvers.solve import heaviest_share
 
 MOST_CLIENTS = 512
@@ -22,7 +23,7 @@ _FARTHEST_RECORDED = 10.0  # radii
 _FARTHEST_TRUSTED = 2.0
 _TOLERANCE = 1.2  # times the median push
 _RECENTRINGS = 2
-_LATITUDE = 2.0
+_LATITUDE = 3.0
 _CONCESSIONS = (0, 0.5, 0.75, 0.9, 1)
 
 
@@ -133,10 +134,15 @@ def vouched(
     def cost(cloud: DenseCloud, weights: Array) -> float:
         return implausibility(cloud.spectral_norm(weights), weights / weights.sum(), cloud.prior)
 
-    if not trust.any():
+    def spread(cloud: DenseCloud) -> float:
+        return weighted_median(cloud.squared_distances(trust), trust / trust.sum())
+
+    if not (trust.any() and spread(usual)):
         return verdict
-    least = cost(now, verdict.weights)
-    allowed = _LATITUDE * np.clip(cost(usual, trust), least, least / (1 - 2 * eps) ** 2)
+    # Some honest point lies about a radius out, so no honest variance is much below 1 / n.
+    least = max(cost(now, verdict.weights), 1 / ((1 - eps) * len(trust)))
+    expected = cost(usual, trust) * spread(now) / spread(usual)
+    allowed = _LATITUDE * np.clip(expected, least, least / (1 - 2 * eps) ** 2)
     kept = verdict.weights / now.prior
     for concession in _CONCESSIONS:
         weights = trust * (1 - concession + concession * kept / kept.max())
