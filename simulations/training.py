@@ -3,7 +3,7 @@
 Usage: python -m simulations.training [IDX_FOLDER]. It resumes from build/training.
 
 Our filter faces every attack in every cell. To save time, the classical pipelines face only
-four fixed ones, which can only flatter them.
+four fixed ones, and a fifth in the closest cell. That can only flatter them.
 """
 
 import sys
@@ -31,10 +31,11 @@ FIXED: list[Any] = [
     {"name": "alie", "strength": 0.8, "noise": 1},
     {"name": "alie", "strength": 1.5},
 ]
+NOISY_IPM = {"name": "ipm", "strength": 2, "noise": 1}
 EVERY = [
     "none",
     *FIXED,
-    {"name": "ipm", "strength": 2, "noise": 1},
+    NOISY_IPM,
     "min_max",
     {"name": "ipm", "search": True},
     {"name": "alie", "search": True, "noise": 0.5},
@@ -43,6 +44,7 @@ SWEEPS: dict[str, dict[str, Any]] = {
     "ours": GRID | {"rule": "filter", "attack": EVERY},
     "honest-only": GRID | {"rule": "mean", "attack": "none"},
     "classical": GRID | {"rule": CLASSICAL, "attack": FIXED},
+    "closest cell": HEADLINE | {"byzantine": 3, "rule": CLASSICAL, "attack": NOISY_IPM},
     "no history": HEADLINE | {"rule": {"name": "filter", "history": False}, "attack": FIXED},
 }
 

@@ -15,6 +15,7 @@ from threadpoolctl import ThreadpoolController
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
+_PATIENCE = 5  # seconds
 _BACKLOG = 4  # Outcomes per thread that may wait in memory for their turn.
 
 
@@ -40,8 +41,9 @@ class _SerialBlas:
     @contextmanager
     def __call__(self) -> Iterator[int]:
         """Hold BLAS to one thread, and yield how many threads of our own may take their place."""
-        if not self._owner.acquire(blocking=False):
-            yield 1  # Another caller has the limit, and the cores.
+        # Callers take turns: one pass fills the cores, and a limit lifted midway would change bits.
+        if not self._owner.acquire(timeout=_PATIENCE):
+            yield 1  # The holder may be a user's solver that is waiting for us.
             return
         outer = self._allowed
         try:
