@@ -106,15 +106,13 @@ class Coordinator:
     def discard(self, round: int) -> None:
         if round == self._tally.round:
             self._is_torn = False
-            self._open(self._tally.discarded())
+            self._await(self._open(self._tally.discarded()))  # A shard may still be restarting.
 
-    def _open(self, tally: Tally) -> None:
-        self._tally = tally
-        for shard in self._shards:
-            # Only this call may be repeated on a shard that restarts: it starts from nothing.
-            shard.open.options(max_task_retries=-1).remote(
-                tally.buffer.buckets, tally.buffer.secret, tally.buffer.attackers
-            )
+    def _open(self, tally: Tally) -> list[Any]:
+        self._tally, buffer = tally, tally.buffer
+        # Only this call may be repeated on a shard that restarts: it starts from nothing.
+        calls = (shard.open.options(max_task_retries=-1) for shard in self._shards)
+        return [call.remote(buffer.buckets, buffer.secret, buffer.attackers) for call in calls]
 
     def _on_all(self, method: str, *arguments: Any) -> list[Any]:
         return self._await([getattr(shard, method).remote(*arguments) for shard in self._shards])
