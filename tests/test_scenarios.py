@@ -65,6 +65,7 @@ def test_the_stored_sample_opens_however_windows_saved_it(encoding, tmp_path):
         ('data = "gaussian"', "has no classes"),
         ('attack = {name = "backdoor", target = 10}', "class below 10"),
         ("buckets = 3", "line 2: buckets: .*too few"),
+        ("", "no settings"),
         ("seed = []", "nothing to run"),
         ("byzantine = 13", "no honest majority"),
         ("clients = 5000", "cannot share"),

@@ -36,7 +36,8 @@ def plan(scenario: Scenario) -> list[Settings]:
         if not path.is_file() or path.stat().st_size > MOST_BYTES:
             raise ValueError(f"expected a TOML file of at most {MOST_BYTES:,} bytes")
         text = Text.of(path.read_bytes()).lines().read()
-        content = tomllib.loads(text)
+        if not (content := tomllib.loads(text)):
+            raise ValueError("the file holds no settings")
     except (OSError, ValueError, RecursionError) as error:
         is_escape = re.search("Unescaped|hex value", str(error))
         hint = "; put a path with backslashes in 'single quotes'" if is_escape else ""
