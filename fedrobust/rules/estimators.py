@@ -102,10 +102,7 @@ class _PrunedByMedian(Rule):
         # What was pruned may have been honest, so the budget stays.
         rest = round.among(kept)
         budget = min(round.attackers, largest_minority(rest.points.size))
-        verdict = self.rule.combine(replace(rest, attackers=budget))
-        weights = np.zeros(len(kept))
-        weights[kept] = verdict.weights
-        return Verdict(weights, verdict.spectral_norm)
+        return self.rule.combine(replace(rest, attackers=budget)).within(kept)
 
 
 def _as_samples(samples: ArrayLike) -> Array:

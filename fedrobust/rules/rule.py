@@ -50,6 +50,12 @@ class Verdict:
         weights[chosen] = 1 / len(chosen)
         return cls(weights)
 
+    def within(self, chosen: Array) -> "Verdict":
+        """Turn a verdict on the points that a mask has `chosen` into one on all of them."""
+        weights = np.zeros(len(chosen))
+        weights[chosen] = self.weights
+        return replace(self, weights=weights)
+
     def value_on(self, points: Points) -> Array:
         return points.mean(self.weights) if self.value is None else self.value
 

@@ -1,6 +1,6 @@
 """A tally as the content of an archive. docs/streaming.md describes the format."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 
 from fedrobust.rules.memory import History
@@ -103,9 +103,9 @@ def _describe_result(result: RoundResult, layout: Layout) -> Json:
 
 def _result(stored: Json, layout: Layout) -> RoundResult:
     row, discrete = stored["value"]
-    return replace(
-        RoundResult(**stored),
-        value=layout.rebuild(row, [discrete]),
-        rejected=dict(stored["rejected"]),
-        _certificate=Certificate(**stored["_certificate"]),
-    )
+    revived = {
+        "value": layout.rebuild(row, [discrete]),
+        "rejected": dict(stored["rejected"]),
+        "_certificate": Certificate(**stored["_certificate"]),
+    }
+    return RoundResult(**stored | revived)

@@ -42,7 +42,7 @@ class GeometricMedian(Rule):
                 break
             held = is_here.sum() / force
             shares = held * shares + (1 - held) * pulls / pulls.sum()
-        return _among(near, shares)
+        return Verdict(shares).within(near)
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class CovarianceAgnosticFilter(Rule):
                     least, best = variance, weights
                 if variance > 0:
                     weights = weights * survival(weights, offsets**2)
-        return _among(near, best / best.sum())
+        return Verdict(best / best.sum()).within(near)
 
 
 @dataclass(frozen=True)
@@ -110,9 +110,3 @@ def clipping_factors(lengths: Array, radius: float | None) -> Array:
     """Return min(1, radius / length). The default radius is the median length."""
     limit = kth_smallest(lengths, len(lengths) // 2 + 1) if radius is None else radius
     return np.asarray(np.divide(limit, lengths, out=np.ones(len(lengths)), where=lengths > limit))
-
-
-def _among(near: Array, shares: Array) -> Verdict:
-    weights = np.zeros(len(near))
-    weights[near] = shares
-    return Verdict(weights)

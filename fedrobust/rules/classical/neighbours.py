@@ -52,10 +52,7 @@ class Bulyan(Rule):
         for _ in range(size - 2 * attackers):
             rest = np.flatnonzero(~chosen)
             chosen[rest[krum_scores(distances[np.ix_(rest, rest)], attackers).argmin()]] = True
-        verdict = mean_around_median(round.points.select(chosen), size - 4 * attackers)
-        weights = np.zeros(size)
-        weights[chosen] = verdict.weights
-        return Verdict(weights, value=verdict.value)
+        return mean_around_median(round.points.select(chosen), size - 4 * attackers).within(chosen)
 
 
 @dataclass(frozen=True)
