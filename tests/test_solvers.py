@@ -3,7 +3,7 @@ import pytest
 from truth import error_in_units, top_eigenvalue, with_cluster
 
 import fedrobust as fr
-from fedrobust.solvers.que import one_dimensional_filter
+from fedrobust.solvers.descent import one_dimensional_filter
 
 TARGETS = {"filter": 1.25, "que": 1.6}
 

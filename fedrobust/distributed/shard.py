@@ -14,6 +14,7 @@ from fedrobust.geometry.shards import stand_ins, summed
 from fedrobust.rules.counts import largest_minority
 from fedrobust.rules.rule import ClientId
 from fedrobust.streaming.buffer import Bucket, BucketBuffer
+from fedrobust.streaming.spill import Spilling
 from fedrobust.streaming.tally import Receipt, RoundResult, Tally, screened
 from fedrobust.updates import Layout
 from fedrobust.updates.layout import medians
@@ -27,8 +28,8 @@ class Shard:
         self._patience = patience
         self._opened: BucketBuffer | None = None
 
-    def open(self, buckets: int, secret: bytes, attackers: int) -> None:
-        self._opened = BucketBuffer(buckets, secret, attackers)
+    def open(self, buckets: int, secret: bytes, attackers: int, spilling: Spilling | None) -> None:
+        self._opened = BucketBuffer(buckets, secret, attackers, spilling)
 
     def stage(self, stored: list[Any]) -> str | None:
         """Fetch and screen a piece; return the reason to reject it, if there is one."""
@@ -112,7 +113,8 @@ class Coordinator:
         self._tally, buffer = tally, tally.buffer
         # Only this call may be repeated on a shard that restarts: it starts from nothing.
         calls = (shard.open.options(max_task_retries=-1) for shard in self._shards)
-        return [call.remote(buffer.buckets, buffer.secret, buffer.attackers) for call in calls]
+        arguments = buffer.buckets, buffer.secret, buffer.attackers, buffer.spilling
+        return [call.remote(*arguments) for call in calls]
 
     def _on_all(self, method: str, *arguments: Any) -> list[Any]:
         return self._await([getattr(shard, method).remote(*arguments) for shard in self._shards])

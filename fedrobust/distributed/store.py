@@ -31,9 +31,8 @@ class Store:
         if not self.checkpoint.exists():
             self.save(fresh, None)
             return fresh, None
-        stored, last = load_tally(
-            self.checkpoint, None if _is_named(fresh) else fresh.settings.rule
-        )
+        rule, spilling = None if _is_named(fresh) else fresh.settings.rule, fresh.settings.spilling
+        stored, last = load_tally(self.checkpoint, rule, spilling.folder if spilling else None)
         if changed := _differences(stored, fresh):
             raise CheckpointError(
                 f"{self.checkpoint} was saved with another {', '.join(changed)}; pass the same "
@@ -65,4 +64,4 @@ def _is_named(tally: Tally) -> bool:
 
 def _differences(stored: Tally, fresh: Tally) -> list[str]:
     old, new = describe_settings(stored.settings), describe_settings(fresh.settings)
-    return [name for name in new if old[name] != new[name]]
+    return [name for name in new if old[name] != new[name] and name != "spilling"]

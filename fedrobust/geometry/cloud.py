@@ -1,15 +1,17 @@
 """What a solver may ask about the points, and the exact answers for moderate sizes."""
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.linalg import eigh
+from scipy.linalg.lapack import dsyevr
 
 from fedrobust.geometry.rows import Array
 from fedrobust.geometry.threads import ordered_map
 
 _BAND_VALUES = 2**16
+_ROUNDING = 1e-18
 
 
 class Axis(NamedTuple):
@@ -57,25 +59,24 @@ class DenseCloud:
         self.prior = prior
         self.rank: int = coordinates.shape[1]
         self._coordinates = coordinates
+        height = max(_BAND_VALUES // self.rank, 8 * self.rank)  # Short enough to cache.
+        self._bands = [slice(start, start + height) for start in range(0, len(coordinates), height)]
 
     def top_axis(self, weights: Array) -> Axis:
         shares = weights / weights.sum()
         mean = shares @ self._coordinates
-        covariance = self._second_moment(mean, shares)
-        values, vectors = eigh(covariance, subset_by_index=[self.rank - 1] * 2, check_finite=False)
-        if not len(values):  # LAPACK's bisection can come back empty when eigenvalues tie.
-            values, vectors = np.linalg.eigh(covariance)
-        offsets = np.concatenate(self._map(mean, lambda band, _: band @ vectors[:, -1]))
+        variance, direction = _top_eigenpair(self._second_moment(mean, shares))
+        offsets = self._per_point(mean, lambda band: band @ direction)
         # Points that coincide are all offset alike, by the rounding error of their mean.
-        is_spread = np.ptp(offsets[weights > 0]) > 0
-        return Axis(max(float(values[-1]), 0.0) if is_spread else 0.0, offsets)
+        is_spread = variance > _ROUNDING * (mean @ mean) or np.ptp(offsets[weights > 0]) > 0
+        return Axis(max(variance, 0.0) if is_spread else 0.0, offsets)
 
     def spectral_norm(self, weights: Array) -> float:
         return self.top_axis(weights).variance
 
     def squared_distances(self, weights: Array) -> Array:
         mean = weights @ self._coordinates / weights.sum()
-        return np.concatenate(self._map(mean, lambda band, _: squared_lengths(band)))
+        return self._per_point(mean, squared_lengths)
 
     def entropy_scores(self, history: Sequence[Array], rate: float) -> Array:
         shares = np.array([weights / weights.sum() for weights in history])
@@ -85,24 +86,40 @@ class DenseCloud:
         values, vectors = np.linalg.eigh(summed)
         density = np.exp(rate * (values - values[-1]))
         root = vectors * np.sqrt(density / density.sum())
-        return np.concatenate(self._map(means[-1], lambda band, _: squared_lengths(band @ root)))
+        return self._per_point(means[-1], lambda band: squared_lengths(band @ root))
 
     def _second_moment(self, center: Array, weights: Array) -> Array:
         def moment(band: Array, rows: slice) -> Array:
             band *= np.sqrt(weights[rows])[:, None]
             return np.asarray(band.T @ band)
 
-        return np.asarray(sum(self._map(center, moment)))
+        return reduce(np.add, self._map(center, moment))
+
+    def _per_point(self, center: Array, measure: Callable[[Array], Array]) -> Array:
+        parts = self._map(center, lambda band, _: measure(band))
+        return np.concatenate(parts) if parts[1:] else parts[0]
 
     def _map(self, center: Array, work: Callable[[Array, slice], Array]) -> list[Array]:
-        """Return `work(band, rows)` for centred bands of rows that are short enough to cache."""
-        height = max(_BAND_VALUES // self.rank, 8 * self.rank)
-        bands = [slice(start, start + height) for start in range(0, len(self._coordinates), height)]
+        """Return `work(band, rows)` for each centred band of rows."""
+        if len(self._bands) == 1:
+            return [work(self._coordinates - center, self._bands[0])]
         return list(
             ordered_map(
-                lambda rows: work(self._coordinates[rows] - center, rows), bands, len(bands) // 8
+                lambda rows: work(self._coordinates[rows] - center, rows),
+                self._bands,
+                len(self._bands) // 8,
             )
         )
+
+
+def _top_eigenpair(matrix: Array) -> tuple[float, Array]:
+    """Call LAPACK directly: on a small matrix, SciPy's checks take longer than the solve."""
+    size = len(matrix)
+    values, vectors, found, _, failure = dsyevr(matrix.T, range="I", il=size, iu=size, lower=True)
+    if failure or found != 1:  # Its bisection can come back empty when eigenvalues tie.
+        values, vectors = np.linalg.eigh(matrix)
+        return float(values[-1]), vectors[:, -1]
+    return float(values[0]), vectors[:, 0]
 
 
 def squared_lengths(rows: Array) -> Array:

@@ -9,6 +9,8 @@ from fedrobust.geometry.rows import Array, Rows
 
 def kth_smallest(values: Array, k: int) -> Array:
     """Return the k-th smallest along the last axis, counting from 1."""
+    if k == values.shape[-1]:
+        return np.asarray(values.max(axis=-1))
     return np.partition(values, k - 1, axis=-1)[..., k - 1]
 
 
@@ -51,5 +53,6 @@ class Frame:
             out -= self.center[columns] / self.scale
         else:
             np.subtract(block, self.center[columns], out=out)
-            out *= 1 / self.scale
+            if self.scale != 1:
+                out *= 1 / self.scale
         return out

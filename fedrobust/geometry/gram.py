@@ -9,12 +9,15 @@ from scipy.linalg.lapack import dpstrf
 
 from fedrobust.geometry.frame import Frame, kth_smallest, sorted_columns
 from fedrobust.geometry.products import inner_products
-from fedrobust.geometry.rows import Array, Rows
+from fedrobust.geometry.rows import Array, Rows, StackedRows
+from fedrobust.geometry.sketch import Sketch
 
 _SAMPLE_WINDOWS = 4
 _SAMPLE_WIDTH = 64
 _MOST_OFFSET = 100.0  # Squared distance of the centre over the squared radius: two digits lost.
+_MOST_SKETCHED_OFFSET = 8.0  # A sketch errs in proportion to the lengths from the centre.
 _HARMLESS_OFFSET = 2.0
+_WIDTH_PER_ROW = 2  # Narrower blocks would spend their time adding up n x n parts.
 BEYOND = 1e300  # Sums of a few such squared lengths stay finite.
 
 
@@ -22,33 +25,45 @@ BEYOND = 1e300  # Sums of a few such squared lengths stay finite.
 class Gram:
     """Inner products of the rows about some centre, in units of `scale` squared.
 
-    A row that overflows spoils only its own row and column of `matrix`.
+    A row that overflows spoils only its own row and column of `matrix`. If they come from a
+    sketch, `slack` is as `Sketch.slack` gives it.
     """
 
     matrix: Array
     scale: float
     dtype: np.dtype[np.floating]
+    slack: Array | None = None
 
     @classmethod
-    def quick(cls, rows: Rows) -> "Gram":
+    def quick(cls, rows: Rows, sketch: Sketch | None = None) -> "Gram":
         """Centre on a row that looks central on a sample. Check it with `is_accurate`."""
-        central, neighbour = _central_rows(rows)
+        if rows.is_small:  # In float64, most offsets are harmless.
+            return cls._accumulate(rows, 1.0, _in_place)
+        pair = _central_rows(rows)
+        if sketch:
+            origin = _origin(rows.select(pair).stacked().take(slice(None)))
+            return cls._sketched(rows, None if origin is None else Frame(origin, 1.0), sketch)
 
         def centre(block: Array, _columns: slice, scratch: Array) -> Array:
-            origin = block[central].copy()
-            gap = block[neighbour] - origin
-            # Gradients lie around 0 already, and can be multiplied where they are.
-            if origin @ origin <= _HARMLESS_OFFSET * (gap @ gap) < np.inf:
-                return block
-            return np.asarray(np.subtract(block, origin, out=scratch))
+            origin = _origin(block[pair])
+            return block if origin is None else np.subtract(block, origin, out=scratch)
 
         return cls._accumulate(rows, 1.0, centre)
 
     @classmethod
-    def careful(cls, rows: Rows, keep: int) -> "Gram":
+    def careful(cls, rows: Rows, keep: int, sketch: Sketch | None = None) -> "Gram":
         """Centre and scale robustly, at the cost of one more pass."""
         frame = Frame.around_median(rows, keep)
+        if sketch:
+            return cls._sketched(rows, frame, sketch)
         return cls._accumulate(rows, frame.scale, frame.apply)
+
+    @classmethod
+    def _sketched(cls, rows: Rows, frame: Frame | None, sketch: Sketch) -> "Gram":
+        sketched, squares = sketch.apply(rows, frame)
+        matrix = cls._accumulate(StackedRows(sketched), 1.0, _in_place).matrix
+        with np.errstate(over="ignore"):
+            return cls(matrix, frame.scale if frame else 1.0, rows.dtype, sketch.slack(squares))
 
     @classmethod
     def _accumulate(
@@ -59,9 +74,9 @@ class Gram:
 
         matrix = np.zeros((rows.size, rows.size))
         with np.errstate(all="ignore"):
-            for part in rows.map(products):
+            for part in rows.map(products, rows.spans(least=_WIDTH_PER_ROW * rows.size)):
                 matrix += part
-        return cls(np.tril(matrix) + np.tril(matrix, -1).T, scale, rows.dtype)
+        return cls(np.where(np.tri(rows.size, dtype=bool), matrix, matrix.T), scale, rows.dtype)
 
     @cached_property
     def in_range(self) -> Array:
@@ -74,8 +89,9 @@ class Gram:
         lengths = self.matrix.diagonal()
         with np.errstate(all="ignore"):
             distances = np.maximum(lengths[:, None] + lengths - 2 * self.matrix, 0)
-        distances[~self.in_range] = distances[:, ~self.in_range] = np.inf
-        np.fill_diagonal(distances, 0)
+        if not self.in_range.all():
+            distances[~self.in_range] = distances[:, ~self.in_range] = np.inf
+            np.fill_diagonal(distances, 0)
         return np.asarray(distances)
 
     def from_medoid(self, keep: int) -> Array:
@@ -87,12 +103,14 @@ class Gram:
     def is_accurate(self, keep: int) -> bool:
         """Whether the tightest `keep` rows lie near the centre, at a scale safe to square."""
         offset = kth_smallest(self.matrix.diagonal(), keep)
-        radius = kth_smallest(self.from_medoid(keep), keep)
+        radius = kth_smallest(self.squared_distances, keep).min()
         safe = float(np.finfo(self.dtype).max) ** 0.6
-        return bool(1 / safe < radius < safe and offset <= _MOST_OFFSET * radius)
+        most = _MOST_OFFSET if self.slack is None else _MOST_SKETCHED_OFFSET
+        return bool(1 / safe < radius < safe and offset <= most * radius)
 
     def select(self, chosen: Array) -> "Gram":
-        return Gram(self.matrix[np.ix_(chosen, chosen)], self.scale, self.dtype)
+        slack = None if self.slack is None else self.slack[chosen]
+        return Gram(self.matrix[chosen][:, chosen], self.scale, self.dtype, slack)
 
     def averaged(self, mixing: Array) -> "Gram":
         """Return the Gram matrix of `mixing @ rows`, where each row of `mixing` sums to 1."""
@@ -111,12 +129,26 @@ class Gram:
         factor, order, rank, _ = dpstrf(
             self.matrix / divisors / divisors[:, None], tol=4 * np.finfo(self.dtype).eps, lower=True
         )
-        coordinates = np.zeros_like(self.matrix)
-        coordinates[order - 1, :rank] = np.tril(factor)[:, :rank]
+        coordinates = np.empty_like(self.matrix)
+        coordinates[order - 1] = np.where(np.tri(len(order), dtype=bool), factor, 0)
+        coordinates[:, rank:] = 0
         return np.asarray(coordinates * lengths[:, None])
 
 
-def _central_rows(rows: Rows) -> tuple[int, int]:
+def _in_place(block: Array, _columns: slice, _scratch: Array) -> Array:
+    return block
+
+
+def _origin(pair: Array) -> Array | None:
+    """Return the first of two rows, or None if they lie around 0 already, as gradients do."""
+    origin, neighbour = pair
+    with np.errstate(all="ignore"):
+        gap = neighbour - origin
+        return None if origin @ origin <= _HARMLESS_OFFSET * (gap @ gap) < np.inf else origin
+
+
+def _central_rows(rows: Rows) -> Array:
+    """Return the index of the row that looks most central, and that of a typical one."""
     spans = rows.spans()
     windows = [
         slice(span.start, min(span.stop, span.start + _SAMPLE_WIDTH))
@@ -128,5 +160,4 @@ def _central_rows(rows: Rows) -> tuple[int, int]:
         return np.asarray(np.abs(block - median).max(axis=1))
 
     worst = np.max(list(rows.map(deviations, windows)), axis=0)
-    order = np.argsort(worst)
-    return int(order[0]), int(order[(rows.size - 1) // 2])
+    return np.argsort(worst)[[0, (rows.size - 1) // 2]]

@@ -25,11 +25,12 @@ _MOST_DEPTH = 48
 class MatrixFreeCloud:
     """A cloud that holds O(n + d) numbers per probe vector, and reads the rows for every product.
 
-    `entropy_scores` are those of a random sketch of the matrix exponential.
+    `entropy_scores` are those of a random sketch of the matrix exponential. Without a `frame`, the
+    rows are centred and scaled already.
     """
 
     def __init__(
-        self, rows: StackedRows, frame: Frame, prior: Array, rng: np.random.Generator
+        self, rows: StackedRows, frame: Frame | None, prior: Array, rng: np.random.Generator
     ) -> None:
         self.prior = prior
         self.rank = min(rows.size, rows.dimension)
@@ -111,10 +112,12 @@ class MatrixFreeCloud:
         local = threading.local()
 
         def visit(rows: slice) -> Outcome:
+            if self._frame is None:
+                return work(self._rows.take(rows), rows)
             if not hasattr(local, "space"):
                 local.space = np.empty((height, self._rows.dimension), self._rows.dtype)
             band = self._rows.take(rows)
             return work(self._frame.apply(band, slice(None), local.space[: len(band)]), rows)
 
         bands = [slice(start, start + height) for start in range(0, self._rows.size, height)]
-        return ordered_map(visit, bands, max(2, len(bands) // 20))
+        return ordered_map(visit, bands, max(2, len(bands) // 20) if len(bands) > 4 else 1)

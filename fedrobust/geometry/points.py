@@ -10,38 +10,51 @@ from fedrobust.geometry.frame import Frame, kth_smallest
 from fedrobust.geometry.gram import BEYOND, Gram
 from fedrobust.geometry.matrix_free import MatrixFreeCloud
 from fedrobust.geometry.rows import Array, MixedRows, Rows, StackedRows
+from fedrobust.geometry.sketch import Sketch
 
-_MOST_GRAM_ROWS = 4096
+MOST_GRAM_ROWS = 4096
 _MOST_PAIRWISE_ROWS = 10_000
 _ALWAYS_DENSE_RANK = 256
 _MOST_DENSE_WORK = 2**28  # n * rank², the cost of one covariance matrix
-_MOST_FLOAT32_TERMS = 1024
 _RECENTRING_STEPS = 4
 
 
 class Points:
-    """Chooses among the Gram matrix (n <= d), the covariance (d < n) and matrix-free products."""
+    """Chooses among the Gram matrix (n <= d), the covariance (d < n) and matrix-free products.
 
-    def __init__(self, rows: Rows, gram: Gram | None = None, frame: Frame | None = None) -> None:
+    With a `sketch`, inner products come from that. Means always come from the rows themselves.
+    """
+
+    def __init__(
+        self,
+        rows: Rows,
+        gram: Gram | None = None,
+        frame: Frame | None = None,
+        sketch: Sketch | None = None,
+    ) -> None:
         self.rows = rows
         self.size = rows.size
-        self._uses_gram = gram is not None or rows.size <= min(rows.dimension, _MOST_GRAM_ROWS)
+        self.sketch = sketch
+        self._uses_gram = bool(gram or sketch) or rows.size <= min(rows.dimension, MOST_GRAM_ROWS)
         self._gram = gram
         self._frame = frame
+        self._accurate_for: set[int] = set()
 
     def finite(self, *, before_solving: bool = False) -> Array:
         """Return which rows are free of NaN and infinity.
 
-        Before solving, the Gram matrix is needed anyway, and its diagonal saves a pass.
+        A finite squared length proves it. Before solving, the Gram matrix has those for free.
         """
         finite = np.zeros(self.size, bool)
-        suspects = self.rows
         if before_solving and self._uses_gram:
-            self._gram = Gram.quick(self.rows)
+            self._gram = Gram.quick(self.rows, self.sketch)
             finite |= self._gram.in_range
-            if finite.all():
-                return finite
-            suspects = self.rows.select(np.flatnonzero(~finite))
+        elif not self.rows.is_small:
+            squares = self.rows.map(lambda block, *_: np.isfinite(squared_lengths(block)))
+            finite |= reduce(np.logical_and, squares)
+        if finite.all():
+            return finite
+        suspects = self.rows.select(np.flatnonzero(~finite))
         verdicts = np.ones(suspects.size, bool)
         for part in suspects.map(lambda block, *_: np.isfinite(block).all(axis=1)):
             verdicts &= part
@@ -52,28 +65,28 @@ class Points:
         if mask.all():
             return self
         chosen = np.flatnonzero(mask)
-        return Points(
-            self.rows.select(chosen), self._gram and self._gram.select(chosen), self._frame
-        )
+        gram = self._gram and self._gram.select(chosen)
+        return Points(self.rows.select(chosen), gram, self._frame, self.sketch)
 
     def mix(self, mixing: Any) -> "Points":
         """Return the points `mixing @ rows`, for a dense or sparse matrix."""
-        return Points(MixedRows(self.rows, mixing))
+        return Points(MixedRows(self.rows, mixing), sketch=self.sketch)
 
     def average(self, mixing: Array) -> "Points":
         """Mix with rows that sum to 1, so that a Gram matrix at hand carries over."""
-        return Points(MixedRows(self.rows, mixing), self._gram and self._gram.averaged(mixing))
+        gram = self._gram and self._gram.averaged(mixing)
+        return Points(MixedRows(self.rows, mixing), gram, sketch=self.sketch)
 
     def mean(self, weights: Array) -> Array:
         """Return the mean under weights that sum to 1."""
-        shares = weights.astype(self.rows.dtype if self.size <= _MOST_FLOAT32_TERMS else float)
-        return self.rows.weighted_sum(shares)
+        return self.rows.mean(weights)
 
     def gram(self, keep: int) -> Gram:
         """Return inner products that are accurate among the tightest `keep` points."""
-        self._gram = self._gram or Gram.quick(self.rows)
-        if not self._gram.is_accurate(keep):
-            self._gram = Gram.careful(self.rows, keep)
+        self._gram = self._gram or Gram.quick(self.rows, self.sketch)
+        if keep not in self._accurate_for and not self._gram.is_accurate(keep):
+            self._gram, self._accurate_for = Gram.careful(self.rows, keep, self.sketch), set()
+        self._accurate_for.add(keep)
         return self._gram
 
     def pairwise(self, keep: int) -> Array:
@@ -135,23 +148,35 @@ class Points:
         if self._uses_gram:
             gram = self.gram(self.size)
             coordinates = gram.coordinates()
-            rows = StackedRows(coordinates)
-            frame = Frame(np.zeros(self.size), float(np.abs(coordinates).max()) or 1.0)
-            unit = gram.scale * frame.scale
-        else:
-            rows = self.rows.stacked()
-            frame = self._frame or Frame.around_median(rows, self.size)
-            unit = frame.scale
-        if rows.dimension <= min(rows.size, _ALWAYS_DENSE_RANK) or (
-            rows.size * rows.dimension**2 <= _MOST_DENSE_WORK
+            unit = float(np.abs(coordinates).max()) or 1.0
+            coordinates /= unit
+            if self.size <= _ALWAYS_DENSE_RANK:
+                return DenseCloud(coordinates, prior), gram.scale * unit
+            rows = StackedRows(coordinates.astype(gram.dtype))
+            return MatrixFreeCloud(rows, None, prior, rng), gram.scale * unit
+        rows = self.rows.stacked()
+        frame = self._frame or Frame.around_median(rows, self.size)
+        if (
+            rows.dimension <= _ALWAYS_DENSE_RANK
+            or rows.size * rows.dimension**2 <= _MOST_DENSE_WORK
         ):
             whole = rows.take(slice(None)).astype(float)
-            return DenseCloud(frame.apply(whole, slice(None), whole), prior), unit
-        return MatrixFreeCloud(rows, frame, prior, rng), unit
+            return DenseCloud(frame.apply(whole, slice(None), whole), prior), frame.scale
+        return MatrixFreeCloud(rows, frame, prior, rng), frame.scale
 
     def spectral_norm(self, weights: Array, rng: np.random.Generator) -> float:
         """Return the top eigenvalue of the covariance under `weights`."""
         support = weights > 0
         points = self.select(support)
-        cloud, unit = Points(points.rows, points._gram).cloud(weights[support], rng)
+        points = points if points._frame is None else Points(points.rows)
+        cloud, unit = points.cloud(weights[support], rng)
         return cloud.spectral_norm(weights[support]) * unit * unit
+
+    def hidden_variance(self, weights: Array) -> float:
+        """Return how far the sketch may understate `spectral_norm`; 0 if there is none."""
+        if self.sketch is None:
+            return 0.0
+        support = weights > 0
+        gram = self.select(support).gram(int(support.sum()))
+        assert gram.slack is not None, "only averaged points lose it, and none are certified"
+        return float((weights[support] * gram.slack).max()) * gram.scale * gram.scale

@@ -1,18 +1,17 @@
 """n long vectors, read one block of columns at a time wherever they lie in memory."""
 
+import math
 import threading
 from abc import ABC, abstractmethod
 from bisect import bisect_right
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate, pairwise
 from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
-from scipy.linalg.blas import get_blas_funcs
 
-from fedrobust.geometry.threads import ordered_map, serial_blas
+from fedrobust.geometry.threads import ordered_map
 
 Array: TypeAlias = NDArray[Any]
 Outcome = TypeVar("Outcome")
@@ -20,7 +19,8 @@ Outcome = TypeVar("Outcome")
 SMALL = 2**17  # Up to this many values, float64 costs nothing and threads cost more than they save.
 TILE_WIDTH = 51 * 16
 _BLOCK_VALUES = 2**20
-_LEAST_ADDED_WIDTH, _ADDED_WIDTH = 2**11, 2**16
+_MOST_FLOAT32_TERMS = 1024
+_LEAST_ADDED_WIDTH, _ADDED_WIDTH = 2**11, 2**18
 _BLOCKS_PER_THREAD = 20  # Keeps the scratch space of all threads near a twentieth of the input.
 
 
@@ -33,6 +33,8 @@ class Vector(Protocol):
 
 class Rows(ABC):
     """A read-only (size, dimension) matrix. No block crosses one of the column `edges`."""
+
+    _block_values = _BLOCK_VALUES
 
     def __init__(self, size: int, edges: Sequence[int], dtype: DTypeLike) -> None:
         self.size = size
@@ -50,14 +52,16 @@ class Rows(ABC):
     def select(self, chosen: Array) -> "Rows":
         """Return the rows at these indices."""
 
-    def spans(self) -> list[slice]:
-        width = min(_BLOCK_VALUES // self.size, self.dimension // (2 * _BLOCKS_PER_THREAD))
-        width = max(width, _BLOCK_VALUES // 2 // self.size, 64)
+    def spans(self, least: int = 0) -> list[slice]:
+        """Cut the columns into blocks that suit the cache, or are about `least` wide."""
+        most = self._block_values // self.size
+        width = min(most, self.dimension // (2 * _BLOCKS_PER_THREAD))
+        width = max(width, _BLOCK_VALUES // 2 // self.size, min(least, self.dimension // 8), 64)
         # Rows that lie a power of two apart would evict each other from the cache.
         width = width // TILE_WIDTH * TILE_WIDTH or (-(-width // 16) | 1) * 16
-        return self._spans_of(self.dimension if self.is_small else width)
+        return self.spans_of(self.dimension if self.is_small else width)
 
-    def _spans_of(self, width: int) -> list[slice]:
+    def spans_of(self, width: int) -> list[slice]:
         return [
             slice(start, min(start + width, end))
             for begin, end in pairwise(self.edges)
@@ -71,12 +75,12 @@ class Rows(ABC):
         spans = self.spans() if spans is None else spans
         widths = [span.stop - span.start for span in spans]
         widest = max(widths)
-        local = threading.local()
+        spaces: dict[int, Array] = {}
 
         def visit(columns: slice) -> Outcome:
-            if not hasattr(local, "space"):
-                local.space = _aligned(self.size * widest, self.dtype)
-            scratch = local.space[: self.size * (columns.stop - columns.start)]
+            if (thread := threading.get_ident()) not in spaces:
+                spaces[thread] = _aligned(self.size * widest, self.dtype)
+            scratch = spaces[thread][: self.size * (columns.stop - columns.start)]
             scratch = scratch.reshape(self.size, -1)
             return work(self.read(columns, scratch), columns, scratch)
 
@@ -88,16 +92,24 @@ class Rows(ABC):
         for _ in self.map(work):
             pass
 
-    def reduce_columns(self, reduce: Callable[[Array, Array], Array]) -> Array:
-        """Return the vector whose pieces are `reduce(block, scratch)`."""
-        vector = np.empty(self.dimension, self.dtype)
-        self.visit(
-            lambda block, columns, scratch: np.copyto(vector[columns], reduce(block, scratch))
-        )
-        return vector
+    def mean(self, weights: Array) -> Array:
+        """Return the sum under weights that add up to 1 at most."""
+        is_short = self.size <= _MOST_FLOAT32_TERMS
+        return self._weighted_sum(weights.astype(self.dtype if is_short else float))
 
-    def weighted_sum(self, weights: Array) -> Array:
-        return self.reduce_columns(lambda block, _: weights @ block)
+    def _weighted_sum(self, weights: Array) -> Array:
+        total = np.empty(self.dimension, self.dtype)
+        self.visit(lambda block, columns, _: np.copyto(total[columns], weights @ block))
+        return total
+
+    def _added_up(self, add: Callable[[slice, Array], object], dtype: DTypeLike) -> Array:
+        """Have `add(columns, total)` fill wide spans, since long runs stream fastest."""
+        total = np.zeros(self.dimension, dtype)
+        parts = 2 * math.ceil(self.dimension / _ADDED_WIDTH / 2)
+        spans = self.spans_of(math.ceil(self.dimension / parts))
+        for _ in ordered_map(lambda columns: add(columns, total[columns]), spans, len(spans)):
+            pass
+        return total.astype(self.dtype, copy=False)
 
     def stacked(self) -> "StackedRows":
         """Return the rows as one array, copying them unless they already are."""
@@ -123,24 +135,28 @@ class StackedRows(Rows):
         np.copyto(scratch, block, casting="unsafe")
         return scratch
 
-    def weighted_sum(self, weights: Array) -> Array:
-        """Read wide blocks where no copy is needed, since long runs stream from memory fastest."""
-        is_plain = self._index is None and self._matrix.dtype == self.dtype == weights.dtype
-        if not is_plain or self.dimension < 4 * _ADDED_WIDTH:
-            return super().weighted_sum(weights)
-        total, spans = np.empty(self.dimension, self.dtype), self._spans_of(_ADDED_WIDTH)
+    def _weighted_sum(self, weights: Array) -> Array:
+        if self._matrix.dtype != weights.dtype or self.dimension < _LEAST_ADDED_WIDTH * 16:
+            return super()._weighted_sum(weights)
+        index = np.arange(self.size) if self._index is None else self._index
+        runs = _runs(index[weights != 0], weights[weights != 0])
+        if self._index is None and 4 * len(runs) > self.size:
+            runs = [(slice(None), weights)]
 
-        def add(span: slice) -> Array:
-            return np.asarray(np.matmul(weights, self._matrix[:, span], out=total[span]))
+        def add(columns: slice, total: Array) -> None:
+            for rows, shares in runs:
+                total += _combination(shares, self._matrix[rows, columns])
 
-        deque(ordered_map(add, spans, len(spans)), maxlen=0)
-        return total
+        return self._added_up(add, weights.dtype)
 
     def take(self, rows: slice, columns: slice = slice(None)) -> Array:
         return self._matrix[rows if self._index is None else self._index[rows], columns]
 
     def select(self, chosen: Array) -> "StackedRows":
-        return StackedRows(self._matrix, chosen if self._index is None else self._index[chosen])
+        index = chosen if self._index is None else self._index[chosen]
+        if (np.diff(index) == 1).all():
+            return StackedRows(self._matrix[index[0] : index[-1] + 1])
+        return StackedRows(self._matrix, index)
 
     def stacked(self) -> "StackedRows":
         return self
@@ -148,6 +164,8 @@ class StackedRows(Rows):
 
 class ListedRows(Rows):
     """Rows that each lie in several pieces: `rows[i][j]` is layer j of client i."""
+
+    _block_values = 2 * _BLOCK_VALUES  # Gathering costs a call for each row of each block.
 
     def __init__(self, rows: Sequence[Sequence[Vector]], dtype: DTypeLike) -> None:
         super().__init__(len(rows), [0, *accumulate(map(len, rows[0]))], dtype)
@@ -160,19 +178,21 @@ class ListedRows(Rows):
         np.concatenate(parts, out=scratch.reshape(-1), casting="unsafe")
         return scratch
 
-    def weighted_sum(self, weights: Array) -> Array:
+    def _weighted_sum(self, weights: Array) -> Array:
         """Add the rows up where they lie, which saves gathering them into blocks."""
-        if self.dimension < _LEAST_ADDED_WIDTH * len(self.edges):
-            return super().weighted_sum(weights)
-        total = np.zeros(self.dimension, weights.dtype)
-        add_scaled = get_blas_funcs("axpy", dtype=total.dtype)
+        if self.dimension < _LEAST_ADDED_WIDTH * 16:
+            return super()._weighted_sum(weights)
         used = [(row, weight) for row, weight in zip(self._rows, weights, strict=True) if weight]
-        with serial_blas():
-            for span in self._spans_of(_ADDED_WIDTH):
-                piece, within = self._locate(span)
-                for row, weight in used:
-                    add_scaled(row[piece][within], total[span], a=weight)
-        return total.astype(self.dtype, copy=False)
+
+        def add(columns: slice, total: Array) -> None:
+            if len(total) < _LEAST_ADDED_WIDTH:
+                total += weights @ self.read(columns, np.empty((self.size, len(total)), self.dtype))
+                return
+            (piece, within), term = self._locate(columns), np.empty_like(total)
+            for row, weight in used:
+                total += np.multiply(row[piece][within], weight, out=term, dtype=term.dtype)
+
+        return self._added_up(add, weights.dtype)
 
     def _locate(self, columns: slice) -> tuple[int, slice]:
         piece = bisect_right(self.edges, columns.start) - 1
@@ -190,20 +210,39 @@ class MixedRows(Rows):
         self._rows = rows
         self._mixing = mixing
         self._cast_mixing = mixing.astype(rows.dtype)
+        # Rounding can carry an average of the largest finite values over to infinity.
+        self._largest = np.finfo(rows.dtype).max
 
-    def spans(self) -> list[slice]:
-        return self._rows.spans()
+    def spans(self, least: int = 0) -> list[slice]:
+        return self._rows.spans(least)
 
     def read(self, columns: slice, scratch: Array) -> Array:
         source = np.empty((self._rows.size, scratch.shape[1]), self._rows.dtype)
-        # Rounding can carry an average of the largest finite values over to infinity.
-        largest = np.finfo(self._rows.dtype).max
         mixed = self._cast_mixing @ self._rows.read(columns, source)
-        np.clip(mixed, -largest, largest, out=scratch)
+        np.clip(mixed, -self._largest, self._largest, out=scratch)
         return scratch
 
+    def _weighted_sum(self, weights: Array) -> Array:
+        total = self._rows.mean(weights.astype(float) @ self._mixing)
+        return total.clip(-self._largest, self._largest, out=total)
+
     def select(self, chosen: Array) -> "MixedRows":
-        return MixedRows(self._rows, self._mixing[chosen])
+        mixing = self._mixing[chosen]
+        used = np.flatnonzero(abs(mixing).sum(axis=0))
+        if 0 < len(used) < self._rows.size:
+            return MixedRows(self._rows.select(used), mixing[:, used])
+        return MixedRows(self._rows, mixing)
+
+
+def _runs(index: Array, weights: Array) -> list[tuple[slice, Array]]:
+    """Group rows that follow each other, which one BLAS call can read in place."""
+    edges = [0, *(np.flatnonzero(np.diff(index) != 1) + 1), len(index)] if len(index) else []
+    return [(slice(index[a], index[b - 1] + 1), weights[a:b]) for a, b in pairwise(edges)]
+
+
+def _combination(shares: Array, block: Array) -> Array:
+    # NumPy takes a slow route for a product with a single row.
+    return np.asarray(shares[0] * block[0] if len(shares) == 1 else shares @ block)
 
 
 def _aligned(size: int, dtype: np.dtype[Any]) -> Array:

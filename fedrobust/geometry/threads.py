@@ -1,5 +1,7 @@
 """Our own threads over blocks of data, in place of the BLAS library's threads."""
 
+import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -15,7 +17,6 @@ from threadpoolctl import ThreadpoolController
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
-_PATIENCE = 5  # seconds
 _BACKLOG = 4  # Outcomes per thread that may wait in memory for their turn.
 
 
@@ -31,31 +32,55 @@ def has_small_matrix_kernels() -> bool:
     return bool(architectures) and architectures <= {"SkylakeX", "Cooperlake", "SapphireRapids"}
 
 
+def _other_limits() -> Iterator[int]:
+    """Yield the limits that BLAS may not know of, having been loaded before they were set."""
+    stated = os.environ.get("OMP_NUM_THREADS", "")  # Ray sets it to each task's share of the CPUs.
+    if stated.isdecimal() and int(stated):
+        yield int(stated)
+    if hasattr(os, "sched_getaffinity"):
+        yield len(os.sched_getaffinity(0))
+    if torch_threads := getattr(sys.modules.get("torch"), "get_num_threads", None):
+        yield torch_threads()
+
+
+def _set_threads(library: Any, threads: int) -> None:
+    # threadpoolctl 3.8 would hand the limit to this thread for good, and ignore all others.
+    getattr(library, "_real_set_num_threads", library.set_num_threads)(threads)
+
+
 class _SerialBlas:
-    """BLAS limits are process-wide, and threadpoolctl lets only the thread that set one lift it."""
+    """A thread pool's limit is process-wide, so the first caller sets it and the last lifts it."""
 
     def __init__(self) -> None:
-        self._owner = threading.RLock()
-        self._allowed: int | None = None
+        self._lock = threading.RLock()
+        self._callers: list[int] = []
+        self._pooled: dict[Any, int] = {}
+        self._allowed = 1
 
     @contextmanager
     def __call__(self) -> Iterator[int]:
         """Hold BLAS to one thread, and yield how many threads of our own may take their place."""
-        # Callers take turns: one pass fills the cores, and a limit lifted midway would change bits.
-        if not self._owner.acquire(timeout=_PATIENCE):
-            yield 1  # The holder may be a user's solver that is waiting for us.
-            return
-        outer = self._allowed
+        caller, own = threading.get_ident(), dict[Any, int]()
+        with self._lock:
+            found = {library: library.num_threads for library in _blas().lib_controllers}
+            if not self._callers:
+                self._allowed = min([*found.values(), *_other_limits()]) if found else 1
+            self._callers.append(caller)
+            share = max(self._allowed // len(set(self._callers)), 1)
+            for library, threads in found.items():
+                if threads > 1:
+                    is_pooled = getattr(library, "threading_layer", None) == "pthreads"
+                    (self._pooled if is_pooled else own)[library] = threads
+                    _set_threads(library, 1)
         try:
-            if outer is not None:
-                yield outer
-                return
-            self._allowed = min((lib.num_threads for lib in _blas().lib_controllers), default=1)
-            with _blas().limit(limits=1):
-                yield self._allowed
+            yield share
         finally:
-            self._allowed = outer
-            self._owner.release()
+            with self._lock:
+                self._callers.remove(caller)
+                if not self._callers:
+                    own, self._pooled = own | self._pooled, {}
+                for library, threads in own.items():
+                    _set_threads(library, threads)
 
 
 serial_blas = _SerialBlas()
@@ -77,7 +102,10 @@ def ordered_map(
         yield from map(quiet_work, tasks)
         return
     with serial_blas() as allowed:
-        yield from _shared_map(quiet_work, tasks, min(allowed, most_threads, len(tasks)))
+        threads = min(allowed, most_threads, len(tasks))
+        yield from (
+            _shared_map(quiet_work, tasks, threads) if threads > 1 else map(quiet_work, tasks)
+        )
 
 
 def _shared_map(

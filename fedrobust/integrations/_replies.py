@@ -73,7 +73,9 @@ class Defence:
                 aggregator.submit(node, None)
                 continue
             with np.errstate(over="ignore"):
-                aggregator.submit(node, [update.row - start, *update.discrete], count=update.mass)
+                aggregator.submit(
+                    node, [update.row[:] - start, *update.discrete], count=update.mass
+                )
         try:
             result = aggregator.close_round()
         except ValueError as error:

@@ -6,23 +6,28 @@ from typing import Any
 
 import numpy as np
 
-from fedrobust.geometry import Array
+from fedrobust.geometry import Array, Points
+from fedrobust.geometry.threads import serial_blas
 from fedrobust.rules.budget import (
     Buckets,
+    Sketching,
     attackers_among,
     bucket_count,
     check_byzantine,
     check_size,
+    check_sketch,
+    choose_sketch,
 )
 from fedrobust.rules.cohort import Cohort
 from fedrobust.rules.counts import cap_counts
 from fedrobust.rules.registry import find_rule
-from fedrobust.rules.result import Result, conclude
-from fedrobust.rules.rule import Rule
+from fedrobust.rules.result import Result, conclude, judge
+from fedrobust.rules.rule import Rule, Spectral
 from fedrobust.solvers import Solver
-from fedrobust.updates import as_updates, screen_batch
+from fedrobust.updates import Roster, as_updates, screen_batch
 
 
+@serial_blas()
 def aggregate(
     updates: Any,
     *,
@@ -31,6 +36,7 @@ def aggregate(
     buckets: Buckets = "auto",
     counts: Array | Sequence[float] | None = None,
     seed: int | None = None,
+    sketch: Sketching = "auto",
 ) -> Result:
     """Return the robust aggregate of one round's updates.
 
@@ -45,6 +51,8 @@ def aggregate(
             `byzantine` are needed. "auto" leaves small cohorts ungrouped.
         counts: How many samples each update stands for. Large claims are capped.
         seed: Fixes the random choices. Keep it from the clients, or leave it out.
+        sketch: Whether to weigh the updates by a random sketch, where that saves time. "auto" does
+            above 256 buckets, unless the rule is a classical one that distances define.
 
     >>> updates = [[1.0, 2.0], [3.0, 2.0], [2.0, 5.0], [900.0, -900.0], [float("nan"), 0.0]]
     >>> result = aggregate(updates, byzantine=1)
@@ -53,16 +61,7 @@ def aggregate(
     >>> result.rejected
     {4: 'the update holds NaN or infinity (not finite)'}
     """
-    chosen = find_rule(rule)
-    rng = np.random.default_rng(seed)
-    listed = as_updates(updates)
-    attackers = attackers_among(len(listed), check_byzantine(byzantine))
-    check_size(chosen, len(listed), attackers)
-    is_ungrouped = len(listed) <= bucket_count(buckets, chosen, attackers)
-    roster, points, claimed = screen_batch(listed, counts, attackers, before_solving=is_ungrouped)
-    most = bucket_count(buckets, chosen, attackers, roster.layout.dimension)
-    cohort = Cohort.deal(points, cap_counts(claimed, attackers), most, rng)
-    return conclude(chosen, roster, cohort, attackers, rng)
+    return conclude(*_prepared(updates, byzantine, rule, buckets, counts, seed, sketch))
 
 
 def as_function(
@@ -70,7 +69,8 @@ def as_function(
 ) -> Callable[[Any], Any]:
     """Return a function from stacked vectors to their aggregate, as research code expects.
 
-    It keeps no state, and can be pickled. `options` go to `aggregate`.
+    It keeps no state, can be pickled, and spends no time on diagnostics. `options` are those of
+    `aggregate`.
 
     >>> as_function("median", byzantine=1)(np.array([[1.0], [2.0], [90.0]]))
     array([2.])
@@ -78,5 +78,41 @@ def as_function(
     return partial(_value, rule=find_rule(rule), byzantine=check_byzantine(byzantine), **options)
 
 
+@serial_blas()
 def _value(updates: Any, **options: Any) -> Any:
-    return aggregate(updates, **options).value
+    rule, roster, cohort, attackers, rng = _prepared(updates, is_diagnosed=False, **options)
+    verdict, _ = judge(rule, roster, cohort, attackers, rng)
+    return roster.layout.rebuild(verdict.value_on(cohort.points), roster.discrete)
+
+
+def _prepared(
+    updates: Any,
+    byzantine: int | float,
+    rule: str | Rule | Solver,
+    buckets: Buckets = "auto",
+    counts: Array | Sequence[float] | None = None,
+    seed: int | None = None,
+    sketch: Sketching = "auto",
+    *,
+    is_diagnosed: bool = True,
+) -> tuple[Rule, Roster, Cohort, int, np.random.Generator]:
+    """Screen the updates and deal them into buckets."""
+    chosen, sketch = find_rule(rule), check_sketch(sketch)
+    rng = np.random.default_rng(seed)
+    listed = as_updates(updates)
+    attackers = attackers_among(len(listed), check_byzantine(byzantine))
+    check_size(chosen, len(listed), attackers)
+    batch = screen_batch(listed, counts, attackers)
+    size, dimension = batch.points.size, batch.roster.layout.dimension
+    most = bucket_count(buckets, chosen, attackers, dimension)
+    drawn = choose_sketch(sketch, chosen, min(size, most), dimension, rng)
+    batch = batch._replace(points=Points(batch.points.rows, sketch=drawn))
+    is_solved = is_diagnosed or chosen.needs_exact_distances or isinstance(chosen, Spectral)
+    roster, points, claimed = batch.finite(before_solving=is_solved and size <= most)
+    return (
+        chosen,
+        roster,
+        Cohort.deal(points, cap_counts(claimed, attackers), most, rng),
+        attackers,
+        rng,
+    )

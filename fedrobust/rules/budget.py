@@ -1,14 +1,18 @@
-"""How many attackers a round must withstand, and how many buckets that takes."""
+"""How many attackers a round must withstand, how many buckets that takes, and when to sketch."""
 
 import math
 import sys
 from numbers import Integral, Real
 from typing import Any, Literal, TypeAlias
 
+import numpy as np
+
+from fedrobust.geometry.sketch import MOST_EXACT_ROWS, Sketch
 from fedrobust.rules.counts import largest_minority
 from fedrobust.rules.rule import Rule
 
 Buckets: TypeAlias = int | Literal["auto"]
+Sketching: TypeAlias = bool | Literal["auto"]
 
 _LEAST_AUTO_BUCKETS = 256
 _BUCKETS_PER_ATTACKER = 10
@@ -64,6 +68,23 @@ def check_size(rule: Rule, clients: int, attackers: int) -> None:
             f"this rule needs at least {least} updates to withstand {attackers} Byzantine clients, "
             f"but has {clients}; collect more, lower byzantine, or choose another rule"
         )
+
+
+def check_sketch(sketch: Any) -> Sketching:
+    if isinstance(sketch, bool | np.bool_):
+        return bool(sketch)
+    if not (isinstance(sketch, str) and sketch == "auto"):
+        raise ValueError(f'sketch must be True, False or "auto", got {sketch!r}')
+    return "auto"
+
+
+def choose_sketch(
+    sketch: Sketching, rule: Rule, size: int, dimension: int, rng: np.random.Generator
+) -> Sketch | None:
+    """Return the sketch for a round of `size` points, or None to keep it exact."""
+    if sketch == "auto":
+        sketch = size > MOST_EXACT_ROWS and not rule.needs_exact_distances
+    return Sketch.draw(size, dimension, rng) if sketch else None
 
 
 def bucket_count(buckets: Any, rule: Rule, attackers: int, dimension: int | None = None) -> int:

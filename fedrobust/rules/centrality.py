@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from fedrobust.geometry import Array
 from fedrobust.geometry.frame import kth_smallest
+from fedrobust.geometry.threads import serial_blas
 from fedrobust.rules.reweigh import as_points, corrupt_count
 from fedrobust.solvers.duality import find_saddle, reach, round_to_direction
 from fedrobust.updates.tensors import as_array
@@ -81,12 +82,13 @@ def centrality(
     peaks = np.abs(halves).max(axis=1)
     unit = float(kth_smallest(peaks, rows.size - int(outliers)) or peaks.max() or 1)
     offsets = halves / np.maximum(unit, peaks / _FARTHEST)[:, None]
-    basis = np.linalg.qr(offsets.T).Q
-    offsets = offsets @ basis
     usable = peaks / _FARTHEST <= (unit if np.count_nonzero(peaks) > outliers else 0)
 
-    saddle = find_saddle(offsets, outliers / rows.size, usable)
-    direction = round_to_direction(offsets, saddle.density, strays, np.random.default_rng(seed))
+    with serial_blas():
+        basis = np.linalg.qr(offsets.T).Q
+        offsets = offsets @ basis
+        saddle = find_saddle(offsets, outliers / rows.size, usable)
+        direction = round_to_direction(offsets, saddle.density, strays, np.random.default_rng(seed))
     return Centrality(
         4 * saddle.lower * unit * unit,
         4 * saddle.upper * unit * unit,

@@ -112,6 +112,6 @@ def _as_samples(samples: ArrayLike) -> Array:
 
 def _estimate(matrix: Array, rule: Rule, outliers: int, buckets: int, seed: int | None) -> Result:
     rng = np.random.default_rng(seed)
-    batch = screen_batch(matrix, None, outliers, before_solving=buckets == len(matrix))
+    batch = screen_batch(matrix, None, outliers).finite(before_solving=buckets == len(matrix))
     cohort = Cohort.deal(batch.points, batch.counts, buckets, rng)
     return conclude(rule, batch.roster, cohort, outliers, rng)

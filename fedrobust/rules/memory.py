@@ -9,7 +9,6 @@ from fedrobust.geometry import Array
 from fedrobust.geometry.cloud import DenseCloud
 from fedrobust.geometry.frame import kth_smallest
 from fedrobust.geometry.gram import Gram
-from fedrobust.geometry.threads import serial_blas
 from fedrobust.rules.counts import cap_counts
 from fedrobust.rules.rule import ClientId, Round, Rule, Spectral, Verdict
 from fedrobust.solvers.descent import implausibility
@@ -72,10 +71,6 @@ class Remembering(Rule):
 
     def combine(self, round: Round) -> Verdict:
         verdict = self.rule.combine(round)
-        with serial_blas():
-            return self._reconsidered(verdict, round)
-
-    def _reconsidered(self, verdict: Verdict, round: Round) -> Verdict:
         offsets = _offsets(round, verdict.weights) if round.attackers else None
         if offsets is None:
             return verdict

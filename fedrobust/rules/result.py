@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from fedrobust.geometry import Array, Points, StackedRows
+from fedrobust.geometry.threads import serial_blas
 from fedrobust.rules.cohort import Cohort
-from fedrobust.rules.rule import ClientId, Round, Rule
+from fedrobust.rules.rule import ClientId, Round, Rule, Verdict
 from fedrobust.updates import Roster
 
 _BALANCES = 1 / (1 + np.logspace(-9, 9, 145))
@@ -25,18 +26,20 @@ class Certificate:
     coverage: Array
     attackers: int
     offset: float  # of the aggregate from the mean under the weights
+    hidden: float = 0.0  # the variance that a sketch may have missed
 
     @classmethod
     def of(cls, cohort: Cohort, weights: Array, attackers: int, offset: float) -> "Certificate":
         most_honest_mass = np.sort(cohort.masses)[attackers:].sum() or math.inf
         coverage = 1 / np.bincount(cohort.bucket_of, cohort.shares**2 / cohort.masses)
-        return cls(weights, coverage / most_honest_mass, attackers, offset)
+        hidden = cohort.points.hidden_variance(weights)
+        return cls(weights, coverage / most_honest_mass, attackers, offset, hidden)
 
     def distance(self, variance: float, honest_variance: float) -> float:
         """Bound the distance between the two means; docs/how-it-works.md has the proof."""
         if self.attackers >= np.count_nonzero(self.weights):
             return math.inf
-        w, u = self.weights, self.coverage
+        w, u, variance = self.weights, self.coverage, variance + self.hidden
         best = math.inf
         for t in _BALANCES.tolist():
             overlap = float(np.sort(w * u / (t * u + (1 - t) * w))[: len(w) - self.attackers].sum())
@@ -63,6 +66,8 @@ class Result:
             that of the bucket means.
         byzantine: The number of attackers that the rule allowed for, after rejections.
         buckets: The number of buckets that were used.
+        sketched: Whether inner products came from a random sketch, and not from the full updates.
+            If so, `spectral_norm` is an estimate, and tends to be high.
     """
 
     value: Any
@@ -72,6 +77,7 @@ class Result:
     byzantine: int
     buckets: int
     _certificate: Certificate = field(repr=False)
+    sketched: bool = field(default=False, kw_only=True)
 
     def error_bound(self, honest_variance: float) -> float:
         """Return a proven limit on the distance from `value` to the honest clients' mean.
@@ -79,13 +85,35 @@ class Result:
         It holds, up to rounding, whenever the stated budget covers the attackers and the honest
         updates' covariance has no eigenvalue above `honest_variance`. Mean and covariance are
         those of the accepted honest updates, weighted by capped counts. The bound is infinite if
-        attackers might hold all of the weight.
+        attackers might hold all of the weight. After a sketch, it is wider, and holds with
+        probability at least 99% if the seed was secret.
         """
         if not honest_variance >= 0:
             raise ValueError(f"honest_variance must be 0 or more, got {honest_variance}")
         return self._certificate.distance(self.spectral_norm, float(honest_variance))
 
 
+def judge(
+    rule: Rule,
+    roster: Roster,
+    cohort: Cohort,
+    attackers: int,
+    rng: np.random.Generator,
+    clients: Sequence[ClientId] | None = None,
+    previous: Array | None = None,
+) -> tuple[Verdict, int]:
+    """Run the rule on the cohort, which the roster's accepted clients make up.
+
+    Rejections must not stop the round, so also return the budget that the rest could bear.
+    """
+    points = cohort.points
+    budget = bisect_right(range(attackers + 1), points.size, key=rule.least_points) - 1
+    point_of = partial(_point_of, clients or range(len(roster)), roster, cohort)
+    round = Round(points, cohort.bucket_masses, budget, rng, point_of, previous)
+    return rule.combine(round), budget
+
+
+@serial_blas()
 def conclude(
     rule: Rule,
     roster: Roster,
@@ -96,12 +124,9 @@ def conclude(
     clients: Sequence[ClientId] | None = None,
     previous: Array | None = None,
 ) -> Result:
-    """Run the rule on the cohort, which the roster's accepted clients make up."""
+    """Return the rule's aggregate with its diagnostics."""
     points = cohort.points
-    # Rejections must not stop the round, so the budget gives way to what the rest can bear.
-    budget = bisect_right(range(attackers + 1), points.size, key=rule.least_points) - 1
-    point_of = partial(_point_of, clients or range(len(roster)), roster, cohort)
-    verdict = rule.combine(Round(points, cohort.bucket_masses, budget, rng, point_of, previous))
+    verdict, budget = judge(rule, roster, cohort, attackers, rng, clients, previous)
     value, norm, offset = verdict.value_on(points), verdict.spectral_norm, 0.0
     if norm is None:
         norm = points.spectral_norm(verdict.weights, rng)
@@ -119,6 +144,7 @@ def conclude(
         byzantine=budget,
         buckets=points.size,
         _certificate=Certificate.of(cohort, verdict.weights, attackers, offset),
+        sketched=points.sketch is not None,
     )
 
 

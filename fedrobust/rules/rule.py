@@ -83,12 +83,18 @@ class Rule(ABC):
     def reads_previous(self) -> bool:
         return False
 
+    @property
+    def needs_exact_distances(self) -> bool:
+        """Whether distances between the points define it, so that a sketch would change it."""
+        return True
+
 
 @dataclass(frozen=True)
 class Mean(Rule):
     """The plain average, weighted by capped counts. One finite update can move it anywhere."""
 
     allows_auto_buckets = True
+    needs_exact_distances = False
 
     def combine(self, round: Round) -> Verdict:
         return Verdict(round.masses / round.masses.sum())
@@ -102,6 +108,7 @@ class Spectral(Rule):
     bound: float | None = None
 
     allows_auto_buckets = True
+    needs_exact_distances = False
 
     def combine(self, round: Round) -> Verdict:
         # Buckets differ in size, and the attackers may have spoilt the largest.

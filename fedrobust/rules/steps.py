@@ -69,6 +69,10 @@ class Chain(Rule):
     def reads_previous(self) -> bool:
         return self.rule.reads_previous
 
+    @property
+    def needs_exact_distances(self) -> bool:
+        return isinstance(self.step, NeighbourMixing) or self.rule.needs_exact_distances
+
     def combine(self, round: Round) -> Verdict:
         mixing, mixed = self.step.apply(round)
         verdict = self.rule.combine(replace(round, points=mixed))

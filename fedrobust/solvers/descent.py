@@ -1,5 +1,8 @@
 """The bookkeeping that downweighting solvers share: the budget, and which iterates to return."""
 
+import math
+from bisect import bisect_left
+
 import numpy as np
 
 from fedrobust.geometry import Array, Cloud
@@ -7,6 +10,8 @@ from fedrobust.geometry import Array, Cloud
 BOUND_SLACK = 1.5
 _PLAUSIBLE = 2.0
 _PENALTY = 1.5
+_MOST_PATIENT_POINTS = 256
+_SLOW_STRIDE = 1 / 2
 
 
 class Descent:
@@ -31,11 +36,17 @@ class Descent:
     def continues(self) -> bool:
         return self.axis.variance > self._enough and self._allowance > 1e-9 * self._eps
 
+    def is_slow(self, lowered: Array) -> bool:
+        """Whether the points are many, and this step takes so little that it needs help."""
+        if len(lowered) <= _MOST_PATIENT_POINTS:
+            return False
+        return bool(self._total - lowered.sum() < _SLOW_STRIDE * min(self._allowance, self._stride))
+
     def step_towards(self, lowered: Array) -> None:
         """Move to the `lowered` weights, or as far as one stride and the budget allow."""
         removal = self.weights - lowered
         allowed = min(self._allowance, self._stride)
-        self._visit(self.weights - removal * min(1.0, allowed / removal.sum()))
+        self._visit(self.weights - removal * min(1.0, allowed / float(removal.sum())))
 
     def result(self) -> Array:
         """With a bound, return the iterate that the theorems speak of. Without, hedge."""
@@ -43,14 +54,14 @@ class Descent:
 
     @property
     def _allowance(self) -> float:
-        return float(self.weights.sum() - (1 - 2 * self._eps))
+        return self._total - (1 - 2 * self._eps)
 
     def _visit(self, weights: Array) -> None:
-        self.weights = weights
+        self.weights, self._total = weights, float(weights.sum())
         self.axis = self._cloud.top_axis(weights)
         if self.axis.variance < self._least:
             self._least, self._best = self.axis.variance, weights
-        shares = weights / weights.sum()
+        shares = weights / self._total
         cost = implausibility(self.axis.variance, shares, self._cloud.prior)
         # An iterate that is out of the running stays out, so long paths take little memory.
         self._path = [entry for entry in self._path if entry[0] < _PLAUSIBLE * cost]
@@ -75,5 +86,21 @@ def blend(path: list[tuple[float, Array]]) -> Array:
 
 def survival(weights: Array, scores: Array) -> Array:
     """Return 1 - score / max score, the maximum taken over points that still have weight."""
-    live_scores = np.where(weights > 0, scores, 0)
-    return np.asarray(1 - live_scores / live_scores.max())
+    live_scores = np.where(weights, scores, 0.0)
+    return np.asarray(1 - live_scores / live_scores[live_scores.argmax()])
+
+
+def one_dimensional_filter(weights: Array, scores: Array, goal: float) -> Array:
+    """Return w (1 - τ / max τ)^t for the least whole t that brings Σ w τ down to `goal`."""
+    factors = survival(weights, scores)
+    if (once := weights * factors) @ scores <= goal:
+        return np.asarray(once)
+    # τ (1 - τ / max τ)^t is at most max τ / (e t), which bounds the search.
+    most = math.ceil(min(scores[weights > 0].max() * weights.sum() / goal, 2.0**62))
+    power = bisect_left(range(most), True, key=lambda t: (weights * factors**t) @ scores <= goal)
+    return np.asarray(weights * factors**power)
+
+
+def in_bulk(weights: Array, scores: Array) -> Array:
+    """Repeat the filter's update on the same scores until their weighted sum has halved."""
+    return one_dimensional_filter(weights, scores, weights @ scores / 2)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fedrobust.geometry import Array, Cloud
-from fedrobust.solvers.descent import Descent, survival
+from fedrobust.solvers.descent import Descent, in_bulk, survival
 
 _STRIDE = 1 / 6
 
@@ -19,7 +19,10 @@ def median_filter(
     while descent.continues:
         offsets = descent.axis.offsets
         scores = (offsets - weighted_median(offsets, cloud.prior)) ** 2
-        descent.step_towards(descent.weights * survival(descent.weights, scores))
+        lowered = descent.weights * survival(descent.weights, scores)
+        descent.step_towards(
+            in_bulk(descent.weights, scores) if descent.is_slow(lowered) else lowered
+        )
     return descent.result()
 
 

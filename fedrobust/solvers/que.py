@@ -1,12 +1,11 @@
 """Quantum entropy scoring: matrix multiplicative weights with a one-dimensional filter."""
 
 import math
-from bisect import bisect_left
 
 import numpy as np
 
 from fedrobust.geometry import Array, Cloud
-from fedrobust.solvers.descent import Descent, survival
+from fedrobust.solvers.descent import Descent, one_dimensional_filter
 
 _STRIDE = 1 / 3
 _EPOCH_GOAL = 2 / 3
@@ -40,12 +39,3 @@ def quantum_entropy(
             if not descent.continues or descent.axis.variance <= _EPOCH_GOAL * start:
                 break
     return descent.result()
-
-
-def one_dimensional_filter(weights: Array, scores: Array, goal: float) -> Array:
-    """Return w (1 - τ / max τ)^t for the least whole t that brings Σ w τ down to `goal`."""
-    factors = survival(weights, scores)
-    # τ (1 - τ / max τ)^t is at most max τ / (e t), which bounds the search.
-    most = math.ceil(min(scores[weights > 0].max() * weights.sum() / goal, 2.0**62))
-    power = bisect_left(range(most), True, key=lambda t: (weights * factors**t) @ scores <= goal)
-    return np.asarray(weights * factors ** max(power, 1))

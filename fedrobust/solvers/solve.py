@@ -1,6 +1,5 @@
 """The solver protocol, and the steps around every solver."""
 
-from contextlib import nullcontext
 from typing import Protocol
 
 import numpy as np
@@ -8,8 +7,6 @@ import numpy as np
 from fedrobust.geometry import Array, Cloud, Points
 from fedrobust.geometry.threads import serial_blas
 from fedrobust.solvers.prune import prune
-
-_THREADED_SOLVE = 2**24  # n * rank², below which BLAS threads only slow a solver down
 
 
 class Solver(Protocol):
@@ -37,9 +34,7 @@ def solve(
 
     Any `outliers` of the points may be corrupt, so the heaviest are assumed to be.
     """
-    # Woken BLAS threads spin for a while afterwards, and would slow the passes that follow.
-    is_quick = points.size * min(points.size, points.rows.dimension) ** 2 < _THREADED_SOLVE
-    with serial_blas() if is_quick else nullcontext():
+    with serial_blas():
         kept = prune(points, int(outliers)) if outliers >= 1 else np.ones(points.size, bool)
         shares = prior = masses[kept] / masses[kept].sum()
         eps = heaviest_share(prior, outliers - np.count_nonzero(~kept))

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
-from fedrobust.rules.budget import Buckets, check_byzantine, check_whole
+from fedrobust.rules.budget import Buckets, Sketching, check_byzantine, check_sketch, check_whole
 from fedrobust.rules.memory import MOST_CLIENTS
 from fedrobust.rules.registry import find_rule
 from fedrobust.rules.rule import ClientId, Rule
@@ -16,7 +16,7 @@ from fedrobust.solvers import Solver
 from fedrobust.streaming.checkpoint import load_tally, save_tally
 from fedrobust.streaming.modes import Mode, Synchronous
 from fedrobust.streaming.settings import Settings, stated_attackers
-from fedrobust.streaming.sizing import choose_buckets
+from fedrobust.streaming.sizing import choose_buckets, fit_memory, spill_folder
 from fedrobust.streaming.tally import Receipt, RoundResult, Tally, checked_id, screened
 from fedrobust.updates import Layout
 
@@ -39,6 +39,9 @@ class Aggregator:
         confidence: Adds the buckets that it takes to tame heavy tails with this probability.
         memory_limit: The most bytes that a round's arrays may take.
         history: Whether a solver also weighs clients by their past rounds, under the same ids.
+        sketch: As in `aggregate`. Each round draws a new one.
+        spill: Whether a round that is too large for memory may go to a temporary file, or the
+            folder to put that in.
 
     >>> import numpy as np
     >>> aggregator = Aggregator(like={"w": np.zeros(2)}, byzantine=1)
@@ -66,18 +69,22 @@ class Aggregator:
         confidence: float | None = None,
         memory_limit: float | None = None,
         history: bool = True,
+        sketch: Sketching = "auto",
+        spill: bool | str | os.PathLike[str] = True,
     ) -> None:
         layout, byzantine, chosen = Layout.like(like), check_byzantine(byzantine), find_rule(rule)
         attackers = stated_attackers(byzantine, population)
         remembered = min(population or MOST_CLIENTS, MOST_CLIENTS) if history else 0
-        most = choose_buckets(
-            buckets, chosen, attackers or 0, layout, confidence, memory_limit, remembered
-        )
+        choices, needs = choose_buckets(buckets, chosen, attackers or 0, layout, confidence)
         if attackers is None and buckets == "auto":
             if memory_limit is not None:
                 raise ValueError("memory_limit needs population= for the fraction to refer to")
-            most = sys.maxsize  # A fraction of an unknown crowd fits in no fixed number.
-        settings = Settings(layout, byzantine, population, chosen, most, mode, bool(history))
+            choices = range(1, sys.maxsize + 1)  # A fraction of an unknown crowd has no fixed need.
+        most, spilling = fit_memory(choices, needs, layout, memory_limit, remembered, spill)
+        sketch, history = check_sketch(sketch), bool(history)
+        settings = Settings(
+            layout, byzantine, population, chosen, most, mode, history, sketch, spilling
+        )
         entropy = secrets.randbits(128) if seed is None else check_whole("seed", seed, least=0)
         self.__setstate__(Tally(settings, entropy))
 
@@ -137,11 +144,21 @@ class Aggregator:
             save_tally(self._tally, Path(path))
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], *, rule: Rule | Solver | None = None) -> Self:
-        """Return the aggregator that was saved. A file holds no code, so pass your own `rule`."""
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        rule: Rule | Solver | None = None,
+        spill: str | os.PathLike[str] | None = None,
+    ) -> Self:
+        """Return the aggregator that was saved.
+
+        A file holds neither code nor paths, so pass your own `rule` and `spill` folder again.
+        """
         aggregator = cls.__new__(cls)
         chosen = None if rule is None else find_rule(rule)
-        aggregator.__setstate__(load_tally(Path(path), chosen)[0])
+        folder = None if spill is None else spill_folder(spill)
+        aggregator.__setstate__(load_tally(Path(path), chosen, folder)[0])
         return aggregator
 
     def __getstate__(self) -> Tally:

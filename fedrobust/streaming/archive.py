@@ -6,7 +6,7 @@ import os
 import secrets
 import struct
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO, TypeAlias
@@ -14,8 +14,9 @@ from typing import Any, BinaryIO, TypeAlias
 import numpy as np
 
 from fedrobust.geometry import Array
+from fedrobust.streaming.spill import SpilledRow, SpillError
 
-VERSION = 1
+VERSION = 2
 PARTIAL = ".partial"
 _NAME = "fedrobust checkpoint"
 _MANIFEST = "manifest.json"
@@ -70,19 +71,23 @@ def replacing(path: Path, permissions: int = 0o666) -> Iterator[BinaryIO]:
 
 
 @contextmanager
-def read_archive(path: Path) -> Iterator[Json]:
-    """Yield what was written. If the block cannot make sense of it, the file counts as damaged."""
+def read_archive(path: Path, one_by_one: Sequence[str] = ()) -> Iterator[Json]:
+    """Yield what was written. If the block cannot make sense of it, the file counts as damaged.
+
+    The lists under the keys `one_by_one` become iterators, so that they need not fit in memory.
+    """
     with path.open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
                 # Nothing is compressed, so no file can claim more memory than its size.
                 if sum(entry.file_size for entry in archive.infolist()) > path.stat().st_size:
                     raise ValueError("it claims to hold more than its size")
-                text = archive.read(_MANIFEST)
-                _check_version(json.loads(text), path)
-                content = json.loads(text, object_hook=_loader(archive))["content"]
-            yield content
-        except CheckpointError:
+                manifest, load = json.loads(archive.read(_MANIFEST)), _loader(archive)
+                _check_version(manifest, path)
+                content = manifest["content"]
+                lazy = {key: map(load, content.pop(key)) for key in one_by_one}
+                yield load(content) | lazy if lazy else load(content)
+        except (CheckpointError, SpillError):
             raise
         except (OSError, *_DAMAGE) as error:
             raise CheckpointError(
@@ -105,6 +110,7 @@ def _storer(archive: zipfile.ZipFile) -> Callable[[object], Json]:
     def store(value: object) -> Json:
         if isinstance(value, np.generic):
             return value.item()
+        value = value[:] if isinstance(value, SpilledRow) else value
         if not isinstance(value, np.ndarray):
             raise TypeError(f"a checkpoint cannot hold {value!r}")
         name = str(len(archive.filelist))
@@ -118,8 +124,10 @@ def _loader(archive: zipfile.ZipFile) -> Callable[[Json], Json | Array]:
     unread = set(archive.namelist())
 
     def load(value: Json) -> Json | Array:
+        if not isinstance(value, dict):
+            return list(map(load, value)) if isinstance(value, list) else value
         if "array" not in value:
-            return value
+            return {key: load(part) for key, part in value.items()}
         unread.remove(value["array"])
         dtype, shape = np.dtype(value["dtype"]), value["shape"]
         data = archive.read(value["array"])

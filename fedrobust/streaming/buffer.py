@@ -1,8 +1,9 @@
 """One round's updates in O(kd) memory, whatever the number of clients."""
 
 import heapq
+import tempfile
 from hashlib import blake2b
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,19 +11,21 @@ from fedrobust.geometry import Array, ListedRows, Points
 from fedrobust.rules.cohort import Cohort, averaging_matrix, shares_within
 from fedrobust.rules.counts import cap_counts
 from fedrobust.rules.rule import ClientId
+from fedrobust.streaming.spill import Spill, SpilledRow, SpillError, Spilling
 
 
 class Bucket(NamedTuple):
     """The flat mean of one or more updates, their total count, and one's integer leaves."""
 
-    row: Array
+    row: Array | SpilledRow
     discrete: list[Array]
     mass: float
 
     def merged(self, other: "Bucket") -> "Bucket":
         """Return the mean of both, in the memory of one. Neither may be used again."""
         # Moving the heavier row towards the lighter keeps every intermediate value finite.
-        heavy, light = (self.row, other.row) if self.mass >= other.mass else (other.row, self.row)
+        rows = self.row[:], other.row[:]
+        heavy, light = rows if self.mass >= other.mass else rows[::-1]
         share = min(self.mass, other.mass) / (self.mass + other.mass)
         largest = np.finfo(heavy.dtype).max
         with np.errstate(all="ignore"):
@@ -55,33 +58,57 @@ class BucketBuffer:
 
     Folding cannot wait for the round's cap on counts. It uses the greatest count so far that
     `attackers` clients cannot have made up.
+
+    `spilling` decides only where the rows lie, and changes no bit of them.
     """
 
-    def __init__(self, buckets: int, secret: bytes, attackers: int) -> None:
+    def __init__(
+        self, buckets: int, secret: bytes, attackers: int, spilling: Spilling | None
+    ) -> None:
         self.buckets = buckets
         self.secret = secret
         self.attackers = attackers
+        self.spilling = spilling
         self.counts: dict[ClientId, float] = {}
         self.trimmed: dict[ClientId, float] = {}  # counts that were folded at less than their claim
         self.greatest: list[float] = []
         self.held: list[Held] = []
         self.folded: dict[int, Bucket] = {}
+        self._spill: Spill | None = None
 
     def add(self, client: ClientId, update: Bucket) -> None:
-        """Take over the update, whose row may be overwritten."""
-        self.counts[client] = update.mass
+        """Take over the update, whose row may be overwritten. A disk error changes nothing."""
         is_settled = len(self.greatest) > self.attackers
-        (heapq.heappushpop if is_settled else heapq.heappush)(self.greatest, update.mass)
+        cap = sorted([*self.greatest[:3], update.mass])[is_settled]  # The heap's next least.
         arrival = Held(self._ticket(client), client, update)
         if len(self.held) < self.buckets:
-            heapq.heappush(self.held, arrival)
-            return
-        ticket, client, update = heapq.heappushpop(self.held, arrival)
-        if update.mass > self.greatest[0]:
-            update = update._replace(mass=self.greatest[0])
-            self.trimmed[client] = update.mass
-        place = ticket % self.buckets
-        self.folded[place] = self.folded[place].merged(update) if place in self.folded else update
+            heapq.heappush(self.held, arrival._replace(update=self.shelved(update)))
+        elif arrival.ticket < self.held[0].ticket:
+            self._fold(arrival, cap)
+        else:
+            arrival = arrival._replace(update=self.shelved(update))
+            self._fold(self.held[0], cap)
+            heapq.heapreplace(self.held, arrival)
+        self.counts[client] = update.mass
+        (heapq.heappushpop if is_settled else heapq.heappush)(self.greatest, update.mass)
+
+    def shelved(self, bucket: Bucket) -> Bucket:
+        """Return the bucket with its row where the round's rows belong by now."""
+        if self.spilling is None or len(self.held) < self.spilling.resident:
+            return bucket
+        try:
+            if self._spill is None:
+                self._spill = spill = Spill(self.spilling.folder)
+                for index, entry in enumerate(self.held):
+                    self.held[index] = entry._replace(update=_stored(entry.update, spill))
+            return _stored(bucket, self._spill)
+        except OSError as error:
+            if not self.spilling.is_required:
+                return bucket
+            folder = self.spilling.folder or tempfile.gettempdir()
+            problem = f"cannot spill an update to {folder}: {error.strerror}"
+            advice = "The round is as it was; make room and submit again, or pass another spill="
+            raise SpillError(error.errno, f"{problem}. {advice}") from None
 
     def sampled_discrete(self) -> list[list[Array]]:
         """Return the held clients' integer leaves; k > 2f of them have an honest majority."""
@@ -110,6 +137,17 @@ class BucketBuffer:
         )
         return clients, cohort, [discrete[place] for place in range(points.size)]
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_spill": None}
+
+    def _fold(self, entry: Held, cap: float) -> None:
+        place, update = entry.ticket % self.buckets, entry.update
+        capped = update._replace(mass=min(update.mass, cap))
+        mean = self.folded[place].merged(capped) if place in self.folded else capped
+        self.folded[place] = self.shelved(mean)
+        if update.mass > cap:
+            self.trimmed[entry.client] = cap
+
     def _ticket(self, client: ClientId) -> int:
         return int.from_bytes(blake2b(_encoded(client), key=self.secret, digest_size=16).digest())
 
@@ -122,6 +160,11 @@ class BucketBuffer:
             size, places[entry.client] = emptiest[0]
             heapq.heapreplace(emptiest, (size + 1, places[entry.client]))
         return places
+
+
+def _stored(bucket: Bucket, spill: Spill) -> Bucket:
+    is_there = isinstance(bucket.row, SpilledRow)
+    return bucket if is_there else bucket._replace(row=spill.store(bucket.row[:]))
 
 
 def _encoded(client: ClientId) -> bytes:

@@ -11,6 +11,7 @@ from fedrobust.streaming.archive import CheckpointError, Json, read_archive, wri
 from fedrobust.streaming.buffer import Bucket
 from fedrobust.streaming.modes import Buffered, Synchronous
 from fedrobust.streaming.settings import Settings
+from fedrobust.streaming.spill import Spilling
 from fedrobust.streaming.tally import RoundResult, Tally
 from fedrobust.updates import Layout
 from fedrobust.updates.description import describe_layout, described_layout
@@ -41,9 +42,11 @@ def save_tally(tally: Tally, path: Path, last: RoundResult | None = None) -> Non
     write_archive(path, content)
 
 
-def load_tally(path: Path, rule: Rule | None) -> tuple[Tally, RoundResult | None]:
-    with read_archive(path) as content:
-        settings = _settings(content["settings"], rule, path)
+def load_tally(
+    path: Path, rule: Rule | None, folder: str | None
+) -> tuple[Tally, RoundResult | None]:
+    with read_archive(path, one_by_one=("held", "folded")) as content:
+        settings = _settings(content["settings"], rule, folder, path)
         layout = settings.layout
         tally = Tally(
             settings,
@@ -58,16 +61,17 @@ def load_tally(path: Path, rule: Rule | None) -> tuple[Tally, RoundResult | None
         buffer = tally.buffer
         buffer.secret = bytes.fromhex(content["secret"])
         buffer.counts = dict(content["counts"])
-        buffer.folded = {place: as_bucket(mean, layout) for place, mean in content["folded"]}
         for client, update in content["held"]:
             buffer.add(client, as_bucket(update, layout))
+        for place, mean in content["folded"]:
+            buffer.folded[place] = buffer.shelved(as_bucket(mean, layout))
         buffer.trimmed, buffer.greatest = dict(content["trimmed"]), content["greatest"]
         return tally, content["last"] and _result(content["last"], layout)
 
 
 def as_bucket(stored: Json, layout: Layout) -> Bucket:
     bucket = Bucket(*stored)
-    if bucket.row.shape != (layout.dimension,) or len(bucket.discrete) != len(layout.discrete):
+    if bucket.row[:].shape != (layout.dimension,) or len(bucket.discrete) != len(layout.discrete):
         raise ValueError("an update does not match the model")
     return bucket
 
@@ -78,17 +82,21 @@ def describe_settings(settings: Settings) -> Json:
         "layout": describe_layout(settings.layout),
         "rule": describe_rule(settings.rule),
         "mode": [kind, asdict(settings.mode)],
+        "spilling": settings.spilling
+        and [settings.spilling.resident, settings.spilling.is_required],
     }
 
 
-def _settings(stored: Json, rule: Rule | None, path: Path) -> Settings:
+def _settings(stored: Json, rule: Rule | None, folder: str | None, path: Path) -> Settings:
     if rule is None and stored["rule"] is None:
         raise CheckpointError(f"{path} was saved with a rule of your own; pass it as rule=")
     kind, options = stored["mode"]
+    spilling = stored.get("spilling")  # Version 1 has neither this nor "sketch".
     revived = {
         "layout": described_layout(stored["layout"]),
         "rule": rule or described_rule(stored["rule"]),
         "mode": _MODES[kind](**options),
+        "spilling": spilling and Spilling(int(spilling[0]), spilling[1], folder),
     }
     return Settings(**stored | revived)
 

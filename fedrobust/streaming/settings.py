@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 
-from fedrobust.rules.budget import attackers_among, check_whole
+from fedrobust.rules.budget import Sketching, attackers_among, check_whole
 from fedrobust.rules.rule import Rule
 from fedrobust.streaming.modes import Buffered, Mode, Synchronous
+from fedrobust.streaming.spill import Spilling
 from fedrobust.updates import Layout
 
 
@@ -24,6 +25,8 @@ class Settings:
     buckets: int
     mode: Mode
     history: bool
+    sketch: Sketching = "auto"
+    spilling: Spilling | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.mode, Mode):

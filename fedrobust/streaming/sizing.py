@@ -1,39 +1,48 @@
-"""How many buckets a budget, a confidence and a memory limit leave room for."""
+"""How many buckets a budget, a confidence and a memory limit leave room for, and where."""
 
 import math
-import sys
+import os
 from bisect import bisect_right
 from functools import partial
 from numbers import Real
+from pathlib import Path
+from typing import Any
 
+from fedrobust.geometry.points import MOST_GRAM_ROWS
+from fedrobust.geometry.sketch import MOST_EXACT_ROWS, sketch_width
 from fedrobust.rules.budget import Buckets, bucket_count, buckets_for_tails
 from fedrobust.rules.rule import Rule
+from fedrobust.streaming.spill import Spilling
 from fedrobust.updates import Layout
 
 _ROWS_PER_BUCKET = 2.5  # a running mean, an update held whole, and working space
 _SPARE_ROWS = 4
 _MATRIX_COPIES = 10
 _MOST_BLOCK_BYTES = 2**24
+_MOST_SPILLED_BLOCK_BYTES = 2**26
+_SPILLED_SPARE_ROWS = 6
+_RESIDENT_ROWS, _RESIDENT_BYTES = 128, 2**29
 
 
-def memory_for(buckets: int, layout: Layout, remembered: int) -> int:
+def memory_for(buckets: int, layout: Layout, remembered: int, *, spilled: bool = False) -> int:
     """Return the most bytes that a round's arrays take; the bookkeeping for ids comes on top."""
     rows = (_ROWS_PER_BUCKET * buckets + _SPARE_ROWS) * layout.nbytes
     blocks = min(6 * 8 * buckets * layout.dimension, _MOST_BLOCK_BYTES)
+    if spilled and buckets <= MOST_GRAM_ROWS:
+        # A round of fewer clients may be sketched where a full one is not.
+        width = sketch_width(buckets, layout.dimension) or layout.dimension // 3
+        integers = layout.nbytes - layout.dimension * layout.dtype.itemsize
+        rows = _SPILLED_SPARE_ROWS * layout.nbytes
+        rows += buckets * (width * layout.dtype.itemsize + 2 * integers)
+        blocks = min(6 * 8 * buckets * layout.dimension, _MOST_SPILLED_BLOCK_BYTES)
     matrices = _MATRIX_COPIES * 8 * (buckets * min(buckets, layout.dimension) + remembered**2)
     return math.ceil(rows + blocks + matrices)
 
 
 def choose_buckets(
-    buckets: Buckets,
-    rule: Rule,
-    attackers: int,
-    layout: Layout,
-    confidence: float | None,
-    memory_limit: float | None,
-    remembered: int,
-) -> int:
-    """Return the buckets asked for, or the best number; or explain why none will do."""
+    buckets: Buckets, rule: Rule, attackers: int, layout: Layout, confidence: float | None
+) -> tuple[range, str]:
+    """Return the numbers of buckets that will do, of which more is better, and why no fewer."""
     chosen = bucket_count(buckets, rule, attackers, layout.dimension)
     least = rule.least_points(attackers)
     needs = f"byzantine={attackers} needs {least} buckets"
@@ -46,18 +55,41 @@ def choose_buckets(
         if chosen < least:
             raise ValueError(f"buckets={chosen} is too few: {needs}; use at least {least}")
         least, needs = chosen, f"there are {chosen} buckets"
-    chosen = max(chosen, least)
-    if memory_limit is None:
-        return chosen
-    if not (isinstance(memory_limit, Real) and 0 < memory_limit < math.inf):
-        raise ValueError(f"memory_limit must be a positive number of bytes, got {memory_limit!r}")
-    memory = partial(memory_for, layout=layout, remembered=remembered)
-    if memory(least) > memory_limit:
-        raise ValueError(
-            f"{needs}, which take {memory(least):,} bytes, but memory_limit is "
-            f"{memory_limit:,.0f}; raise the limit, ask for less, or shard the model"
-            + ", or pass history=False"
-            * bool(remembered)
-        )
-    sizes = range(min(chosen, sys.maxsize - 1) + 1)
-    return bisect_right(sizes, memory_limit, key=memory) - 1
+    return range(least, max(chosen, least) + 1), needs
+
+
+def fit_memory(
+    choices: range, needs: str, layout: Layout, limit: float | None, remembered: int, spill: Any
+) -> tuple[int, Spilling | None]:
+    """Return the most buckets that fit in memory, or else with their rows on disk."""
+    folder = spill_folder(spill)
+    if limit is None:
+        resident = max(_RESIDENT_ROWS, _RESIDENT_BYTES // layout.nbytes)
+        may_spill = spill and choices[-1] > max(MOST_EXACT_ROWS, resident)
+        return choices[-1], Spilling(resident, False, folder) if may_spill else None
+    if not (isinstance(limit, Real) and 0 < limit < math.inf):
+        raise ValueError(f"memory_limit must be a positive number of bytes, got {limit!r}")
+    memories: dict[Spilling | None, partial[int]] = {
+        None: partial(memory_for, layout=layout, remembered=remembered)
+    }
+    if spill:
+        memories[Spilling(0, True, folder)] = partial(memories[None], spilled=True)
+    for spilling, memory in memories.items():
+        if fitting := bisect_right(choices, limit, key=memory):
+            return choices[fitting - 1], spilling
+    least = min(memory(choices[0]) for memory in memories.values())
+    remedy = "ask for less, or pass history=False" if remembered else "or ask for less"
+    raise ValueError(
+        f"{needs}, which take {least:,} bytes, but memory_limit is {limit:,.0f}; raise the limit, "
+        f"shard the model, {remedy}"
+    )
+
+
+def spill_folder(spill: Any) -> str | None:
+    if isinstance(spill, bool):
+        return None
+    if not isinstance(spill, str | os.PathLike):
+        raise TypeError(f"spill must be True, False or a folder, got {spill!r}")
+    if not Path(spill).is_dir():
+        raise ValueError(f"spill must be a folder that exists, got {os.fspath(spill)!r}")
+    return str(Path(spill).absolute())

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fedrobust.geometry import Array, Points, StackedRows
-from fedrobust.rules.budget import attackers_among, bucket_count, check_size
+from fedrobust.rules.budget import attackers_among, bucket_count, check_size, choose_sketch
 from fedrobust.rules.counts import largest_minority
 from fedrobust.rules.memory import MOST_CLIENTS, History, Remembering
 from fedrobust.rules.result import Result, conclude
@@ -87,7 +87,8 @@ class Tally:
     def __post_init__(self) -> None:
         buckets, attackers = self.settings.buckets, self.settings.attackers
         most = largest_minority(buckets) if attackers is None else attackers
-        self.buffer = BucketBuffer(buckets, self._random(purpose=0).bytes(32), most)
+        secret = self._random(purpose=0).bytes(32)
+        self.buffer = BucketBuffer(buckets, secret, most, self.settings.spilling)
 
     @property
     def is_complete(self) -> bool:
@@ -148,16 +149,18 @@ class Tally:
         attackers, layout = self.attackers(), self.settings.layout
         clients, cohort, _ = self.buffer.cohort(attackers)
         discrete = self.buffer.sampled_discrete()
+        rng, rows = self._random(purpose=1), cohort.points.rows
         if stand_ins is not None:
-            cohort = replace(cohort, points=Points(StackedRows(stand_ins)))
+            rows = StackedRows(stand_ins)
             layout, discrete = Layout.like(stand_ins[0]), []
         arrival = {client: index for index, client in enumerate(self.reasons)}
         rejected = {i: why for i, why in enumerate(self.reasons.values()) if why is not None}
         roster = Roster(layout, np.array([arrival[c] for c in clients]), discrete, rejected)
         rule, history, previous = self.settings.rule, self.history, self.previous
+        sketch = choose_sketch(self.settings.sketch, rule, rows.size, rows.dimension, rng)
+        cohort = replace(cohort, points=Points(rows, sketch=sketch))
         if self.settings.history and isinstance(rule, Spectral) and len(clients) <= MOST_CLIENTS:
             rule = Remembering(rule, history, clients, cohort.bucket_of, cohort.shares)
-        rng = self._random(purpose=1)
         result = conclude(
             rule, roster, cohort, attackers, rng, clients=list(arrival), previous=previous
         )

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sized
 from collections.abc import Set as AbstractSet
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,9 +29,23 @@ class Roster:
 
 
 class Batch(NamedTuple):
+    """The accepted updates, with the counts that they claim."""
+
     roster: Roster
     points: Points
     counts: Array
+
+    def finite(self, *, before_solving: bool) -> "Batch":
+        """Reject the updates that hold NaN or infinity. See `Points.finite` for the argument."""
+        roster, finite = self.roster, self.points.finite(before_solving=before_solving)
+        if finite.all():
+            return self
+        broken = dict.fromkeys(roster.accepted[~finite].tolist(), NOT_FINITE)
+        require_some(finite.sum(), (roster.rejected | broken).values())
+        discrete = list(compress(roster.discrete, finite))
+        rejected = dict(sorted((roster.rejected | broken).items()))
+        roster = Roster(roster.layout, roster.accepted[finite], discrete, rejected)
+        return Batch(roster, self.points.select(finite), self.counts[finite])
 
 
 def as_updates(updates: Any) -> Any:
@@ -51,14 +66,15 @@ def as_updates(updates: Any) -> Any:
     return listed if numbers is None else numbers
 
 
-def screen_batch(updates: Any, counts: Any, byzantine: int, *, before_solving: bool) -> Batch:
-    """Screen every update and count. See `Points.finite` for `before_solving`."""
+def screen_batch(updates: Any, counts: Any, byzantine: int) -> Batch:
+    """Screen every update's structure and count. `Batch.finite` then reads the values."""
     rejected: dict[int, str] = {}
     claimed = _screen_counts(counts, len(updates), rejected)
     rows: Rows
     if not isinstance(updates, list):
         layout = Layout.like(updates[0, ...])
-        accepted = np.delete(np.arange(len(updates)), list(rejected))
+        accepted = np.arange(len(updates))
+        accepted = np.delete(accepted, list(rejected)) if rejected else accepted
         require_some(len(accepted), rejected.values())
         rows = StackedRows(
             as_array(updates).reshape(len(updates), -1), accepted if rejected else None
@@ -74,14 +90,8 @@ def screen_batch(updates: Any, counts: Any, byzantine: int, *, before_solving: b
         accepted = np.array(list(screened))
         rows = ListedRows([update.pieces for update in screened.values()], layout.dtype)
         discrete = [update.discrete for update in screened.values()]
-
-    points = Points(rows)
-    finite = points.finite(before_solving=before_solving)
-    rejected |= dict.fromkeys(accepted[~finite].tolist(), NOT_FINITE)
-    require_some(finite.sum(), rejected.values())
-    discrete = [leaves for leaves, passed in zip(discrete, finite, strict=False) if passed]
-    roster = Roster(layout, accepted[finite], discrete, dict(sorted(rejected.items())))
-    return Batch(roster, points.select(finite), claimed[roster.accepted])
+    roster = Roster(layout, accepted, discrete, dict(sorted(rejected.items())))
+    return Batch(roster, Points(rows), claimed[accepted])
 
 
 def require_some(accepted: int, reasons: Iterable[str]) -> None:

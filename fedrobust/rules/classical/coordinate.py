@@ -18,6 +18,7 @@ class Median(Rule):
     """Each coordinate's median (Yin et al., 2018)."""
 
     needs_coordinates = True
+    needs_exact_distances = False
 
     def combine(self, round: Round) -> Verdict:
         return trimmed_mean(round.points, (round.points.size - 1) // 2)
@@ -28,6 +29,7 @@ class TrimmedMean(Rule):
     """Each coordinate's mean without its f least and f greatest values (Yin et al., 2018)."""
 
     needs_coordinates = True
+    needs_exact_distances = False
 
     def combine(self, round: Round) -> Verdict:
         return trimmed_mean(round.points, round.attackers)
@@ -38,6 +40,7 @@ class MeanAroundMedian(Rule):
     """Each coordinate's mean over the n - f values nearest to its median (Xie et al., 2018)."""
 
     needs_coordinates = True
+    needs_exact_distances = False
 
     def combine(self, round: Round) -> Verdict:
         return mean_around_median(round.points, round.honest)

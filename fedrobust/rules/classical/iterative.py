@@ -9,7 +9,6 @@ import numpy as np
 from fedrobust.geometry import Array
 from fedrobust.geometry.cloud import DenseCloud, squared_lengths
 from fedrobust.geometry.frame import kth_smallest
-from fedrobust.geometry.threads import serial_blas
 from fedrobust.rules.budget import check_whole
 from fedrobust.rules.classical.coordinate import Median
 from fedrobust.rules.rule import Round, Rule, Verdict
@@ -55,13 +54,12 @@ class CovarianceAgnosticFilter(Rule):
         near, points = round.points.coordinates(round.honest)
         weights = best = np.ones(len(points))
         cloud, least = DenseCloud(points, weights / len(points)), math.inf
-        with serial_blas():
-            while weights.sum() > round.honest - round.attackers and least > 0:
-                variance, offsets = cloud.top_axis(weights)
-                if variance < least:
-                    least, best = variance, weights
-                if variance > 0:
-                    weights = weights * survival(weights, offsets**2)
+        while weights.sum() > round.honest - round.attackers and least > 0:
+            variance, offsets = cloud.top_axis(weights)
+            if variance < least:
+                least, best = variance, weights
+            if variance > 0:
+                weights = weights * survival(weights, offsets**2)
         return Verdict(best / best.sum()).within(near)
 
 
@@ -78,6 +76,7 @@ class CenteredClipping(Rule):
     steps: int = 3
 
     needs_coordinates = True
+    needs_exact_distances = False
 
     def __post_init__(self) -> None:
         check_radius(self.radius)
