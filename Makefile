@@ -40,9 +40,9 @@ $(VENV)/has-package: pyproject.toml
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-# ByzFL's dependencies include torchvision, which its aggregators and attacks do not use.
+# ByzFL and ByzPy ask for torchvision, and ByzPy for old NumPy. Their aggregators need neither.
 $(VENV)/has-peers: $(VENV)/has-benchmark
-	$(BIN)/pip install --quiet --no-deps byzfl==0.0.11
+	$(BIN)/pip install --quiet --no-deps byzfl==0.0.11 byzpy==0.1.4
 	touch $@
 
 .PRECIOUS: $(VENV)/has-%

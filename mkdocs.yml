@@ -9,7 +9,7 @@ validation:
 nav:
   - index.md
   - Guides: [choosing.md, flower.md, pytorch.md, streaming.md, clusters.md, experiments.md, estimate.md]
-  - Background: [how-it-works.md, threat-model.md, history.md, algorithms.md, classical-rules.md, benchmarks.md]
+  - Background: [how-it-works.md, threat-model.md, history.md, algorithms.md, classical-rules.md, benchmarks.md, speed.md]
   - Look-up: [reference.md, architecture.md]
 plugins:
   - search

@@ -15,15 +15,27 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp import ServerApp
 from flwr.serverapp.strategy import FedAvg
 from flwr.simulation import run_simulation
+from scipy.special import softmax
 from sklearn.datasets import load_digits
 
 from fedrobust.distributed import ray_session
 from fedrobust.integrations.flower import RobustStrategy
+from simulations.cohorts import Array
 
 NODES, ATTACKERS, ROUNDS = 10, 2, 5
 PIXELS, LABELS = load_digits(return_X_y=True)
 FEATURES = PIXELS / 16 - 0.3
 TRAINING, HELD_OUT = np.split(np.random.default_rng(0).permutation(len(LABELS)), [1400])
+
+
+def gradient(model: Array, rows: Array) -> Array:
+    errors = softmax(FEATURES[rows] @ model, axis=1) - np.eye(10)[LABELS[rows]]
+    return np.asarray(FEATURES[rows].T @ errors / len(rows))
+
+
+def reply(message: Any, model: Array, examples: int) -> Any:
+    content = {"arrays": ArrayRecord([model]), "metrics": MetricRecord({"num-examples": examples})}
+    return Message(RecordDict(content), reply_to=message)
 
 
 def train(message: Any, context: Any) -> Any:
@@ -33,35 +45,35 @@ def train(message: Any, context: Any) -> Any:
     [start] = message.content["arrays"].to_numpy_ndarrays()
     model = start.copy()
     for _ in range(20):
-        odds = np.exp(FEATURES[rows] @ model - (FEATURES[rows] @ model).max(axis=1, keepdims=True))
-        errors = odds / odds.sum(axis=1, keepdims=True) - np.eye(10)[LABELS[rows]]
-        model -= FEATURES[rows].T @ errors / len(rows)
+        model -= gradient(model, rows)
     if node < ATTACKERS:
         model = start - 10 * (model - start)
-    reply = {"arrays": ArrayRecord([model]), "metrics": MetricRecord({"num-examples": len(rows)})}
-    return Message(RecordDict(reply), reply_to=message)
+    return reply(message, model, len(rows))
 
 
-def final_accuracy(strategy: Any) -> float:
+def all_of(nodes: int) -> dict[str, Any]:
+    return {"fraction_evaluate": 0.0, "min_train_nodes": nodes, "min_available_nodes": nodes}
+
+
+def plain_average(nodes: int) -> Any:
+    return FedAvg(**all_of(nodes))
+
+
+def final_accuracy(strategy: Any, train: Any, nodes: int, rounds: int) -> float:
     client, server, models = ClientApp(), ServerApp(), []
     client.train()(train)
 
     def serve(grid: Any, _context: Any) -> None:
-        result = strategy.start(grid, ArrayRecord([np.zeros((64, 10))]), num_rounds=ROUNDS)
+        result = strategy.start(grid, ArrayRecord([np.zeros((64, 10))]), num_rounds=rounds)
         models.extend(result.arrays.to_numpy_ndarrays())
 
     server.main()(serve)
     with ray_session():  # Otherwise Flower starts Ray with defaults that reach beyond this machine.
         resources = {"client_resources": {"num_cpus": 1, "num_gpus": 0}}
-        run_simulation(server, client, num_supernodes=NODES, backend_config=resources)
+        run_simulation(server, client, num_supernodes=nodes, backend_config=resources)
     return float(np.mean((FEATURES[HELD_OUT] @ models[0]).argmax(axis=1) == LABELS[HELD_OUT]))
 
 
 if __name__ == "__main__":
-    options: Any = {
-        "fraction_evaluate": 0.0,
-        "min_train_nodes": NODES,
-        "min_available_nodes": NODES,
-    }
-    for strategy in (FedAvg(**options), RobustStrategy(byzantine=ATTACKERS, **options)):
-        print(f"{type(strategy).__name__}: {final_accuracy(strategy):.1%}")
+    for strategy in (plain_average(NODES), RobustStrategy(byzantine=ATTACKERS, **all_of(NODES))):
+        print(f"{type(strategy).__name__}: {final_accuracy(strategy, train, NODES, ROUNDS):.1%}")

@@ -8,13 +8,21 @@ from typing import Any
 
 
 def byzfl(part: str) -> Any:
-    """Import `byzfl.aggregators` or `byzfl.attacks` without the parent, which needs torchvision."""
+    """Import a part of ByzFL without the parent package, which needs torchvision."""
     if "byzfl" not in sys.modules:
         spec = find_spec("byzfl")
         if spec is None:
             raise SystemExit("ByzFL is missing: pip install --no-deps byzfl==0.0.11")
         sys.modules["byzfl"] = module_from_spec(spec)
     return importlib.import_module(f"byzfl.{part}")
+
+
+def byzpy(name: str) -> Any:
+    """Return one of ByzPy's aggregators or pre-aggregators."""
+    families = ("coordinate_wise", "geometric_wise", "norm_wise")
+    paths = [*(f"byzpy.aggregators.{family}" for family in families), "byzpy.pre_aggregators"]
+    modules = map(importlib.import_module, paths)
+    return next(getattr(module, name) for module in modules if hasattr(module, name))
 
 
 def flower_rules() -> Any:

@@ -1,6 +1,7 @@
 """Memory and time of `Aggregator` as the clients and the rounds grow."""
 
 import gc
+import time
 import tracemalloc
 from functools import partial
 
@@ -36,7 +37,19 @@ def growth_over_rounds(pool: Array) -> int:
     return sizes[1] - sizes[0]
 
 
+def large_budget() -> None:
+    """1,000 clients x 1M float32, a fifth of them Byzantine, with the default settings."""
+    rng = np.random.default_rng(0)
+    aggregator = fr.Aggregator(np.zeros(10**6, np.float32), byzantine=0.2)
+    for client in range(1000):
+        aggregator.submit(client, rng.standard_normal(10**6, np.float32) + 0.5 * (client < 200))
+    start = time.perf_counter()
+    weight = aggregator.close_round().weights[:200].sum()
+    print(f"Closed in {time.perf_counter() - start:.1f} s; the attackers kept {weight:.2%}")
+
+
 def main() -> None:
+    print(f"1,000 clients x 1M, 20% Byzantine: {peak_bytes(large_budget) / 1e6:.0f} MB of heap")
     pool = np.random.default_rng(0).standard_normal((211, DIMENSION), dtype=np.float32)
     calls = {f"{clients:,}": partial(one_round, clients, pool) for clients in (1_000, 10_000)}
     few, many = median_seconds(calls, repeats=5).values()

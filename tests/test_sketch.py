@@ -76,7 +76,7 @@ def test_patterned_attackers_gain_little(pattern, solver, honest):
 @pytest.mark.parametrize("length", [60, 100, 200, 1e4, 1e18])
 @pytest.mark.parametrize("noise", [0, 1])
 def test_a_vector_made_to_cancel_gains_nothing(length, noise, honest, rng):
-    hidden = length * cancelling_vector(Sketch.draw(40, DIMENSION, np.random.default_rng(0)) )
+    hidden = length * cancelling_vector(Sketch.draw(40, DIMENSION, np.random.default_rng(0)))
     cover = noise * rng.standard_normal((ATTACKERS, DIMENSION))
     updates = np.vstack([honest, honest.mean(axis=0) + cover + hidden], dtype=np.float32)
     errors = [

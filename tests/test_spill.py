@@ -1,5 +1,4 @@
 import copy
-import os
 import pickle
 import tracemalloc
 from contextlib import contextmanager
@@ -65,14 +64,16 @@ def test_spilling_changes_no_bit_and_leaves_nothing(clients, options, tmp_path):
     aggregator = fill(made(tmp_path, **options), range(clients))
     assert 25 * LIKE.nbytes <= spilled_bytes(tmp_path) <= 52 * LIKE.nbytes
     assert_same(aggregator.close_round(), in_memory(range(clients), **options))
-    assert (spilled_bytes(tmp_path), os.listdir(tmp_path)) == (0, [])
+    assert (spilled_bytes(tmp_path), list(tmp_path.iterdir())) == (0, [])
 
 
 def test_a_large_budget_stays_within_the_limit_through_a_checkpoint(tmp_path):
     limit, clients = 150e6, 270
     tracemalloc.start()
     try:
-        aggregator = made(tmp_path, byzantine=0.2, population=clients, buckets="auto", memory_limit=limit)
+        aggregator = made(
+            tmp_path, byzantine=0.2, population=clients, buckets="auto", memory_limit=limit
+        )
         fill(aggregator, range(clients)).save(tmp_path / "state")
         result = fr.Aggregator.load(tmp_path / "state", spill=tmp_path).close_round()
         peak = tracemalloc.get_traced_memory()[1]
@@ -96,7 +97,7 @@ def test_an_error_keeps_the_round_until_it_is_given_up(tmp_path):
     assert spilled_bytes(tmp_path) == 0
     fill(aggregator, range(3))
     del aggregator
-    assert (spilled_bytes(tmp_path), os.listdir(tmp_path)) == (0, [])
+    assert (spilled_bytes(tmp_path), list(tmp_path.iterdir())) == (0, [])
 
 
 @pytest.mark.parametrize("arrived", [0, 10, 25, 28])

@@ -16,7 +16,8 @@ def kth_smallest(values: Array, k: int) -> Array:
 
 def sorted_columns(block: Array) -> Array:
     """Return each column as a sorted row; a contiguous sort beats `np.partition` down columns."""
-    columns = block.T.copy()
+    # Rows that lie a power of two apart would evict each other from the cache.
+    columns = (block if block.strides[0] % 1024 else block.copy()).T.copy()
     columns.sort()
     return columns
 

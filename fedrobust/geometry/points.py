@@ -119,6 +119,12 @@ class Points:
         with np.errstate(over="ignore"):
             return reduce(np.hypot, self.rows.map(measure))
 
+    def distances_from(self, index: int, keep: int) -> Array:
+        """Return exact distances, or their squares, from one point. No sketch is involved."""
+        if self._gram and not self.sketch:
+            return np.asarray(self.gram(keep).squared_distances[index])
+        return self.distances_to(self.mean(np.arange(self.size) == index))
+
     def distances_from_core(self, keep: int) -> Array:
         """Return squared distances, in some unit, from the middle of the tightest `keep` points."""
         if self._uses_gram:

@@ -34,14 +34,12 @@ class Vector(Protocol):
 class Rows(ABC):
     """A read-only (size, dimension) matrix. No block crosses one of the column `edges`."""
 
-    _block_values = _BLOCK_VALUES
-
-    def __init__(self, size: int, edges: Sequence[int], dtype: DTypeLike) -> None:
+    def __init__(self, size: int, edges: Sequence[int], dtype: np.dtype[Any]) -> None:
         self.size = size
         self.edges = edges
         self.dimension = edges[-1]
         self.is_small = size * self.dimension <= SMALL
-        is_narrow = np.dtype(dtype).itemsize <= 4 and np.dtype(dtype).kind not in "biu"
+        is_narrow = dtype.itemsize <= 4 and dtype.kind not in "biu"
         self.dtype: np.dtype[Any] = np.dtype("f4" if is_narrow and not self.is_small else "f8")
 
     @abstractmethod
@@ -54,12 +52,13 @@ class Rows(ABC):
 
     def spans(self, least: int = 0) -> list[slice]:
         """Cut the columns into blocks that suit the cache, or are about `least` wide."""
-        most = self._block_values // self.size
-        width = min(most, self.dimension // (2 * _BLOCKS_PER_THREAD))
+        if self.is_small:
+            return self.spans_of(self.dimension)
+        width = min(_BLOCK_VALUES // self.size, self.dimension // (2 * _BLOCKS_PER_THREAD))
         width = max(width, _BLOCK_VALUES // 2 // self.size, min(least, self.dimension // 8), 64)
         # Rows that lie a power of two apart would evict each other from the cache.
         width = width // TILE_WIDTH * TILE_WIDTH or (-(-width // 16) | 1) * 16
-        return self.spans_of(self.dimension if self.is_small else width)
+        return self.spans_of(width)
 
     def spans_of(self, width: int) -> list[slice]:
         return [
@@ -136,6 +135,9 @@ class StackedRows(Rows):
         return scratch
 
     def _weighted_sum(self, weights: Array) -> Array:
+        if self.is_small:
+            with np.errstate(all="ignore"):
+                return np.asarray(weights @ self.take(slice(None)).astype(float, copy=False))
         if self._matrix.dtype != weights.dtype or self.dimension < _LEAST_ADDED_WIDTH * 16:
             return super()._weighted_sum(weights)
         index = np.arange(self.size) if self._index is None else self._index
@@ -165,10 +167,8 @@ class StackedRows(Rows):
 class ListedRows(Rows):
     """Rows that each lie in several pieces: `rows[i][j]` is layer j of client i."""
 
-    _block_values = 2 * _BLOCK_VALUES  # Gathering costs a call for each row of each block.
-
     def __init__(self, rows: Sequence[Sequence[Vector]], dtype: DTypeLike) -> None:
-        super().__init__(len(rows), [0, *accumulate(map(len, rows[0]))], dtype)
+        super().__init__(len(rows), [0, *accumulate(map(len, rows[0]))], np.dtype(dtype))
         self._rows = rows
         self._stored_dtype = dtype
 
@@ -247,5 +247,7 @@ def _combination(shares: Array, block: Array) -> Array:
 
 def _aligned(size: int, dtype: np.dtype[Any]) -> Array:
     """Return an empty array that starts on a cache line, where vector loads are fastest."""
+    if size <= SMALL:
+        return np.empty(size, dtype)
     space = np.empty(size + 64 // dtype.itemsize, dtype)
     return space[-space.ctypes.data % 64 // dtype.itemsize :][:size]

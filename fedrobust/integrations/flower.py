@@ -1,5 +1,6 @@
 """Replacements for Flower's `FedAvg`, in its message API and in its legacy one."""
 
+import os
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
@@ -8,7 +9,7 @@ from typing import Any
 
 from fedrobust.integrations import _needs
 from fedrobust.integrations._replies import Claim, Defence, Merged, Reply, decoded
-from fedrobust.rules.budget import Buckets
+from fedrobust.rules.budget import Buckets, Sketching
 from fedrobust.rules.rule import ClientId, Rule
 from fedrobust.solvers import Solver
 
@@ -36,6 +37,8 @@ class _Defended:
         buckets: Buckets = "auto",
         seed: int | None = None,
         history: bool = True,
+        sketch: Sketching = "auto",
+        spill: bool | str | os.PathLike[str] = True,
         **fedavg_options: Any,
     ) -> None:
         self._defence = Defence(
@@ -45,6 +48,8 @@ class _Defended:
                 "buckets": buckets,
                 "seed": seed,
                 "history": history,
+                "sketch": sketch,
+                "spill": spill,
             }
         )
         minimums = dict.fromkeys(self._minimums, max(2, self._defence.least_nodes))
@@ -74,8 +79,8 @@ class _Defended:
 class RobustStrategy(_Defended, FedAvg):  # type: ignore[misc]
     """`flwr.serverapp.strategy.FedAvg`, made robust.
 
-    It takes `byzantine`, `rule`, `buckets`, `seed` and `history` as `fedrobust.Aggregator` does,
-    and passes every other option to `FedAvg`.
+    It takes `byzantine`, `rule`, `buckets`, `seed`, `history`, `sketch` and `spill` as
+    `fedrobust.Aggregator` does, and passes every other option to `FedAvg`.
     """
 
     _minimums = ("min_train_nodes", "min_evaluate_nodes", "min_available_nodes")

@@ -21,6 +21,8 @@ def cap_counts(counts: Array, attackers: int) -> Array:
     >>> cap_counts(np.array([1e18, 20, 20, 20, 10]), attackers=1)
     array([1. , 1. , 1. , 1. , 0.5])
     """
+    if counts.min() == counts.max():
+        return np.ones(len(counts))
     attackers = min(attackers, largest_minority(len(counts)))
     rest = np.sort(counts)[::-1][attackers:]
     cap = rest[0]

@@ -50,7 +50,7 @@ def solve(
 
 def heaviest_share(masses: Array, count: float) -> float:
     """Return the share of the total that the `count` heaviest hold; `count` need not be whole."""
-    included = np.clip(count - np.arange(len(masses)), 0, 1)
+    included = np.minimum(np.maximum(count - np.arange(len(masses)), 0), 1)
     return float(np.sort(masses)[::-1] @ included / masses.sum())
 
 
@@ -58,6 +58,6 @@ def _normalised(returned: object, size: int) -> Array:
     weights = np.asarray(returned, dtype=float)
     if weights.shape != (size,):
         raise ValueError(f"the solver must return {size} weights, but gave shape {weights.shape}")
-    if not (np.all(weights >= 0) and 0 < weights.sum() < np.inf):
+    if not (weights.min() >= 0 and 0 < weights.sum() < np.inf):
         raise ValueError("the solver must return finite, non-negative weights that are not all 0")
     return np.asarray(weights / weights.sum())

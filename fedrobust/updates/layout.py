@@ -15,9 +15,7 @@ from fedrobust.updates.tensors import is_float, is_module, largest_float
 from fedrobust.updates.tree import BadUpdate, Path, Skeleton, Tree, describe, take_apart
 
 NOT_FINITE = "the update holds NaN or infinity (not finite)"
-_COUNT_RANGE = (
-    1e100  # Counts are clamped to within this factor of 1, so that their sums are finite.
-)
+_COUNT_RANGE = 1e100  # Counts are clamped to within this factor of 1, to keep their sums finite.
 
 
 class Leaf(NamedTuple):
@@ -60,7 +58,9 @@ class Layout:
         leaves = {}
         for path, array in model.leaves.items():
             # The median width lies between honest ones, even where those disagree.
-            dtypes = sorted((tree.leaves[path].dtype for tree in trees), key=_width)
+            dtypes = [tree.leaves[path].dtype for tree in trees]
+            if dtypes.count(array.dtype) < len(dtypes):
+                dtypes.sort(key=_width)
             leaves[path] = Leaf(array.shape, dtypes[len(dtypes) // 2])
         return cls(skeleton, leaves)
 
@@ -182,7 +182,7 @@ def _cast(values: Array, dtype: np.dtype[Any]) -> Array:
     if not is_float(dtype):
         values = np.rint(values)
         highest = highest if float(highest) == highest else math.nextafter(highest, 0)
-    return np.clip(values, lowest, highest, out=values).astype(dtype, copy=False)
+    return values.clip(lowest, highest, out=values).astype(dtype, copy=False)
 
 
 def _flat_view(array: Array) -> Vector:

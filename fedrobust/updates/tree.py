@@ -50,6 +50,9 @@ class Skeleton(NamedTuple):
         return self.kind(parts if issubclass(self.kind, dict) else parts.values())
 
 
+_PLAIN_ARRAY = Skeleton(np.ndarray)
+
+
 class Tree(NamedTuple):
     skeleton: Skeleton
     leaves: dict[Path, Array]
@@ -64,6 +67,9 @@ def take_apart(update: object) -> Tree:
 def _skeleton(node: Any, path: Path, leaves: dict[Path, Array], parts: Iterator[int]) -> Skeleton:
     if len(path) > MOST_DEPTH or next(parts) > MOST_PARTS:
         raise BadUpdate(f"more than {MOST_DEPTH} levels of nesting or {MOST_PARTS:,} parts")
+    if type(node) is np.ndarray and node.dtype.kind in "biuf":  # Most nodes are, so ask first.
+        leaves[path] = node
+        return _PLAIN_ARRAY
     if isinstance(node, list | tuple) and (numbers := as_literal(node)) is not None:
         node = numbers
     if isinstance(node, list | tuple):

@@ -71,7 +71,8 @@ def _average_windows(points: Points, window_of: Callable[[Array], Array]) -> Ver
         least, most = window[:, 0].copy(), window[:, -1].copy()
         shares = np.full(window.shape[1], 1 / window.shape[1], window.dtype)
         np.clip(window @ shares, least, most, out=value[columns])
-        return np.asarray(((block >= least) & (block <= most)).sum(axis=1, dtype=np.int32))
+        is_used = np.packbits((block >= least) & (block <= most), axis=1)
+        return np.asarray(np.bitwise_count(is_used).sum(axis=1, dtype=np.int32))
 
     used = sum(points.rows.map(average), np.zeros(points.size))
     return Verdict(used / used.sum(), value=value)

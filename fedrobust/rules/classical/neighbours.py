@@ -65,13 +65,19 @@ class MoNNA(Rule):
 
     trusted: ClientId | None = None
 
+    @property
+    def needs_exact_distances(self) -> bool:
+        return self.trusted is None
+
     def combine(self, round: Round) -> Verdict:
+        points = round.points
         pivot = None if self.trusted is None else round.point_of(self.trusted)
-        distances = round.points.pairwise(round.honest)
         if pivot is None:
-            pivot = int(kth_smallest(distances, round.honest).argmin())
-        nearest = np.argsort(distances[pivot], kind="stable")[: round.honest]
-        return Verdict.uniform(nearest, round.points.size)
+            pivot = int(kth_smallest(points.pairwise(round.honest), round.honest).argmin())
+            distances = points.pairwise(round.honest)[pivot]
+        else:
+            distances = points.distances_from(pivot, round.honest)
+        return Verdict.uniform(np.argsort(distances, kind="stable")[: round.honest], points.size)
 
 
 def krum_scores(squared_distances: Array, attackers: int) -> Array:
