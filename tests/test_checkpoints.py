@@ -58,8 +58,9 @@ def test_a_restored_aggregator_equals_one_never_stopped(rule, tmp_path):
     assert finish(fr.Aggregator.load(tmp_path / "state")) == finish(aggregator)
 
 
-def test_the_stored_sample_still_opens():
-    aggregator = fr.Aggregator.load(SAMPLE)
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_stored_samples_still_open(version):
+    aggregator = fr.Aggregator.load(SAMPLE.with_stem(f"checkpoint-{version}"))
     assert aggregator.submit(5, update(5, 1)).duplicate
     result = aggregator.close_round()
     assert (result.round, result.clients) == (1, [*range(12), "\udc80 é"])

@@ -241,3 +241,18 @@ def test_the_demo_joins_a_cluster_and_leaves_it_running(address, tmp_path):
     assert (tmp_path / "fedrobust-demo" / "results.csv").exists()
     assert len(ray._private.state.jobs()) == 2
     assert [node["Alive"] for node in ray.nodes()] == [True, True]
+
+
+def test_actors_spill_and_restart_from_their_folder(tmp_path, rng):
+    updates = rng.standard_normal((30, 400_000), dtype=np.float32)
+    options = {"buckets": 25, "history": False}
+    settings = template(updates[0], memory_limit=90e6, spill=tmp_path, **options)
+    whole = expected(range(30), updates, **options)
+    with RemoteAggregator(settings, folder=tmp_path / "state") as remote:
+        send(remote, range(30), updates)
+        remote.checkpoint()
+    with RemoteAggregator(settings, folder=tmp_path / "state") as resumed:
+        assert np.array_equal(resumed.close_round().value, whole.value)
+    with ShardedAggregator(settings, shards=2) as sharded:
+        send(sharded, range(30), updates)
+        np.testing.assert_allclose(sharded.close_round().value, whole.value, atol=1e-4)

@@ -1,4 +1,8 @@
+import os
+import sys
 import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -101,3 +105,39 @@ def test_ordered_map_keeps_order_and_passes_errors_on():
         assert list(ordered_map(lambda x: x * x, range(500), 3)) == [x * x for x in range(500)]
         with pytest.raises(ZeroDivisionError):
             list(ordered_map(lambda x: 1 // (x - 77), range(500), 3))
+
+
+def threads_used():
+    def pause(_):
+        time.sleep(0.002)
+        return threading.get_ident()
+
+    return len(set(ordered_map(pause, range(40), 8)))
+
+
+def test_limits_on_threads_are_respected(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
+    monkeypatch.delitem(sys.modules, "torch", raising=False)
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    with threadpool_limits(1):
+        assert threads_used() == 1
+    with threadpool_limits(3):
+        assert threads_used() == 3
+        monkeypatch.setenv("OMP_NUM_THREADS", "2")
+        assert threads_used() == 2
+
+
+def test_a_thread_that_lives_on_leaves_the_limits_to_the_caller(rng):
+    def limits():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    def spy(cloud, *_):
+        seen.append(limits())
+        return cloud.prior
+
+    seen, updates = [], rng.standard_normal((9, 20))
+    with threadpool_limits(3), ThreadPoolExecutor(1) as pool:
+        pool.submit(fr.aggregate, updates, byzantine=1, rule=spy).result()
+        assert (seen, limits()) == ([{1}], {3})
+        with threadpool_limits(2):
+            assert limits() == {2}

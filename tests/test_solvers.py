@@ -3,6 +3,7 @@ import pytest
 from truth import error_in_units, top_eigenvalue, with_cluster
 
 import fedrobust as fr
+from fedrobust.solvers import SOLVERS
 from fedrobust.solvers.descent import one_dimensional_filter
 
 TARGETS = {"filter": 1.25, "que": 1.6}
@@ -95,3 +96,20 @@ def test_a_solvers_bad_weights_are_refused(returned):
 def test_the_callers_mistakes(points, options, message):
     with pytest.raises(ValueError, match=message):
         fr.reweigh(points, **options)
+
+
+@pytest.mark.parametrize("directions", [1, 120])
+def test_many_attackers_go_in_few_steps(directions, solver, rng):
+    honest = rng.standard_normal((480, 1000))
+    ladder = np.geomspace(1, 20, 120)[:, None]
+    forged = ladder * rng.standard_normal((directions, 1000))
+    solves = []
+
+    def counting(cloud, *arguments):
+        top_axis = cloud.top_axis
+        cloud.top_axis = lambda weights: solves.append(1) or top_axis(weights)
+        return SOLVERS[solver](cloud, *arguments)
+
+    result = fr.aggregate(np.vstack([honest, forged]), byzantine=120, rule=counting, seed=0)
+    assert len(solves) <= 40
+    assert error_in_units(result.value, honest, 120) < 0.5

@@ -141,3 +141,15 @@ def test_a_folder_that_cannot_be_read_is_left_alone(content, message, tmp_path):
         with pytest.raises(ValueError, match=message):
             action()
     assert (tmp_path / "sweep.json").read_text() == content
+
+
+def test_a_task_keeps_to_its_share_of_the_cores(cluster):
+    def allowed():
+        from fedrobust.geometry.threads import serial_blas
+
+        with serial_blas() as threads:
+            return threads
+
+    # Ray reuses the worker, whose BLAS was loaded when it had both cores.
+    shares = [ray.get(ray.remote(num_cpus=cpus)(allowed).remote()) for cpus in (2, 1, 0.5)]
+    assert shares[1:] == [1, 1]

@@ -24,9 +24,7 @@ class Handle:
             raise TypeError(f"pass a fedrobust.Aggregator, got {type(aggregator).__name__}")
         if not 0 < timeout < math.inf:
             raise ValueError(f"timeout must be a positive, finite number of seconds, got {timeout}")
-        if (
-            not ray.is_initialized()
-        ):  # Ray would start itself, with defaults that leave the machine.
+        if not ray.is_initialized():  # It would start itself, with defaults that reach out.
             raise RuntimeError("Ray is not running; use `with ray_session():`, or start your own")
         self.byzantine = aggregator.byzantine
         self._settings = aggregator._tally.settings
@@ -80,9 +78,8 @@ class Handle:
         while (left := deadline - time.monotonic()) > 0:
             attempts += 1
             try:
-                return ray.get(
-                    getattr(self.actor, method).remote(*arguments), timeout=left
-                ), attempts
+                answer = getattr(self.actor, method).remote(*arguments)
+                return ray.get(answer, timeout=left), attempts
             except RayTaskError as error:
                 raise error.cause from None
             except (ActorUnavailableError, GetTimeoutError):

@@ -11,7 +11,7 @@ from ray.exceptions import RayError
 from fedrobust.geometry import Array
 from fedrobust.geometry.gram import Gram
 from fedrobust.geometry.shards import stand_ins, summed
-from fedrobust.rules.counts import largest_minority
+from fedrobust.rules.counts import surely_honest
 from fedrobust.rules.rule import ClientId
 from fedrobust.streaming.buffer import Bucket, BucketBuffer
 from fedrobust.streaming.spill import Spilling
@@ -46,10 +46,10 @@ class Shard:
         self._buffer.add(client, self._staged._replace(mass=mass))
 
     def gram(self, keep: int) -> Gram:
-        return self._buffer.cohort(attackers=0)[1].points.gram(keep)
+        return self._buffer.points().gram(keep)
 
     def mean(self, weights: Array) -> Array:
-        return self._buffer.cohort(attackers=0)[1].points.mean(weights)
+        return self._buffer.points().mean(weights)
 
     def holds(self, _piece: Array) -> None:
         """Ray runs this only once the piece exists, and passes on its error otherwise."""
@@ -97,7 +97,7 @@ class Coordinator:
             raise ValueError(f"round {round} has been closed by another caller")
         attackers = tally.attackers()
         discrete = tally.buffer.sampled_discrete()
-        keep = len(discrete) - min(attackers, largest_minority(len(discrete)))
+        keep = surely_honest(len(discrete), attackers)
         result, following = tally.closed(stand_ins(summed(self._on_all("gram", keep), keep)))
         pieces = [shard.mean.remote(result._certificate.weights) for shard in self._shards]
         self._await([s.holds.remote(p) for s, p in zip(self._shards, pieces, strict=True)])

@@ -64,11 +64,16 @@ class DenseCloud:
 
     def top_axis(self, weights: Array) -> Axis:
         shares = weights / weights.sum()
-        mean = shares @ self._coordinates
-        variance, direction = _top_eigenpair(self._second_moment(mean, shares))
-        offsets = self._per_point(mean, lambda band: band @ direction)
+        mean = shares.dot(self._coordinates)
+        if len(self._bands) == 1:  # In a small round, every call counts.
+            centred = self._coordinates - mean
+            variance, direction = _top_eigenpair((centred.T * shares).dot(centred))
+            offsets = centred.dot(direction)
+        else:
+            variance, direction = _top_eigenpair(self._second_moment(mean, shares))
+            offsets = self._per_point(mean, lambda band: band @ direction)
         # Points that coincide are all offset alike, by the rounding error of their mean.
-        is_spread = variance > _ROUNDING * (mean @ mean) or np.ptp(offsets[weights > 0]) > 0
+        is_spread = variance > _ROUNDING * mean.dot(mean) or np.ptp(offsets[weights > 0]) > 0
         return Axis(max(variance, 0.0) if is_spread else 0.0, offsets)
 
     def spectral_norm(self, weights: Array) -> float:
@@ -96,20 +101,17 @@ class DenseCloud:
         return reduce(np.add, self._map(center, moment))
 
     def _per_point(self, center: Array, measure: Callable[[Array], Array]) -> Array:
-        parts = self._map(center, lambda band, _: measure(band))
-        return np.concatenate(parts) if parts[1:] else parts[0]
+        return np.concatenate(self._map(center, lambda band, _: measure(band)))
 
     def _map(self, center: Array, work: Callable[[Array, slice], Array]) -> list[Array]:
         """Return `work(band, rows)` for each centred band of rows."""
+
+        def visit(rows: slice) -> Array:
+            return work(self._coordinates[rows] - center, rows)
+
         if len(self._bands) == 1:
-            return [work(self._coordinates - center, self._bands[0])]
-        return list(
-            ordered_map(
-                lambda rows: work(self._coordinates[rows] - center, rows),
-                self._bands,
-                len(self._bands) // 8,
-            )
-        )
+            return [visit(self._bands[0])]
+        return list(ordered_map(visit, self._bands, len(self._bands) // 8))
 
 
 def _top_eigenpair(matrix: Array) -> tuple[float, Array]:

@@ -62,7 +62,8 @@ class _SerialBlas:
         """Hold BLAS to one thread, and yield how many threads of our own may take their place."""
         caller, own = threading.get_ident(), dict[Any, int]()
         with self._lock:
-            found = {library: library.num_threads for library in _blas().lib_controllers}
+            libraries = [] if caller in self._callers else _blas().lib_controllers
+            found = {library: library.num_threads for library in libraries}
             if not self._callers:
                 self._allowed = min([*found.values(), *_other_limits()]) if found else 1
             self._callers.append(caller)

@@ -11,6 +11,7 @@ import numpy as np
 from fedrobust.geometry import Array
 from fedrobust.rules.budget import attackers_among
 from fedrobust.rules.counts import cap_counts
+from fedrobust.rules.registry import find_rule
 from fedrobust.rules.rule import ClientId
 from fedrobust.streaming.aggregator import Aggregator
 from fedrobust.streaming.tally import screened
@@ -58,9 +59,9 @@ class Defence:
     _shapes: Any = None
 
     def __post_init__(self) -> None:
-        probe = Aggregator(0.0, **self.settings)  # Wrong settings should fail now, not in round 1.
-        self._byzantine = probe.byzantine
-        self.least_nodes = probe._tally.settings.rule.least_points(int(self._byzantine))
+        # Wrong settings should fail now, not in round 1.
+        self._byzantine = Aggregator(0.0, **self.settings).byzantine
+        self.least_nodes = find_rule(self.settings["rule"]).least_points(int(self._byzantine))
 
     def merge(self, replies: Mapping[ClientId, Reply]) -> Merged:
         """Aggregate the changes from the model. Raise `ValueError` if too few are usable."""

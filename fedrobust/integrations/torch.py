@@ -10,7 +10,7 @@ from fedrobust.geometry import Array, Points, StackedRows
 from fedrobust.geometry.gram import Gram
 from fedrobust.geometry.shards import stand_ins, summed
 from fedrobust.integrations import _needs
-from fedrobust.rules.counts import largest_minority
+from fedrobust.rules.counts import surely_honest
 from fedrobust.rules.registry import find_rule
 from fedrobust.rules.rule import Rule
 from fedrobust.solvers import Solver
@@ -109,7 +109,7 @@ class RobustAllReduce:
         return flat
 
     def _weighed(self, points: Points, is_finite: Array, flat: Any) -> Reduction:
-        keep = points.size - min(int(self._aggregator.byzantine), largest_minority(points.size))
+        keep = surely_honest(points.size, int(self._aggregator.byzantine))
         own = points.gram(keep)
         parts = self._gathered(np.append(own.matrix, own.scale), flat)
         grams = [Gram(part[:-1].reshape(own.matrix.shape), part[-1], own.dtype) for part in parts]

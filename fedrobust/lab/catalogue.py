@@ -20,12 +20,11 @@ from fedrobust.lab.components import (
     name_of,
     options_of,
     split,
-    unknown,
 )
 from fedrobust.lab.data import DATA, Data, from_path
 from fedrobust.lab.partitions import PARTITIONS
 from fedrobust.lab.tasks import TASKS, TorchTask
-from fedrobust.rules.registry import RULES, STEPS, chain
+from fedrobust.rules.registry import RULES, STEPS, chain, unknown
 from fedrobust.rules.rule import Spectral
 from fedrobust.solvers import SOLVERS
 from fedrobust.streaming.modes import Buffered

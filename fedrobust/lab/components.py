@@ -10,13 +10,14 @@ import sys
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from difflib import get_close_matches
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 from ray import cloudpickle
+
+from fedrobust.rules.registry import unknown
 
 _STRICT = ConfigDict(strict=True, allow_inf_nan=False, arbitrary_types_allowed=True)
 
@@ -55,12 +56,6 @@ def split(spec: Any) -> tuple[Any, dict[str, Any]]:
 
 def name_of(thing: Any) -> str:
     return thing if isinstance(thing, str) else getattr(thing, "__name__", type(thing).__name__)
-
-
-def unknown(kind: str, name: Any, choices: Any) -> str:
-    nearest = get_close_matches(str(name).lower(), list(choices), 1, 0.4)
-    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-    return f"unknown {kind} {name!r}.{hint} Choose from: {', '.join(choices) or 'none'}"
 
 
 def find(kind: str, name: Any, known: Mapping[str, Any], folder: Path) -> tuple[Any, str]:

@@ -13,8 +13,8 @@ from pydantic import ValidationError
 
 from fedrobust.files.text import Text
 from fedrobust.lab.catalogue import BUILDERS
-from fedrobust.lab.components import unknown
 from fedrobust.lab.settings import DEFAULT_COMPONENTS, Settings
+from fedrobust.rules.registry import unknown
 
 FORMAT = 1
 MOST_RUNS = 10_000

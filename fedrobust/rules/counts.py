@@ -11,6 +11,10 @@ def largest_minority(clients: int) -> int:
     return (clients - 1) // 2
 
 
+def surely_honest(clients: int, attackers: int) -> int:
+    return clients - min(attackers, largest_minority(clients))
+
+
 def cap_counts(counts: Array, attackers: int) -> Array:
     """Return masses in proportion to the counts, cut off at a cap.
 

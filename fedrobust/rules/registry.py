@@ -1,6 +1,6 @@
 """Rules, steps and solvers by name."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from difflib import get_close_matches
 from typing import Any, TypeVar
@@ -36,6 +36,7 @@ RULES: dict[str, Rule] = {
     "smea": SmallestEigenvalue(),
 }
 STEPS: dict[str, Step] = {"clip": Clip(), "arc": AdaptiveClip(), "nnm": NeighbourMixing()}
+_NAMED: dict[str, Any] = {**RULES, **STEPS}
 
 
 def chain(*parts: str | Step | Rule | Solver) -> Rule:
@@ -86,22 +87,23 @@ def describe_rule(rule: Rule | Step) -> list[Any] | None:
     if isinstance(rule, Chain):
         step, rest = describe_rule(rule.step), describe_rule(rule.rule)
         return step and rest and step + rest
-    named: dict[str, Any] = {**RULES, **STEPS}
-    matches = [[[name, {}]] for name, known in named.items() if known == rule]
+    matches = [[[name, {}]] for name, known in _NAMED.items() if known == rule]
     if not isinstance(rule, Spectral):
-        matches += [[[name, vars(rule)]] for name in named if type(named[name]) is type(rule)]
+        matches += [[[name, vars(rule)]] for name in _NAMED if type(_NAMED[name]) is type(rule)]
     return next(iter(matches), None)
 
 
 def described_rule(description: list[Any]) -> Rule:
-    named: dict[str, Any] = {**RULES, **STEPS}
-    return chain(*(replace(look_up("rule", name, named), **own) for name, own in description))
+    return chain(*(replace(look_up("rule", name, _NAMED), **own) for name, own in description))
 
 
 def look_up(kind: str, name: str, entries: Mapping[str, Entry]) -> Entry:
     if name not in entries:
-        hint = "".join(
-            f" Did you mean {near!r}?" for near in get_close_matches(name.lower(), entries, 1)
-        )
-        raise ValueError(f"unknown {kind} {name!r}.{hint} Choose from: {', '.join(entries)}")
+        raise ValueError(unknown(kind, name, entries))
     return entries[name]
+
+
+def unknown(kind: str, name: object, choices: Collection[str]) -> str:
+    nearest = get_close_matches(str(name).lower(), choices, 1, 0.4)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    return f"unknown {kind} {name!r}.{hint} Choose from: {', '.join(choices) or 'none'}"

@@ -36,6 +36,13 @@ class Descent:
     def continues(self) -> bool:
         return self.axis.variance > self._enough and self._allowance > 1e-9 * self._eps
 
+    def lowered_by(self, scores: Array) -> Array:
+        """Return w (1 - τ / max τ), or if that is slow, repeat it until Σ w τ has halved."""
+        lowered = self.weights * survival(self.weights, scores)
+        if self.is_slow(lowered):
+            return one_dimensional_filter(self.weights, scores, self.weights @ scores / 2)
+        return np.asarray(lowered)
+
     def is_slow(self, lowered: Array) -> bool:
         """Whether the points are many, and this step takes so little that it needs help."""
         if len(lowered) <= _MOST_PATIENT_POINTS:
@@ -99,8 +106,3 @@ def one_dimensional_filter(weights: Array, scores: Array, goal: float) -> Array:
     most = math.ceil(min(scores[weights > 0].max() * weights.sum() / goal, 2.0**62))
     power = bisect_left(range(most), True, key=lambda t: (weights * factors**t) @ scores <= goal)
     return np.asarray(weights * factors**power)
-
-
-def in_bulk(weights: Array, scores: Array) -> Array:
-    """Repeat the filter's update on the same scores until their weighted sum has halved."""
-    return one_dimensional_filter(weights, scores, weights @ scores / 2)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fedrobust.geometry import Array, Cloud
-from fedrobust.solvers.descent import Descent, in_bulk, survival
+from fedrobust.solvers.descent import Descent
 
 _STRIDE = 1 / 6
 
@@ -18,15 +18,15 @@ def spectral_filter(
     The update is w ← w (1 - τ / max τ). See Hopkins, Li and Zhang, "Robust and Heavy-Tailed Mean
     Estimation Made Simple, via Regret Minimization".
 
-    Among many points, each outlier can have an eigenvector to itself. When a step removes little,
-    all directions of nearly the top variance are scored at once, as QUE does.
+    Among many points, a step may remove little more than the farthest. It is then repeated on the
+    same scores, and failing that, all directions of nearly the top variance are scored as in QUE.
     """
     descent = Descent(cloud, eps, bound, _STRIDE)
     while descent.continues:
         weights, (variance, offsets) = descent.weights, descent.axis
-        lowered = weights * survival(weights, offsets**2)
+        lowered = descent.lowered_by(offsets**2)
         if descent.is_slow(lowered):
             rate = 2 * math.log1p(cloud.rank) / variance
-            lowered = in_bulk(weights, cloud.entropy_scores([weights], rate))
+            lowered = descent.lowered_by(cloud.entropy_scores([weights], rate))
         descent.step_towards(lowered)
     return descent.result()

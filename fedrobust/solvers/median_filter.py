@@ -3,7 +3,7 @@
 import numpy as np
 
 from fedrobust.geometry import Array, Cloud
-from fedrobust.solvers.descent import Descent, in_bulk, survival
+from fedrobust.solvers.descent import Descent
 
 _STRIDE = 1 / 6
 
@@ -19,10 +19,7 @@ def median_filter(
     while descent.continues:
         offsets = descent.axis.offsets
         scores = (offsets - weighted_median(offsets, cloud.prior)) ** 2
-        lowered = descent.weights * survival(descent.weights, scores)
-        descent.step_towards(
-            in_bulk(descent.weights, scores) if descent.is_slow(lowered) else lowered
-        )
+        descent.step_towards(descent.lowered_by(scores))
     return descent.result()
 
 

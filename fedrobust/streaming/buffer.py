@@ -2,6 +2,7 @@
 
 import heapq
 import tempfile
+from collections.abc import Sequence
 from hashlib import blake2b
 from typing import Any, NamedTuple
 
@@ -36,7 +37,7 @@ class Bucket(NamedTuple):
         return Bucket(heavy, other.discrete, self.mass + other.mass)
 
 
-def as_points(buckets: list[Bucket]) -> Points:
+def as_points(buckets: Sequence[Bucket]) -> Points:
     return Points(ListedRows([[bucket.row] for bucket in buckets], buckets[0].row.dtype))
 
 
@@ -114,28 +115,29 @@ class BucketBuffer:
         """Return the held clients' integer leaves; k > 2f of them have an honest majority."""
         return [entry.update.discrete for entry in self.held]
 
-    def cohort(self, attackers: int) -> tuple[list[ClientId], Cohort, list[list[Array]]]:
-        """Return the clients in a fixed order, their buckets, and integer leaves from each bucket.
-
-        The buffer stays as it is.
-        """
-        clients, cap = sorted(self.counts, key=_encoded), self.greatest[0]
+    def cohort(self, attackers: int) -> tuple[list[ClientId], Cohort]:
+        """Return the clients in a fixed order, and their buckets. The buffer stays as it is."""
+        clients, cap, places = sorted(self.counts, key=_encoded), self.greatest[0], self._places()
         counts = np.array([self.counts[client] for client in clients])
-        held = sorted(self.held, key=lambda entry: _encoded(entry.client))
-        places = self._places() if self.folded else {c: place for place, c in enumerate(clients)}
-        parts = [(places[e.client], e.update._replace(mass=min(e.update.mass, cap))) for e in held]
-        parts += sorted(self.folded.items())
-        points = as_points([part for _, part in parts])
-        if self.folded:
-            homes, masses = zip(*((place, part.mass) for place, part in parts), strict=True)
-            points = points.mix(averaging_matrix(np.array(homes), np.array(masses)))
         bucket_of = np.array([places[client] for client in clients])
         used = np.array([self.trimmed.get(c, min(self.counts[c], cap)) for c in clients])
-        discrete = {place: part.discrete for place, part in parts}
-        cohort = Cohort(
-            points, bucket_of, shares_within(bucket_of, used), cap_counts(counts, attackers)
-        )
-        return clients, cohort, [discrete[place] for place in range(points.size)]
+        shares, masses = shares_within(bucket_of, used), cap_counts(counts, attackers)
+        return clients, Cohort(self.points(), bucket_of, shares, masses)
+
+    def points(self) -> Points:
+        """Return the buckets' means."""
+        places, parts = zip(*self.parts(), strict=True)
+        if not self.folded:
+            return as_points(parts)
+        masses = np.array([part.mass for part in parts])
+        return as_points(parts).mix(averaging_matrix(np.array(places), masses))
+
+    def parts(self) -> list[tuple[int, Bucket]]:
+        """Return what is held and what is folded, each with the number of its bucket."""
+        places, cap = self._places(), self.greatest[0]
+        held = sorted(self.held, key=lambda entry: _encoded(entry.client))
+        parts = [(places[e.client], e.update._replace(mass=min(e.update.mass, cap))) for e in held]
+        return parts + sorted(self.folded.items())
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_spill": None}
@@ -152,6 +154,8 @@ class BucketBuffer:
         return int.from_bytes(blake2b(_encoded(client), key=self.secret, digest_size=16).digest())
 
     def _places(self) -> dict[ClientId, int]:
+        if not self.folded:
+            return {client: place for place, client in enumerate(sorted(self.counts, key=_encoded))}
         held = {entry.client for entry in self.held}
         places = {c: self._ticket(c) % self.buckets for c in self.counts if c not in held}
         sizes = np.bincount(list(places.values()), minlength=self.buckets)

@@ -147,7 +147,7 @@ class Tally:
     def closed(self, stand_ins: Array | None = None) -> tuple[RoundResult, "Tally"]:
         """Return the aggregate and the next tally. `stand_ins` replace means that lie elsewhere."""
         attackers, layout = self.attackers(), self.settings.layout
-        clients, cohort, _ = self.buffer.cohort(attackers)
+        clients, cohort = self.buffer.cohort(attackers)
         discrete = self.buffer.sampled_discrete()
         rng, rows = self._random(purpose=1), cohort.points.rows
         if stand_ins is not None:

@@ -54,7 +54,8 @@ class Edge:
             tally, self._tally = self._tally, self._tally.discarded()
         report = EdgeReport(tally.round, [], [], [])
         if tally.buffer.counts:
-            clients, cohort, discrete = tally.buffer.cohort(attackers=0)
+            clients, cohort = tally.buffer.cohort(attackers=0)
+            discrete = {place: part.discrete for place, part in tally.buffer.parts()}
             for place, row in enumerate(cohort.points.rows.stacked().take(slice(None))):
                 members = [clients[index] for index in np.flatnonzero(cohort.bucket_of == place)]
                 report.means.append(tally.settings.layout.rebuild(row, [discrete[place]]))

@@ -42,9 +42,9 @@ class Metric:
         return value if self.name == "accuracy" else -value
 
     def show(self, value: float | None) -> str:
-        return (
-            "" if value is None else f"{value:.1%}" if self.name == "accuracy" else f"{value:.3g}"
-        )
+        if value is None:
+            return ""
+        return f"{value:.1%}" if self.name == "accuracy" else f"{value:.3g}"
 
 
 @dataclass(frozen=True)
@@ -107,9 +107,8 @@ def standings(outcomes: Sequence[Outcome], planned: Sequence[dict[str, Any]]) ->
     metric = Metric.for_all(outcomes)
 
     def place(settings: dict[str, Any]) -> tuple[str, str]:
-        return ", ".join(f"{name} = {settings[name]}" for name in names) or "all runs", settings[
-            "rule"
-        ]
+        condition = ", ".join(f"{name} = {settings[name]}" for name in names)
+        return condition or "all runs", settings["rule"]
 
     expected = grouped(planned, place)
     found = [
