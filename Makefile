@@ -32,7 +32,6 @@ check-wheel: $(VENV)/has-docs
 	"$$bin/python" site/bin/fedrobust demo; "$$bin/python" site/bin/fedrobust report fedrobust-demo
 
 bench: $(VENV)/has-peers
-	$(BIN)/python -m simulations.accuracy
 	$(BIN)/python -m simulations.speed
 
 $(VENV)/has-package: pyproject.toml
