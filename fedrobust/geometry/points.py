@@ -162,10 +162,8 @@ class Points:
             return MatrixFreeCloud(rows, None, prior, rng), gram.scale * unit
         rows = self.rows.stacked()
         frame = self._frame or Frame.around_median(rows, self.size)
-        if (
-            rows.dimension <= _ALWAYS_DENSE_RANK
-            or rows.size * rows.dimension**2 <= _MOST_DENSE_WORK
-        ):
+        work = rows.size * rows.dimension**2
+        if rows.dimension <= _ALWAYS_DENSE_RANK or work <= _MOST_DENSE_WORK:
             whole = rows.take(slice(None)).astype(float)
             return DenseCloud(frame.apply(whole, slice(None), whole), prior), frame.scale
         return MatrixFreeCloud(rows, frame, prior, rng), frame.scale
@@ -174,7 +172,8 @@ class Points:
         """Return the top eigenvalue of the covariance under `weights`."""
         support = weights > 0
         points = self.select(support)
-        points = points if points._frame is None else Points(points.rows)
+        if points._frame:  # It was fitted to other points.
+            points = Points(points.rows)
         cloud, unit = points.cloud(weights[support], rng)
         return cloud.spectral_norm(weights[support]) * unit * unit
 

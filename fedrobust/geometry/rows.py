@@ -1,6 +1,7 @@
 """n long vectors, read one block of columns at a time wherever they lie in memory."""
 
 import math
+import sys
 import threading
 from abc import ABC, abstractmethod
 from bisect import bisect_right
@@ -20,6 +21,7 @@ SMALL = 2**17  # Up to this many values, float64 costs nothing and threads cost 
 TILE_WIDTH = 51 * 16
 _BLOCK_VALUES = 2**20
 _MOST_FLOAT32_TERMS = 1024
+_LEAST_ADDED_DIMENSION = 2**15
 _LEAST_ADDED_WIDTH, _ADDED_WIDTH = 2**11, 2**18
 _BLOCKS_PER_THREAD = 20  # Keeps the scratch space of all threads near a twentieth of the input.
 
@@ -33,6 +35,8 @@ class Vector(Protocol):
 
 class Rows(ABC):
     """A read-only (size, dimension) matrix. No block crosses one of the column `edges`."""
+
+    most_threads = sys.maxsize
 
     def __init__(self, size: int, edges: Sequence[int], dtype: np.dtype[Any]) -> None:
         self.size = size
@@ -85,7 +89,7 @@ class Rows(ABC):
 
         is_brief = self.size * sum(widths) <= _BLOCK_VALUES
         threads = 1 if is_brief else max(2, sum(widths) // (widest * _BLOCKS_PER_THREAD))
-        return ordered_map(visit, spans, threads)
+        return ordered_map(visit, spans, min(threads, self.most_threads))
 
     def visit(self, work: Callable[[Array, slice, Array], None]) -> None:
         for _ in self.map(work):
@@ -106,7 +110,9 @@ class Rows(ABC):
         total = np.zeros(self.dimension, dtype)
         parts = 2 * math.ceil(self.dimension / _ADDED_WIDTH / 2)
         spans = self.spans_of(math.ceil(self.dimension / parts))
-        for _ in ordered_map(lambda columns: add(columns, total[columns]), spans, len(spans)):
+        for _ in ordered_map(
+            lambda columns: add(columns, total[columns]), spans, self.most_threads
+        ):
             pass
         return total.astype(self.dtype, copy=False)
 
@@ -138,7 +144,7 @@ class StackedRows(Rows):
         if self.is_small:
             with np.errstate(all="ignore"):
                 return np.asarray(weights @ self.take(slice(None)).astype(float, copy=False))
-        if self._matrix.dtype != weights.dtype or self.dimension < _LEAST_ADDED_WIDTH * 16:
+        if self._matrix.dtype != weights.dtype or self.dimension < _LEAST_ADDED_DIMENSION:
             return super()._weighted_sum(weights)
         index = np.arange(self.size) if self._index is None else self._index
         runs = _runs(index[weights != 0], weights[weights != 0])
@@ -167,10 +173,13 @@ class StackedRows(Rows):
 class ListedRows(Rows):
     """Rows that each lie in several pieces: `rows[i][j]` is layer j of client i."""
 
-    def __init__(self, rows: Sequence[Sequence[Vector]], dtype: DTypeLike) -> None:
+    def __init__(
+        self, rows: Sequence[Sequence[Vector]], dtype: DTypeLike, most_threads: int = sys.maxsize
+    ) -> None:
         super().__init__(len(rows), [0, *accumulate(map(len, rows[0]))], np.dtype(dtype))
         self._rows = rows
         self._stored_dtype = dtype
+        self.most_threads = most_threads
 
     def read(self, columns: slice, scratch: Array) -> Array:
         piece, within = self._locate(columns)
@@ -180,7 +189,7 @@ class ListedRows(Rows):
 
     def _weighted_sum(self, weights: Array) -> Array:
         """Add the rows up where they lie, which saves gathering them into blocks."""
-        if self.dimension < _LEAST_ADDED_WIDTH * 16:
+        if self.dimension < _LEAST_ADDED_DIMENSION:
             return super()._weighted_sum(weights)
         used = [(row, weight) for row, weight in zip(self._rows, weights, strict=True) if weight]
 
@@ -199,7 +208,9 @@ class ListedRows(Rows):
         return piece, slice(columns.start - self.edges[piece], columns.stop - self.edges[piece])
 
     def select(self, chosen: Array) -> "ListedRows":
-        return ListedRows([self._rows[row] for row in chosen], self._stored_dtype)
+        return ListedRows(
+            [self._rows[row] for row in chosen], self._stored_dtype, self.most_threads
+        )
 
 
 class MixedRows(Rows):
@@ -208,6 +219,7 @@ class MixedRows(Rows):
     def __init__(self, rows: Rows, mixing: Any) -> None:
         super().__init__(mixing.shape[0], rows.edges, rows.dtype)
         self._rows = rows
+        self.most_threads = rows.most_threads
         self._mixing = mixing
         self._cast_mixing = mixing.astype(rows.dtype)
         # Rounding can carry an average of the largest finite values over to infinity.

@@ -77,7 +77,7 @@ class Sketch:
 
         groups = np.array_split(np.arange(rows.size), 2 * -(-rows.size // (2 * _GROUP_ROWS)))
         groups = [group for group in groups if len(group)]
-        for _ in ordered_map(fold, groups, max(2, len(groups) // 8)):
+        for _ in ordered_map(fold, groups, min(max(2, len(groups) // 4), rows.most_threads)):
             pass
         return sketched, squares
 

@@ -18,13 +18,14 @@ from fedrobust.rules.budget import (
     check_sketch,
     choose_sketch,
 )
+from fedrobust.rules.case import Case
 from fedrobust.rules.cohort import Cohort
 from fedrobust.rules.counts import cap_counts
 from fedrobust.rules.registry import find_rule
-from fedrobust.rules.result import Result, conclude, judge
+from fedrobust.rules.result import Result
 from fedrobust.rules.rule import Rule, Spectral
 from fedrobust.solvers import Solver
-from fedrobust.updates import Roster, as_updates, screen_batch
+from fedrobust.updates import as_updates, screen_batch
 
 
 @serial_blas()
@@ -61,7 +62,7 @@ def aggregate(
     >>> result.rejected
     {4: 'the update holds NaN or infinity (not finite)'}
     """
-    return conclude(*_prepared(updates, byzantine, rule, buckets, counts, seed, sketch))
+    return _prepared(updates, byzantine, rule, buckets, counts, seed, sketch).result()
 
 
 def as_function(
@@ -80,9 +81,7 @@ def as_function(
 
 @serial_blas()
 def _value(updates: Any, **options: Any) -> Any:
-    rule, roster, cohort, attackers, rng = _prepared(updates, is_diagnosed=False, **options)
-    verdict, _ = judge(rule, roster, cohort, attackers, rng)
-    return roster.layout.rebuild(verdict.value_on(cohort.points), roster.discrete)
+    return _prepared(updates, is_diagnosed=False, **options).value()
 
 
 def _prepared(
@@ -95,7 +94,7 @@ def _prepared(
     sketch: Sketching = "auto",
     *,
     is_diagnosed: bool = True,
-) -> tuple[Rule, Roster, Cohort, int, np.random.Generator]:
+) -> Case:
     """Screen the updates and deal them into buckets."""
     chosen, sketch = find_rule(rule), check_sketch(sketch)
     rng = np.random.default_rng(seed)
@@ -109,10 +108,5 @@ def _prepared(
     batch = batch._replace(points=Points(batch.points.rows, sketch=drawn))
     is_solved = is_diagnosed or chosen.needs_exact_distances or isinstance(chosen, Spectral)
     roster, points, claimed = batch.finite(before_solving=is_solved and size <= most)
-    return (
-        chosen,
-        roster,
-        Cohort.deal(points, cap_counts(claimed, attackers), most, rng),
-        attackers,
-        rng,
-    )
+    cohort = Cohort.deal(points, cap_counts(claimed, attackers), most, rng)
+    return Case(chosen, roster, cohort, attackers, rng)

@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 
 from fedrobust.geometry import Array
 from fedrobust.rules.budget import attackers_among, buckets_for_tails
+from fedrobust.rules.case import Case
 from fedrobust.rules.classical.coordinate import Median
 from fedrobust.rules.cohort import Cohort
 from fedrobust.rules.counts import largest_minority
 from fedrobust.rules.registry import find_solver
-from fedrobust.rules.result import Result, conclude
+from fedrobust.rules.result import Result
 from fedrobust.rules.reweigh import as_matrix, check_bound, check_eps
 from fedrobust.rules.rule import Round, Rule, Spectral, Verdict
 from fedrobust.solvers import Solver
@@ -114,4 +115,4 @@ def _estimate(matrix: Array, rule: Rule, outliers: int, buckets: int, seed: int 
     rng = np.random.default_rng(seed)
     batch = screen_batch(matrix, None, outliers).finite(before_solving=buckets == len(matrix))
     cohort = Cohort.deal(batch.points, batch.counts, buckets, rng)
-    return conclude(rule, batch.roster, cohort, outliers, rng)
+    return Case(rule, batch.roster, cohort, outliers, rng).result()

@@ -1,19 +1,13 @@
 """What a round returns, and the proof of how far it can be from the honest mean."""
 
 import math
-from bisect import bisect_right
-from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from fedrobust.geometry import Array, Points, StackedRows
-from fedrobust.geometry.threads import serial_blas
+from fedrobust.geometry import Array
 from fedrobust.rules.cohort import Cohort
-from fedrobust.rules.rule import ClientId, Round, Rule, Verdict
-from fedrobust.updates import Roster
 
 _BALANCES = 1 / (1 + np.logspace(-9, 9, 145))
 
@@ -91,67 +85,3 @@ class Result:
         if not honest_variance >= 0:
             raise ValueError(f"honest_variance must be 0 or more, got {honest_variance}")
         return self._certificate.distance(self.spectral_norm, float(honest_variance))
-
-
-def judge(
-    rule: Rule,
-    roster: Roster,
-    cohort: Cohort,
-    attackers: int,
-    rng: np.random.Generator,
-    clients: Sequence[ClientId] | None = None,
-    previous: Array | None = None,
-) -> tuple[Verdict, int]:
-    """Run the rule on the cohort, which the roster's accepted clients make up.
-
-    Rejections must not stop the round, so also return the budget that the rest could bear.
-    """
-    points = cohort.points
-    budget = bisect_right(range(attackers + 1), points.size, key=rule.least_points) - 1
-    point_of = partial(_point_of, clients or range(len(roster)), roster, cohort)
-    round = Round(points, cohort.bucket_masses, budget, rng, point_of, previous)
-    return rule.combine(round), budget
-
-
-@serial_blas()
-def conclude(
-    rule: Rule,
-    roster: Roster,
-    cohort: Cohort,
-    attackers: int,
-    rng: np.random.Generator,
-    *,
-    clients: Sequence[ClientId] | None = None,
-    previous: Array | None = None,
-) -> Result:
-    """Return the rule's aggregate with its diagnostics."""
-    points = cohort.points
-    verdict, budget = judge(rule, roster, cohort, attackers, rng, clients, previous)
-    value, norm, offset = verdict.value_on(points), verdict.spectral_norm, 0.0
-    if norm is None:
-        norm = points.spectral_norm(verdict.weights, rng)
-    if verdict.value is not None:
-        offset = float(
-            Points(StackedRows(value[None])).distances_to(points.mean(verdict.weights))[0]
-        )
-    weights = np.zeros(len(roster))
-    weights[roster.accepted] = verdict.weights[cohort.bucket_of] * cohort.shares
-    return Result(
-        value=roster.layout.rebuild(value, roster.discrete),
-        weights=weights,
-        rejected=roster.rejected,
-        spectral_norm=norm,
-        byzantine=budget,
-        buckets=points.size,
-        _certificate=Certificate.of(cohort, verdict.weights, attackers, offset),
-        sketched=points.sketch is not None,
-    )
-
-
-def _point_of(
-    clients: Sequence[ClientId], roster: Roster, cohort: Cohort, client: ClientId
-) -> int | None:
-    if client not in clients:
-        raise ValueError(f"the rule needs an update from client {client!r}, and there is none")
-    places = np.flatnonzero(roster.accepted == clients.index(client))
-    return int(cohort.bucket_of[places[0]]) if len(places) else None

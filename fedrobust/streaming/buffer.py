@@ -1,6 +1,7 @@
 """One round's updates in O(kd) memory, whatever the number of clients."""
 
 import heapq
+import sys
 import tempfile
 from collections.abc import Sequence
 from hashlib import blake2b
@@ -38,7 +39,9 @@ class Bucket(NamedTuple):
 
 
 def as_points(buckets: Sequence[Bucket]) -> Points:
-    return Points(ListedRows([[bucket.row] for bucket in buckets], buckets[0].row.dtype))
+    # More threads would only queue for the file, each with a block of its own in memory.
+    threads = 2 if isinstance(buckets[0].row, SpilledRow) else sys.maxsize
+    return Points(ListedRows([[bucket.row] for bucket in buckets], buckets[0].row.dtype, threads))
 
 
 class Held(NamedTuple):

@@ -8,9 +8,10 @@ import numpy as np
 
 from fedrobust.geometry import Array, Points, StackedRows
 from fedrobust.rules.budget import attackers_among, bucket_count, check_size, choose_sketch
+from fedrobust.rules.case import Case
 from fedrobust.rules.counts import largest_minority
 from fedrobust.rules.memory import MOST_CLIENTS, History, Remembering
-from fedrobust.rules.result import Result, conclude
+from fedrobust.rules.result import Result
 from fedrobust.rules.rule import ClientId, Spectral
 from fedrobust.streaming.buffer import Bucket, BucketBuffer
 from fedrobust.streaming.modes import Buffered
@@ -161,9 +162,7 @@ class Tally:
         cohort = replace(cohort, points=Points(rows, sketch=sketch))
         if self.settings.history and isinstance(rule, Spectral) and len(clients) <= MOST_CLIENTS:
             rule = Remembering(rule, history, clients, cohort.bucket_of, cohort.shares)
-        result = conclude(
-            rule, roster, cohort, attackers, rng, clients=list(arrival), previous=previous
-        )
+        result = Case(rule, roster, cohort, attackers, rng, list(arrival), previous).result()
         if isinstance(rule, Remembering):
             history = rule.history
         if rule.reads_previous:

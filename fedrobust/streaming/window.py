@@ -13,10 +13,11 @@ from fedrobust.rules.budget import (
     check_size,
     check_whole,
 )
+from fedrobust.rules.case import Case
 from fedrobust.rules.cohort import Cohort
 from fedrobust.rules.counts import cap_counts
 from fedrobust.rules.registry import find_rule
-from fedrobust.rules.result import Result, conclude
+from fedrobust.rules.result import Result
 from fedrobust.rules.rule import Rule
 from fedrobust.solvers import Solver
 from fedrobust.streaming.buffer import Bucket, as_points
@@ -95,4 +96,4 @@ class SlidingMean:
             masses = cap_counts(np.array(self._lengths, float), self._attackers)
             cohort = Cohort(as_points(runs), each, np.ones(len(runs)), masses)
             roster = Roster(self._layout, each, [run.discrete for run in runs], {})
-            return conclude(self._rule, roster, cohort, self._attackers, self._rng)
+            return Case(self._rule, roster, cohort, self._attackers, self._rng).result()
