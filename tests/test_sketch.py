@@ -99,6 +99,21 @@ def test_hostile_values_at_any_scale(scale, far, honest, rng):
     assert error_in_units(result.value, points[:32], ATTACKERS) < 1
 
 
+@pytest.mark.parametrize("size", [1, 2, 5])
+def test_a_handful_of_rows(size, honest):
+    result = sketched(honest[:size], byzantine=0)
+    np.testing.assert_allclose(result.value, honest[:size].mean(axis=0), atol=1e-6)
+
+
+def test_a_median_that_rests_on_two_clients(honest):
+    honest[:15] += 20
+    honest[17:] -= 20
+    aggregator = fr.Aggregator(honest[0], byzantine=2, rule="median", sketch=True)
+    for client, update in enumerate(honest):
+        aggregator.submit(client, update)
+    assert np.flatnonzero(aggregator.close_round().weights).tolist() == [15, 16]
+
+
 def test_identical_rows():
     result = sketched(np.full((40, DIMENSION), 0.1, np.float32))
     np.testing.assert_allclose(result.value, 0.1, rtol=1e-6)

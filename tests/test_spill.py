@@ -1,4 +1,5 @@
 import copy
+import os
 import pickle
 import tracemalloc
 from contextlib import contextmanager
@@ -127,6 +128,27 @@ def test_copies_go_their_own_way(clone, tmp_path):
     other = fill(clone(original), range(40, 50))
     assert_same(fill(original, range(30, 40)).close_round(), in_memory(range(40)))
     assert_same(other.close_round(), in_memory([*range(30), *range(40, 50)]))
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_a_forked_process_does_not_write_over_the_round(tmp_path):
+    aggregator, (waiting, go) = fill(made(tmp_path), range(30)), os.pipe()
+    if not (child := os.fork()):
+        try:
+            os.read(waiting, 1)
+            fill(aggregator, range(50, 60))
+        finally:
+            os._exit(0)
+    fill(aggregator, range(30, 40))
+    os.write(go, b"!")
+    os.waitpid(child, 0)
+    assert_same(aggregator.close_round(), in_memory(range(40)))
+
+
+def test_more_memory_never_leaves_a_large_budget_short_of_buckets():
+    like = np.broadcast_to(np.float32(0), 10**6)
+    limits = np.geomspace(1e9, 3e10, 30)
+    assert min(fr.Aggregator(like, byzantine=200, memory_limit=x).buckets for x in limits) >= 1000
 
 
 def test_the_spill_can_be_forbidden_and_its_folder_is_checked(tmp_path):

@@ -64,4 +64,8 @@ def _is_named(tally: Tally) -> bool:
 
 def _differences(stored: Tally, fresh: Tally) -> list[str]:
     old, new = describe_settings(stored.settings), describe_settings(fresh.settings)
-    return [name for name in new if old[name] != new[name] and name != "spilling"]
+    # A folder keeps the buckets that it began with, even where spilling would now allow more.
+    spilling = fresh.settings.spilling
+    is_resized = spilling and spilling.is_required and not stored.settings.spilling
+    free = ("spilling", "buckets") if is_resized else ("spilling",)
+    return [name for name in new if old[name] != new[name] and name not in free]

@@ -37,7 +37,7 @@ class Gram:
     @classmethod
     def quick(cls, rows: Rows, sketch: Sketch | None = None) -> "Gram":
         """Centre on a row that looks central on a sample. Check it with `is_accurate`."""
-        if rows.is_small:  # In float64, most offsets are harmless.
+        if rows.is_small and not sketch:  # In float64, most offsets are harmless.
             return cls._accumulate(rows, 1.0, _in_place)
         pair = _central_rows(rows)
         if sketch:

@@ -17,6 +17,7 @@ _COLUMNS_PER_ROW, _LEAST_COLUMNS_PER_ROW = 48, 24
 _SPAN = 8192  # No span is wider than the sketch, so its columns never collide with each other.
 _LEAST_SHRINKAGE = 3
 _GROUP_ROWS = 32
+_LEAST_GROUPS = 8  # Keeps the working space of all threads small beside the sketch.
 _USUAL_DEVIATIONS = 3
 
 
@@ -40,15 +41,15 @@ class Sketch:
 
     @classmethod
     def draw(cls, size: int, dimension: int, rng: np.random.Generator) -> "Sketch | None":
-        """Return a sketch for that many rows, if one pays. The generator's stream is not moved."""
+        """Return a sketch for that many rows, if one pays."""
         width = sketch_width(size, dimension)
-        return None if width is None else cls(width, int.from_bytes(rng.spawn(1)[0].bytes(16)))
+        return None if width is None else cls(width, int.from_bytes(rng.bytes(16)))
 
     def apply(self, rows: Rows, frame: Frame | None) -> tuple[Array, Array]:
         """Return the sketched rows, and the exact squared lengths, both within the `frame`.
 
-        One more column holds the length that a row lost beyond chance. So a vector that cancels
-        in the sketch is as far out as ever, and copies of it still point the same way.
+        One more column holds the length that a row lost, if chance does not explain it. So a
+        vector that cancels is as far out as ever, and copies of it still point the same way.
         """
         rng, spans = np.random.default_rng(self.seed), rows.spans_of(_SPAN)
         shifts = rng.integers(self.width, size=len(spans)).tolist()
@@ -71,13 +72,14 @@ class Sketch:
                 sums[:, shift : shift + width] += scratch
             sums[:, :_SPAN] += sums[:, self.width :]
             sketched[place, :-1] = sums = sums[:, : self.width]
-            usual = 1 - _USUAL_DEVIATIONS * math.sqrt(2 / self.width)
-            lost = usual * squares[place] - np.vecdot(sums, sums)
-            sketched[place, -1] = np.sqrt(np.maximum(lost, 0))
+            lost = squares[place] - np.vecdot(sums, sums)
+            is_chance = lost < _USUAL_DEVIATIONS * math.sqrt(2 / self.width) * squares[place]
+            sketched[place, -1] = np.sqrt(np.where(is_chance, 0, lost))
 
-        groups = np.array_split(np.arange(rows.size), 2 * -(-rows.size // (2 * _GROUP_ROWS)))
-        groups = [group for group in groups if len(group)]
-        for _ in ordered_map(fold, groups, min(max(2, len(groups) // 4), rows.most_threads)):
+        count = max(_LEAST_GROUPS, math.ceil(rows.size / _GROUP_ROWS))
+        threads = min(max(2, count // _LEAST_GROUPS), rows.most_threads)
+        groups = np.array_split(np.arange(rows.size), min(count, rows.size))
+        for _ in ordered_map(fold, groups, threads):
             pass
         return sketched, squares
 

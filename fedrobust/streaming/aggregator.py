@@ -75,12 +75,13 @@ class Aggregator:
         layout, byzantine, chosen = Layout.like(like), check_byzantine(byzantine), find_rule(rule)
         attackers = stated_attackers(byzantine, population)
         remembered = min(population or MOST_CLIENTS, MOST_CLIENTS) if history else 0
-        choices, needs = choose_buckets(buckets, chosen, attackers or 0, layout, confidence)
+        demand = choose_buckets(buckets, chosen, attackers or 0, layout, confidence, population)
         if attackers is None and buckets == "auto":
             if memory_limit is not None:
                 raise ValueError("memory_limit needs population= for the fraction to refer to")
-            choices = range(1, sys.maxsize + 1)  # A fraction of an unknown crowd has no fixed need.
-        most, spilling = fit_memory(choices, needs, layout, memory_limit, remembered, spill)
+            # A fraction of an unknown crowd fits in no fixed number.
+            demand = demand._replace(choices=range(1, sys.maxsize + 1))
+        most, spilling = fit_memory(demand, layout, memory_limit, remembered, spill)
         sketch, history = check_sketch(sketch), bool(history)
         settings = Settings(
             layout, byzantine, population, chosen, most, mode, history, sketch, spilling

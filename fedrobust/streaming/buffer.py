@@ -39,7 +39,7 @@ class Bucket(NamedTuple):
 
 
 def as_points(buckets: Sequence[Bucket]) -> Points:
-    # More threads would only queue for the file, each with a block of its own in memory.
+    # Each thread holds a block in memory, which a limit must cover on any machine.
     threads = 2 if isinstance(buckets[0].row, SpilledRow) else sys.maxsize
     return Points(ListedRows([[bucket.row] for bucket in buckets], buckets[0].row.dtype, threads))
 
@@ -101,7 +101,7 @@ class BucketBuffer:
         if self.spilling is None or len(self.held) < self.spilling.resident:
             return bucket
         try:
-            if self._spill is None:
+            if self._spill is None or self._spill.is_shared:
                 self._spill = spill = Spill(self.spilling.folder)
                 for index, entry in enumerate(self.held):
                     self.held[index] = entry._replace(update=_stored(entry.update, spill))

@@ -6,7 +6,7 @@ from bisect import bisect_right
 from functools import partial
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from fedrobust.geometry.points import MOST_GRAM_ROWS
 from fedrobust.geometry.sketch import MOST_EXACT_ROWS, sketch_width
@@ -21,7 +21,16 @@ _MATRIX_COPIES = 10
 _MOST_BLOCK_BYTES = 2**24
 _MOST_SPILLED_BLOCK_BYTES = 2**26
 _SPILLED_SPARE_ROWS = 6
+_ENOUGH_BUCKETS_PER_ATTACKER, _MOST_SMALL_BUDGET = 5, 25
 _RESIDENT_ROWS, _RESIDENT_BYTES = 128, 2**29
+
+
+class Demand(NamedTuple):
+    """The numbers of buckets that will do, and why no fewer. Below `enough`, disk is better."""
+
+    choices: range
+    reason: str
+    enough: int = 0
 
 
 def memory_for(buckets: int, layout: Layout, remembered: int, *, spilled: bool = False) -> int:
@@ -40,9 +49,13 @@ def memory_for(buckets: int, layout: Layout, remembered: int, *, spilled: bool =
 
 
 def choose_buckets(
-    buckets: Buckets, rule: Rule, attackers: int, layout: Layout, confidence: float | None
-) -> tuple[range, str]:
-    """Return the numbers of buckets that will do, of which more is better, and why no fewer."""
+    buckets: Buckets,
+    rule: Rule,
+    attackers: int,
+    layout: Layout,
+    confidence: float | None,
+    population: int | None,
+) -> Demand:
     chosen = bucket_count(buckets, rule, attackers, layout.dimension)
     least = rule.least_points(attackers)
     needs = f"byzantine={attackers} needs {least} buckets"
@@ -55,14 +68,15 @@ def choose_buckets(
         if chosen < least:
             raise ValueError(f"buckets={chosen} is too few: {needs}; use at least {least}")
         least, needs = chosen, f"there are {chosen} buckets"
-    return range(least, max(chosen, least) + 1), needs
+    enough = _ENOUGH_BUCKETS_PER_ATTACKER * attackers if attackers > _MOST_SMALL_BUDGET else 0
+    return Demand(range(least, max(chosen, least) + 1), needs, min(enough, population or enough))
 
 
 def fit_memory(
-    choices: range, needs: str, layout: Layout, limit: float | None, remembered: int, spill: Any
+    demand: Demand, layout: Layout, limit: float | None, remembered: int, spill: Any
 ) -> tuple[int, Spilling | None]:
     """Return the most buckets that fit in memory, or else with their rows on disk."""
-    folder = spill_folder(spill)
+    choices, folder = demand.choices, spill_folder(spill)
     if limit is None:
         resident = max(_RESIDENT_ROWS, _RESIDENT_BYTES // layout.nbytes)
         may_spill = spill and choices[-1] > max(MOST_EXACT_ROWS, resident)
@@ -74,14 +88,17 @@ def fit_memory(
     }
     if spill:
         memories[Spilling(0, True, folder)] = partial(memories[None], spilled=True)
-    for spilling, memory in memories.items():
-        if fitting := bisect_right(choices, limit, key=memory):
-            return choices[fitting - 1], spilling
+    fitting = {way: choices[: bisect_right(choices, limit, key=m)] for way, m in memories.items()}
+    if fitting[None] and fitting[None][-1] >= demand.enough:
+        return fitting[None][-1], None
+    spilling, best = max(fitting.items(), key=lambda option: len(option[1]))
+    if best:
+        return best[-1], spilling
     least = min(memory(choices[0]) for memory in memories.values())
     remedy = "ask for less, or pass history=False" if remembered else "or ask for less"
     raise ValueError(
-        f"{needs}, which take {least:,} bytes, but memory_limit is {limit:,.0f}; raise the limit, "
-        f"shard the model, {remedy}"
+        f"{demand.reason}, which take {least:,} bytes, but memory_limit is {limit:,.0f}; "
+        f"raise the limit, shard the model, {remedy}"
     )
 
 

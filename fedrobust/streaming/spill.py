@@ -1,5 +1,6 @@
 """Rows on disk, for rounds that would not fit in memory."""
 
+import os
 import tempfile
 import threading
 import weakref
@@ -29,12 +30,20 @@ class Spill:
     or when the process ends in any way.
     """
 
+    forks = 0
+
     def __init__(self, folder: str | None) -> None:
         self._file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
         self._lock = threading.Lock()
+        self._forks_before = Spill.forks
         self._end = 0
         self.vacant: list[int] = []
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether a forked process has the file too. Neither may write to it then."""
+        return self._forks_before < Spill.forks
 
     def store(self, row: Array) -> "SpilledRow":
         unwritten = np.ascontiguousarray(row).data.cast("B")
@@ -47,13 +56,22 @@ class Spill:
 
     def read(self, start: int, values: Array) -> Array:
         unread = values.data.cast("B")
+        while unread:
+            if not (count := self._read_at(start, unread)):
+                raise OSError("the file of spilled updates has been cut short")
+            start, unread = start + count, unread[count:]
+        return values
+
+    def _read_at(self, start: int, space: memoryview) -> int:
+        if hasattr(os, "preadv"):  # Forked processes share the file's position.
+            return os.preadv(self._file.fileno(), [space], start)
         with self._lock:
             self._file.seek(start)
-            while unread:
-                if not (count := self._file.readinto(unread)):
-                    raise OSError("the file of spilled updates has been cut short")
-                unread = unread[count:]
-        return values
+            return self._file.readinto(space)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=lambda: setattr(Spill, "forks", Spill.forks + 1))
 
 
 @dataclass(frozen=True, eq=False)
