@@ -10,6 +10,7 @@ import torch
 import fedrobust as fr
 from simulations.peers import byzfl, byzpy, flower_rules
 from simulations.speed.inputs import Round
+from simulations.speed.workers import release_memory
 
 Call = Callable[[], object]
 
@@ -34,7 +35,7 @@ def with_memory_returned(call: Call) -> Call:
 
     def returned() -> object:
         value = call()
-        ctypes.CDLL(None).malloc_trim(0)
+        release_memory()
         return value
 
     return returned

@@ -1,15 +1,19 @@
 """The time to import, and the client updates a second of a simulation beside Flower's."""
 
+import compileall
 import statistics
 import subprocess
 import sys
 import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
+
+import fedrobust
 
 Rates = dict[str, tuple[float, float]]
 
@@ -26,6 +30,7 @@ def import_ratio() -> float:
         )
         return float(subprocess.check_output([sys.executable, "-c", code]))
 
+    compileall.compile_dir(Path(fedrobust.__file__).parent, quiet=1)  # as `pip install` does
     return statistics.median(
         seconds("fedrobust") / seconds("numpy, scipy.linalg") for _ in range(15)
     )

@@ -33,8 +33,9 @@ def write(page: Path, shapes: Sequence[Measured], imports: float, rates: Rates) 
         "## Classical rules",
     ]
     for measured in shapes:
-        head = " | ".join([_RACE_HEAD, *measured.races["mean"].ours])
-        rows = (_race_row(rule, race) for rule, race in measured.races.items())
+        ways = list(dict.fromkeys(way for race in measured.races.values() for way in race.ours))
+        head = " | ".join([_RACE_HEAD, *ways])
+        rows = (_race_row(rule, race, ways) for rule, race in measured.races.items())
         sections += [f"### {measured.shape.name}", _table(head, rows)]
     page.write_text("\n\n".join(sections) + "\n", encoding="utf-8")
     _plot(shapes).savefig(page.with_suffix(".png"), dpi=110)
@@ -71,9 +72,9 @@ def _overhead_rows(shapes: Sequence[Measured], imports: float) -> Iterable[list[
     yield ["`import fedrobust` / `import numpy, scipy.linalg`", f"{imports:.2f}"]
 
 
-def _race_row(rule: str, race: Race) -> list[str]:
+def _race_row(rule: str, race: Race, ways: list[str]) -> list[str]:
     peer, name = race.peers[race.best], race.best
-    speedups = [_ratio(peer, ours) for ours in race.ours.values()]
+    speedups = [_ratio(peer, race.ours[way]) if way in race.ours else "" for way in ways]
     if not peer.failure and peer.over(race.ours[PLAIN]) < 1:
         speedups[0] = f"**{speedups[0]}**"
     return [f"`{rule}`", *_cells(race.ours[PLAIN]), name, *_cells(peer), *speedups]
@@ -99,7 +100,7 @@ def _ratio(above: Timing, below: Timing) -> str:
 
 
 def _figure(number: float) -> str:
-    return f"{number:,.{2 if number < 10 else 0}f}"
+    return f"{number:.1g}" if number < 0.01 else f"{number:,.{2 if number < 10 else 0}f}"
 
 
 def _plot(shapes: Sequence[Measured]) -> Figure:

@@ -8,12 +8,13 @@ import numpy as np
 import fedrobust as fr
 from simulations.speed import contenders
 from simulations.speed.inputs import Round, Shape
-from simulations.speed.workers import Timing, Worker, take_turns
+from simulations.speed.workers import Timing, Worker, release_memory, take_turns
 
 SOLVERS = ("filter", "que")
 FLOWER, FLOWER_KEPT, CAF = "Flower, fresh memory", "Flower, reused memory", "ByzFL's CAF"
 PLAIN, BARE, SKETCHED = "speed-up", "by `as_function`", "with `sketch=True`"
 
+_PAIRWISE = ("nnm", "geometric_median", "krum", "multi_krum", "bulyan", "caf", "mda", "smea")
 _MATRIX_SIDE = 2048
 _MOST_SECONDS, _LEAST_SECONDS = 60.0, 6.0
 _CLEAR_WIN, _CLEAR_LOSS = 8, 1.5
@@ -47,6 +48,7 @@ class Measured:
 
 def measure(shape: Shape, outclassed: set[tuple[str, str]]) -> Measured:
     """Time everything at one shape, except for the `outclassed` pairs of a rule and a peer."""
+    release_memory()
     round = Round(shape)
     contests = contenders.classical(round)
     floor, solvers = _solvers(round, contests["caf"].peers["ByzFL, torch"])
@@ -55,10 +57,9 @@ def measure(shape: Shape, outclassed: set[tuple[str, str]]) -> Measured:
         peers = {
             name: call for name, call in contest.peers.items() if (rule, name) not in outclassed
         }
+        updates = round.dicts if round.dicts and shape.is_huge else round.array
         races[rule] = _race(
-            round,
-            contest._replace(peers=peers),
-            round.dicts if "ResNet" in shape.name else round.array,
+            round, contest._replace(peers=peers), updates, compares_pairs=rule.startswith(_PAIRWISE)
         )
     return Measured(shape, floor, solvers, races)
 
@@ -98,11 +99,15 @@ def _solvers(round: Round, caf: contenders.Call) -> tuple[Timing, dict[str, Timi
     return floor, {name: workers[name].timing for name in [*calls, CAF]}
 
 
-def _race(round: Round, contest: contenders.Contest, updates: object) -> Race:
+def _race(
+    round: Round, contest: contenders.Contest, updates: object, *, compares_pairs: bool
+) -> Race:
     full = partial(contenders.ours, updates, round.attackers, contest.ours)
     bare = fr.as_function(contest.ours, byzantine=round.attackers)
-    calls: dict[str, contenders.Call] = {PLAIN: full(), BARE: partial(bare, updates)}
-    if len(round.array) >= 100:
+    calls: dict[str, contenders.Call] = {PLAIN: full()}
+    if not compares_pairs:
+        calls[BARE] = partial(bare, updates)
+    elif len(round.array) >= 100:
         calls[SKETCHED] = full(sketch=True)
     ours = {name: Worker(call, round.error, 10 * _MOST_SECONDS) for name, call in calls.items()}
     limit = min(max(_CLEAR_WIN * ours[PLAIN].timing.seconds, _LEAST_SECONDS), _MOST_SECONDS)
@@ -111,5 +116,5 @@ def _race(round: Round, contest: contenders.Contest, updates: object) -> Race:
         peers[name] = worker = Worker(call, round.error, limit)
         if not worker.timing.failure:
             limit = min(limit, max(_CLEAR_LOSS * worker.timing.seconds, 1))
-    take_turns([*ours.values(), *peers.values()], turns=7, seconds_each=2.5)
+    take_turns([*ours.values(), *peers.values()], turns=7, seconds_each=2)
     return Race(*({name: w.timing for name, w in side.items()} for side in (ours, peers)))

@@ -4,6 +4,7 @@ It needs Linux: the processes share the input by forking, and read their memory 
 """
 
 import atexit
+import ctypes
 import multiprocessing
 import os
 import resource
@@ -87,7 +88,12 @@ def take_turns(workers: Iterable[Worker], turns: int, seconds_each: float) -> No
             worker.stop()
 
 
+def release_memory() -> None:
+    ctypes.CDLL(None).malloc_trim(0)
+
+
 def _serve(call: Callable[[], Any], error: Callable[[Any], float] | None, pipe: Any) -> None:
+    release_memory()  # Free pages of the parent's could be used without showing in the peak.
     before = _sizes("/proc/self/status")
     room = int(_MEMORY_SHARE * _sizes("/proc/meminfo")["MemAvailable"])
     resource.setrlimit(resource.RLIMIT_DATA, (before["VmData"] + room,) * 2)
