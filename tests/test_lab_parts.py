@@ -13,10 +13,10 @@ import fedrobust as fr
 from fedrobust.files import UnreadableFile
 from fedrobust.lab import Samples, Scene, attacks
 from fedrobust.lab.adversary import Adversary
+from fedrobust.lab.arrivals import arrivals
 from fedrobust.lab.data import from_path
 from fedrobust.lab.partitions import PARTITIONS, dirichlet, shards, similarity
 from fedrobust.lab.scenario import plan
-from fedrobust.lab.schedule import schedule
 from fedrobust.lab.tasks import Perceptron
 
 
@@ -94,7 +94,7 @@ def test_gradients_match_finite_differences(hidden, rng):
     assert task.gradient(model, batch) == pytest.approx(numeric, abs=1e-5)
 
 
-@pytest.mark.parametrize("name", PARTITIONS)
+@pytest.mark.parametrize("name", [name for name in PARTITIONS if name != "users"])
 @pytest.mark.parametrize(("rows", "clients"), [(500, 7), (20, 20), (21, 20)])
 def test_partitions_give_every_row_to_one_client_and_every_client_a_row(name, rows, clients, rng):
     parts = PARTITIONS[name](np.arange(rows) % 10, clients, rng)
@@ -116,7 +116,7 @@ def test_skew_follows_its_setting(rng):
 
 def test_participation_and_dropouts_thin_the_rounds():
     [settings] = plan({"clients": 100, "byzantine": 0, "participation": 0.5, "dropouts": 0.2})
-    sizes = [len(roll.turns) for roll in islice(schedule(settings), 200)]
+    sizes = [len(roll.turns) for roll in islice(arrivals(settings), 200)]
     assert np.mean(sizes) == pytest.approx(40, abs=1)
 
 
@@ -126,7 +126,7 @@ def test_buffers_hold_distinct_clients_within_the_staleness_limit():
         {"clients": 30, "byzantine": 2, "attack": "ipm", "mode": mode, "stragglers": 0.3}
     )
     ages = set()
-    for now, roll in enumerate(islice(schedule(settings), 100)):
+    for now, roll in enumerate(islice(arrivals(settings), 100)):
         assert len({turn.client for turn in roll.turns}) == 7
         ages |= {now - turn.round for turn in roll.turns}
     assert ages == {0, 1, 2, 3, 4}
@@ -151,7 +151,8 @@ def idx_folder(tmp_path, rng):
 
 
 def test_an_idx_folder_keeps_its_split(idx_folder):
-    training, held_out, _ = from_path(idx_folder)
+    data = from_path(idx_folder)
+    training, held_out = data.training, data.held_out
     assert (training.features.shape, held_out.labels.tolist()) == ((12, 6), [0, 1, 0, 1])
     assert held_out.features[:, 0].tolist() == [-1, 1, -1, 1]
 
@@ -180,5 +181,5 @@ def test_csv_and_npz_give_the_same_data(tmp_path, rng):
     packed, text = from_path(tmp_path / "data.npz"), from_path(tmp_path / "data.csv", label="kind")
     assert np.array_equal(packed.training.features, text.training.features)
     assert np.array_equal(packed.held_out.labels, text.held_out.labels)
-    with pytest.raises(UnreadableFile, match="name a numeric column"):
+    with pytest.raises(UnreadableFile, match="name the column of classes"):
         from_path(tmp_path / "data.csv")

@@ -7,10 +7,10 @@ import typer
 
 from fedrobust.cli.demo import demo
 from fedrobust.cli.estimate import estimate
-from fedrobust.cli.experiments import list_parts, report, run
+from fedrobust.cli.experiments import audit, list_parts, report, run
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (demo, estimate, run, report):
+for command in (demo, estimate, run, audit, report):
     app.command()(command)
 app.command("list")(list_parts)
 

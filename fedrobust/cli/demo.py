@@ -9,7 +9,7 @@ import typer
 from rich.table import Column, Table
 
 from fedrobust.cli.console import fail, output, prepare_folder
-from fedrobust.cli.experiments import Address, require_success, run_with_progress
+from fedrobust.cli.experiments import Address, require_success, shown_progress
 
 
 def demo(
@@ -20,11 +20,12 @@ def demo(
 ) -> None:
     """Train on handwritten digits under attack, and compare the mean with the filter and QUE."""
     prepare_folder(out)
+    from fedrobust import lab
     from fedrobust.lab.reporting.page import draw
     from fedrobust.lab.reporting.standings import grouped, standings
 
-    with as_file(files("fedrobust.lab") / "demo.toml") as scenario:
-        outcomes = run_with_progress(scenario, out, address, actors=2)
+    with as_file(files("fedrobust.lab") / "demo.toml") as scenario, shown_progress() as progress:
+        outcomes = lab.run(scenario, out=out, address=address, actors=2, progress=progress)
     require_success(outcomes)
     output.print(
         "Handwritten digits: {clients} clients on Ray, {byzantine} of them Byzantine, "

@@ -1,6 +1,7 @@
 """From delimited text to a table."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from dataclasses import replace
 from itertools import dropwhile, islice
 
 import numpy as np
@@ -21,7 +22,7 @@ _DELIMITER_NAMES = {"\t": "tabs", ";": "semicolons", "|": "bars", SPACES: "space
 _BLOCK_CELLS = 10_000
 
 
-def text_table(text: Text) -> Table:
+def text_table(text: Text, texts: Collection[str]) -> Table:
     delimiter, doubts = find_delimiter(text)
     notes = [*text.notes, *doubts]
     if delimiter in _DELIMITER_NAMES:
@@ -30,7 +31,8 @@ def text_table(text: Text) -> Table:
     head = list(opening(records))
     layout = find_layout(head, records.comments, delimiter)
     enforce_shape(text.line_count - layout.first_line + 1, layout.width)
-    columns = _columns_to_convert(layout, head)
+    named = {name.lower(): c for c, name in enumerate(layout.names) if name.lower() in texts}
+    columns = _columns_to_convert(layout, head, named.values())
 
     reader = NumberReader()
     values, lines, skipped = _convert(text, layout, columns, reader)
@@ -41,17 +43,29 @@ def text_table(text: Text) -> Table:
     if ends_in_totals(values):
         notes.append(f"Skipped line {lines[-1]}: it is the sum of the rows above it.")
         values, lines = values[:-1], lines[:-1]
-    return _without_labels(values, lines, layout, columns, notes)
+    table = _without_labels(values, lines, layout, columns, notes, named.values())
+    return replace(table, texts=_cells(text, layout, lines, named)) if named else table
 
 
-def _columns_to_convert(layout: Layout, head: list[Record]) -> list[int]:
+def _cells(
+    text: Text, layout: Layout, lines: Integers, named: dict[str, int]
+) -> dict[str, list[str]]:
+    wanted = set(lines.tolist())
+    found: dict[str, list[str]] = {name: [] for name in named}
+    for row in Records(text.numbered_lines(), layout.delimiter):
+        for name, column in named.items() if row.line in wanted else ():
+            found[name].append(row.cells[column].strip())
+    return found
+
+
+def _columns_to_convert(layout: Layout, head: list[Record], named: Collection[int]) -> list[int]:
     """Leave out a named id with letters in it. Those are labels, however many are all digits."""
     rows = [row for row in head if row.line >= layout.first_line and len(row.cells) >= layout.width]
     names = layout.names
     columns = [
         column
         for column in layout.numeric
-        if not is_id_name(names[column])
+        if not (is_id_name(names[column]) or column in named)
         or all(is_number(row.cells[column]) or is_missing(row.cells[column]) for row in rows)
     ]
     if not columns:
@@ -118,7 +132,12 @@ def _titles(layout: Layout) -> list[str]:
 
 
 def _without_labels(
-    values: Floats, lines: Integers, layout: Layout, columns: list[int], notes: list[str]
+    values: Floats,
+    lines: Integers,
+    layout: Layout,
+    columns: list[int],
+    notes: list[str],
+    named: Collection[int],
 ) -> Table:
     """Set aside the columns that hold text, ids or nothing, and say which they are."""
     names, titles = layout.names, _titles(layout)
@@ -139,8 +158,8 @@ def _without_labels(
         elif column == 0 and is_running(values[:, 0]):
             notes.append(f"Kept {titles[0]}, which counts up by one. If it is an id, name it 'id'.")
     for reason in dict.fromkeys(reasons.values()):
-        chosen = [titles[column] for column in reasons if reasons[column] == reason]
-        notes.append(f"Set aside {listing(chosen)}: {reason}.")
+        if chosen := [titles[c] for c in reasons if reasons[c] == reason and c not in named]:
+            notes.append(f"Set aside {listing(chosen)}: {reason}.")
     kept = [place for place, column in enumerate(columns) if column not in reasons]
     return Table(
         values=values.take(kept, axis=1) if len(kept) < len(columns) else values,

@@ -2,7 +2,7 @@
 
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -24,8 +24,10 @@ _FOREIGN = {
 }
 
 
-def read_table(path: str | os.PathLike[str]) -> Table:
+def read_table(path: str | os.PathLike[str], *, texts: Collection[str] = ()) -> Table:
     """Read the rows of numbers in a .npy, .npz or delimited text file.
+
+    `texts` names columns, in lower case, whose cells are wanted as they were written.
 
     Raises:
         UnreadableFile: With the path, the cause and, where there is one, the line.
@@ -40,7 +42,7 @@ def read_table(path: str | os.PathLike[str]) -> Table:
                 raise UnreadableFile(f"this is {kind}")
         if Path(path).suffix.lower() in (".npy", ".npz"):
             raise UnreadableFile("not a NumPy file, despite its name; if it is text, name it .csv")
-        return text_table(Text.of(file.read(size)))
+        return text_table(Text.of(file.read(size)), texts)
 
 
 def read_arrays(path: str | os.PathLike[str]) -> dict[str, NDArray[Any]]:

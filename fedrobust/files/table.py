@@ -1,6 +1,6 @@
 """What reading a file gives: a table, or the reason why there is none."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -24,6 +24,7 @@ class Table:
         lines: The line on which each row starts, counted from 1.
         notes: Everything that was skipped or inferred, as sentences for the user.
         unit: What `lines` counts. An array has rows but no lines.
+        texts: The cells of the columns that were asked for as text, by lower-case name.
     """
 
     values: Floats
@@ -31,3 +32,4 @@ class Table:
     lines: Integers
     notes: tuple[str, ...]
     unit: Literal["line", "row"] = "line"
+    texts: dict[str, list[str]] = field(default_factory=dict)

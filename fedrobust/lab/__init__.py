@@ -4,14 +4,17 @@ import os
 from pathlib import Path
 
 from fedrobust.lab import attacks
-from fedrobust.lab.attacks import Scene
+from fedrobust.lab.auditing import Audit, audit
 from fedrobust.lab.data import Samples
 from fedrobust.lab.outcomes import Outcome
 from fedrobust.lab.scenario import ScenarioError
+from fedrobust.lab.scene import Scene
 from fedrobust.lab.sweep import run
-from fedrobust.lab.tasks import Score, TorchTask
+from fedrobust.lab.tasks import Score
+from fedrobust.lab.torch_task import TorchTask
 
 __all__ = [
+    "Audit",
     "Outcome",
     "Samples",
     "ScenarioError",
@@ -19,6 +22,7 @@ __all__ = [
     "Score",
     "TorchTask",
     "attacks",
+    "audit",
     "report",
     "run",
 ]

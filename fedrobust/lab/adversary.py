@@ -1,13 +1,16 @@
-"""What can be added to any attack: noise, a line search, false counts, and sleep."""
+"""What can be added to any attack: a length, disguises, false counts and ids, and sleep."""
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from fedrobust.geometry import Array
-from fedrobust.lab.attacks import Attack, Scene, behave
+from fedrobust.geometry.cloud import squared_lengths
+from fedrobust.lab.attacks import Attack, behave
+from fedrobust.lab.scene import Scene, unit
 
 _DISTANCES = (0.4, 1.0, 2.5)  # in honest radii
 _BEYOND = 30.0
@@ -18,22 +21,44 @@ _REFINEMENT = 1.58
 class Adversary:
     """An attack, and the way it is carried out.
 
+    Its push is its offset from the honest mean. Lengths are in honest radii.
+
     Attributes:
-        noise: The length of the independent noise on each copy, in honest radii.
+        noise: The length of the independent noise on each copy.
         search: Whether to rescale the attack's offset from the honest mean, each round, to whatever
             moves the real defence most.
-        count: The sample count that each attacker claims. By default, the honest clients' greatest.
+        count: The sample count that each attacker claims. By default, the honest clients' largest.
         wake: The first round of the attack, from 0. Before it, the attackers behave.
         burst, period: From then on they attack for `burst` rounds in every `period`.
+        distance: Rescales the push to this length.
+        orthogonal: Whether to push only at right angles to the model's drift.
+        spread: The length of noise that sums to zero over the attackers.
+        wear: How much of one honest client's offset each adds. These too sum to zero.
+        huddle: How far they move towards the honest clients who are most alike; 1 is all the way.
+        turns, shift: They form `turns` groups. For `shift` rounds, one pushes for them all.
+        fresh_ids: Whether they come under new ids in every round.
     """
 
     attack: Attack
     noise: NonNegativeFloat = 0.0
     search: bool = False
-    count: PositiveFloat | None = None
+    count: PositiveFloat | Literal["largest", "mean", "smallest"] | None = None
     wake: NonNegativeInt = 0
     burst: PositiveInt = 1
     period: PositiveInt = 1
+    distance: PositiveFloat | None = None
+    orthogonal: bool = False
+    spread: NonNegativeFloat = 0.0
+    wear: NonNegativeFloat = 0.0
+    huddle: NonNegativeFloat = 0.0
+    turns: PositiveInt = 1
+    shift: PositiveInt = 1
+    fresh_ids: bool = False
+
+    def claim(self, honest_counts: Array) -> float:
+        named = {"largest": np.max, "mean": np.mean, "smallest": np.min}
+        count = self.count or "largest"
+        return float(named[count](honest_counts)) if isinstance(count, str) else count
 
     def forge(self, scene: Scene) -> Array:
         """Return the rows to send."""
@@ -47,17 +72,59 @@ class Adversary:
                 f"the attack must return {len(scene.mean)} values, or at most {scene.attackers} "
                 f"rows of them, but gave shape {rows.shape}"
             )
-        noise: Array | float = 0.0
+        if not len(rows):
+            return rows
+        rows, cover = self._aimed(scene, rows), self._cover(scene, len(rows))
+        return _searched(scene, rows, cover) if self.search else rows + cover
+
+    def _aimed(self, scene: Scene, rows: Array) -> Array:
+        if not (self.orthogonal or self.distance or self.turns > 1):
+            return rows
+        pushes = rows - scene.mean
+        if self.orthogonal:
+            way = unit(scene.drift)
+            pushes -= np.outer(pushes @ way, way)
+        if self.distance:
+            pushes = self.distance * _one_radius(scene, pushes)
+        turns = min(self.turns, len(rows))
+        is_on = np.arange(len(rows)) % turns == scene.round // self.shift % turns
+        pushes *= (is_on / is_on.mean())[:, None]
+        return np.asarray(scene.mean + pushes)
+
+    def _cover(self, scene: Scene, size: int) -> Array:
+        cover = np.zeros((size, len(scene.mean)), scene.honest.dtype)
+
+        def noise(length: float) -> Array:
+            each = length * scene.radius / math.sqrt(len(scene.mean))
+            return each * scene.rng.standard_normal(cover.shape, np.float32)
+
+        if self.wear:
+            cover += self.wear * scene.offsets[np.arange(size) % len(scene.offsets)]
+        if self.spread:
+            cover += noise(self.spread)
+        cover -= cover.mean(axis=0)
         if self.noise:
-            size = self.noise * scene.radius / math.sqrt(rows.shape[1])
-            noise = size * scene.rng.standard_normal(rows.shape, np.float32)
-        return _searched(scene, rows, noise) if self.search and len(rows) else rows + noise
+            cover += noise(self.noise)
+        if self.huddle:
+            cover += self.huddle * _core(scene)
+        return cover
 
 
-def _searched(scene: Scene, rows: Array, noise: Array | float) -> Array:
-    offsets = rows - scene.mean
-    moves = offsets * (scene.radius / float(np.linalg.norm(offsets, axis=1).mean() or 1))
-    start = scene.mean + noise
+def _one_radius(scene: Scene, pushes: Array) -> Array:
+    return pushes * (scene.radius / float(np.linalg.norm(pushes, axis=1).mean() or 1))
+
+
+def _core(scene: Scene) -> Array:
+    """Return the offset of the honest clients that a defence keeps beside the attackers."""
+    center = np.zeros_like(scene.mean)
+    for _ in range(3):
+        order = np.argsort(squared_lengths(scene.offsets - center))
+        center = scene.offsets[order[: max(len(order) - scene.attackers, 1)]].mean(axis=0)
+    return center
+
+
+def _searched(scene: Scene, rows: Array, cover: Array) -> Array:
+    moves, start = _one_radius(scene, rows - scene.mean), scene.mean + cover
     harm: dict[float, float] = {}
 
     def best_after(*distances: float) -> float:

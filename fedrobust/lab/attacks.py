@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Annotated, Literal, TypeAlias
 
 import numpy as np
@@ -12,44 +11,10 @@ from pydantic import Field, NonNegativeInt, PositiveInt
 from fedrobust.geometry import Array
 from fedrobust.geometry.cloud import squared_lengths
 from fedrobust.lab.data import Samples
+from fedrobust.lab.scene import Scene, unit
+from fedrobust.rules.classical.neighbours import krum_scores
 
-Poison: TypeAlias = Callable[[Samples], Samples]
 Direction: TypeAlias = Literal["std", "mean", "sign"]
-
-
-def _outside_a_run(*_: object) -> Array:
-    raise ValueError("this attack needs a scene with `train` or `probe`")
-
-
-@dataclass(frozen=True)
-class Scene:
-    """What the attackers know in a round.
-
-    Attributes:
-        honest: The round's honest updates, one to a row.
-        train: Returns the attackers' own updates, from batches that a function may poison.
-        probe: Returns the aggregate that these forged rows would bring about, and changes nothing.
-    """
-
-    honest: Array
-    attackers: int
-    round: int = 0
-    rng: np.random.Generator = field(default_factory=np.random.default_rng)
-    train: Callable[[Poison | None], Array] = _outside_a_run
-    probe: Callable[[Array], Array] = _outside_a_run
-
-    @cached_property
-    def mean(self) -> Array:
-        return np.asarray(self.honest.mean(axis=0))
-
-    @cached_property
-    def offsets(self) -> Array:
-        return np.asarray(self.honest - self.mean)
-
-    @cached_property
-    def radius(self) -> float:
-        """The honest updates' median distance from their mean."""
-        return float(np.median(np.sqrt(squared_lengths(self.offsets))))
 
 
 Attack: TypeAlias = Callable[[Scene], Array]
@@ -82,17 +47,14 @@ def alie(scene: Scene, *, strength: float = 1.5) -> Array:
 
 def min_max(scene: Scene, *, direction: Direction = "std") -> Array:
     """As far out as keeps every honest update within the honest diameter."""
-    unit = _unit(_direction(scene, direction))
-    products = scene.offsets @ scene.offsets.T
-    lengths, along = products.diagonal(), scene.offsets @ unit
-    diameter = (lengths[:, None] + lengths - 2 * products).max()
-    return np.asarray(scene.mean - (np.sqrt(along**2 + diameter - lengths) - along).min() * unit)
+    way = -unit(_direction(scene, direction))
+    return scene.mean + _within_diameter(scene.offsets, way) * way
 
 
 def min_sum(scene: Scene, *, direction: Direction = "std") -> Array:
     """As far out as keeps the summed squared distances within the worst honest client's."""
     farthest = math.sqrt(squared_lengths(scene.offsets).max())
-    return scene.mean - farthest * _unit(_direction(scene, direction))
+    return scene.mean - farthest * unit(_direction(scene, direction))
 
 
 def mimic(scene: Scene) -> Array:
@@ -110,7 +72,7 @@ def hidra(
         columns = slice(start, start + chunk)
         variance = _axes(scene.offsets[:, columns], 1)[0]
         size = math.sqrt((threshold - 1) * variance / (share * (1 - share)))
-        forged[columns] -= size * _unit(forged[columns])
+        forged[columns] -= size * unit(forged[columns])
     return forged
 
 
@@ -119,6 +81,79 @@ def spectral(scene: Scene, *, strength: float = 3.0, groups: PositiveInt = 1) ->
     variance, axes = _axes(scene.offsets, groups)
     moves = axes[np.arange(scene.attackers) % len(axes)]
     return np.asarray(scene.mean + strength * math.sqrt(variance) * moves)
+
+
+def undo(scene: Scene, *, strength: float = 1.5) -> Array:
+    """A push of strength honest radii that leads the model back to its start."""
+    return scene.mean + strength * scene.radius * unit(scene.drift)
+
+
+def fixed(scene: Scene, *, strength: float = 1.5) -> Array:
+    """A push of strength honest radii, in one random direction for the whole run."""
+    return scene.mean + strength * scene.radius * unit(_lasting_signs(scene))
+
+
+def isolate(scene: Scene, *, strength: float = 1.5) -> Array:
+    """A push away from the long tail of the top eigenvector, which makes that tail look guilty."""
+    [axis] = _axes(scene.offsets, 1)[1]
+    axis *= -np.sign(np.sum((scene.offsets @ axis / (scene.radius or 1)) ** 3))
+    return np.asarray(scene.mean + strength * scene.radius * axis)
+
+
+def poisoned_fl(scene: Scene, *, strength: float = 8.0) -> Array:
+    """PoisonedFL: fixed signs, with the sizes of the last aggregate (Xie et al., 2025)."""
+    signs, state = _lasting_signs(scene), scene.state
+    last = scene.aggregates[-1] if scene.aggregates else scene.mean
+    length = np.linalg.norm(last)
+    checked, model = state.setdefault("checked", (scene.round, scene.model))
+    if scene.round >= checked + 50:
+        agreeing = np.count_nonzero((model - scene.model) * signs > 0)
+        if agreeing < (len(signs) + 2.326 * math.sqrt(len(signs))) / 2:  # The 99% point of chance.
+            state["strength"] = max(0.7 * state.get("strength", strength), min(0.5, strength))
+        state["checked"] = scene.round, scene.model
+    sizes = unit(np.abs(last - length * unit(state.get("sent", 0 * last))))
+    state["sent"] = state.get("strength", strength) * length * sizes * signs
+    return np.asarray(state["sent"])
+
+
+def strike(scene: Scene) -> Array:
+    """STRIKE: hide among the honest clients on the median's side of the mean (Liu et al., 2025)."""
+    along = scene.offsets @ np.median(scene.offsets, axis=0)
+    skewed = scene.honest[np.argsort(-along)[: max(len(along) - scene.attackers, 1)]]
+    center = skewed.mean(axis=0)
+    way, offsets = np.sign(center - scene.mean) * skewed.std(axis=0), skewed - center
+    reach = min(_within_diameter(offsets, unit(way)), 10 * float(np.linalg.norm(way)))
+    return np.asarray(center + reach * unit(way))
+
+
+def rop(scene: Scene, *, strength: float = 1.0) -> Array:
+    """ROP: the last aggregate, moved strength at right angles to it (Özfatura et al., 2024)."""
+    last = scene.aggregates[-1] if scene.aggregates else scene.mean
+    reference = unit(0.9 * last + 0.1 * scene.mean)
+    return np.asarray(last - strength * unit(1 - reference.sum() * reference))
+
+
+def fang_trim(scene: Scene) -> Array:
+    """Up to twice beyond each coordinate's honest extreme, against the mean (Fang et al., 2020)."""
+    side = np.where(scene.mean > 0, -1, 1)
+    extreme = side * (side * scene.honest).max(axis=0)
+    beyond = np.where(side * extreme > 0, 2 * extreme, extreme / 2)
+    draws = scene.rng.random((scene.attackers, len(side)), np.float32)
+    return np.asarray(extreme + draws * (beyond - extreme))
+
+
+def fang_krum(scene: Scene) -> Array:
+    """Minus the mean's signs, halved until Krum picks them (Fang et al., 2020)."""
+    size, honest = scene.attackers, scene.honest.astype(float)
+    way, products = -unit(np.sign(scene.mean)), honest @ honest.T
+    squares, along = products.diagonal(), honest @ way
+    distances = np.pad(squares[:, None] + squares - 2 * products, (0, size))
+    for length in 2 * math.sqrt(squares.max()) / 2.0 ** np.arange(20):
+        distances[-size:, :-size] = squares - 2 * length * along + length**2
+        distances[:-size, -size:] = distances[-size:, :-size].T
+        if krum_scores(distances, size).argmin() >= len(honest):
+            break
+    return np.asarray(length * way)
 
 
 def gaussian(scene: Scene, *, strength: float = 1.0) -> Array:
@@ -157,7 +192,8 @@ class Backdoor:
 
     def _planted(self, samples: Samples, step: int) -> Samples:
         features, labels = samples.features.copy(), samples.labels.copy()
-        features[::step, : max(1, features.shape[1] // 64)] = 3
+        rows = features.reshape(len(labels), math.prod(features.shape[1:]))
+        rows[::step, : max(1, rows.shape[1] // 64)] = 3
         labels[::step] = self.target
         return Samples(features, labels, samples.classes)
 
@@ -175,6 +211,14 @@ ATTACKS: dict[str, Callable[..., object]] = {
         mimic,
         hidra,
         spectral,
+        undo,
+        fixed,
+        isolate,
+        poisoned_fl,
+        strike,
+        rop,
+        fang_trim,
+        fang_krum,
         gaussian,
         nan,
         infinity,
@@ -184,18 +228,28 @@ ATTACKS: dict[str, Callable[..., object]] = {
 }
 
 
+def _lasting_signs(scene: Scene) -> Array:
+    if "signs" not in scene.state:
+        scene.state["signs"] = scene.rng.choice(np.array([-1, 1], np.float32), len(scene.mean))
+    return np.asarray(scene.state["signs"])
+
+
+def _within_diameter(offsets: Array, way: Array) -> float:
+    """Return how far from their mean a point can go, and stay within their diameter of each."""
+    products = offsets @ offsets.T
+    lengths, along = products.diagonal(), offsets @ way
+    diameter = (lengths[:, None] + lengths - 2 * products).max()
+    return float((np.sqrt(along**2 + diameter - lengths) + along).min())
+
+
 def _direction(scene: Scene, name: Direction) -> Array:
     if name == "std":
         return np.asarray(np.sqrt(np.mean(scene.offsets**2, axis=0)))
     return scene.mean if name == "mean" else np.sign(scene.mean)
 
 
-def _unit(vector: Array) -> Array:
-    return np.asarray(vector / (np.linalg.norm(vector) or 1))
-
-
 def _axes(offsets: Array, count: int) -> tuple[float, Array]:
     """Return the top variance, and the leading unit eigenvectors."""
     values, vectors = np.linalg.eigh(offsets @ offsets.T)
-    axes = np.array([_unit(mix @ offsets) for mix in vectors.T[::-1][:count]])
+    axes = np.array([unit(mix @ offsets) for mix in vectors.T[::-1][:count]])
     return max(float(values[-1]), 0) / len(offsets), axes

@@ -6,6 +6,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fedrobust.lab.adversary import Adversary
 from fedrobust.lab.attacks import ATTACKS
 from fedrobust.lab.components import (
@@ -22,8 +24,10 @@ from fedrobust.lab.components import (
     split,
 )
 from fedrobust.lab.data import DATA, Data, from_path
+from fedrobust.lab.optimizers import OPTIMIZERS, SCHEDULES
 from fedrobust.lab.partitions import PARTITIONS
-from fedrobust.lab.tasks import TASKS, TorchTask
+from fedrobust.lab.tasks import TASKS
+from fedrobust.lab.torch_task import TorchTask
 from fedrobust.rules.registry import RULES, STEPS, chain, unknown
 from fedrobust.rules.rule import Spectral
 from fedrobust.solvers import SOLVERS
@@ -38,15 +42,15 @@ def rule(spec: Any, folder: Path) -> Component:
     makers = [_remaker(part) for part in parts]
     check_options(options, _aggregator_options, *makers)
     left, built = dict(options), []
-    history = left.pop("history", True)
+    history, counts = left.pop("history", True), left.pop("counts", True)
     for part, maker in zip(parts, makers, strict=True):
         own = {key: left.pop(key) for key in options_of(maker) if key in left}
         built.append(replace(part, **own) if maker is not part else bound(part, own))
-    settings = {"rule": chain(*built), "history": history}
+    settings = {"rule": chain(*built), "history": history, "counts": counts}
     return Component(name_of(name), options, settings, "".join(prints))
 
 
-def _aggregator_options(*, history: bool = True) -> None:
+def _aggregator_options(*, history: bool = True, counts: bool = True) -> None:
     """Stands for the options that go to the aggregator, not to the rule."""
 
 
@@ -69,10 +73,11 @@ def attack(spec: Any, folder: Path) -> Component:
 def task(spec: Any, folder: Path) -> Component:
     name, options = split(spec)
     if name == "torch":
-        if list(options) != ["module"]:
-            raise SettingError('the task torch has one option: module = "file.py:function"')
+        if "module" not in options:
+            raise SettingError('the task torch needs module = "file.py:function"')
         build, fingerprint = find("module", options["module"], {}, folder)
-        return Component(name, options, TorchTask(build), fingerprint)
+        check_options(own := {key: options[key] for key in options if key != "module"}, TorchTask)
+        return Component(name, options, TorchTask(build, **own), fingerprint)
     target, fingerprint = find("task", name, TASKS | {"torch": TorchTask}, folder)
     made = bound(target, options)
     made = made if hasattr(made, "gradient") or not callable(made) else made()
@@ -89,13 +94,14 @@ def data(spec: Any, folder: Path) -> Component:
         raise SettingError(unknown("data", name, DATA) + f", or a path from {folder}")
     read = DATA.get(str(name)) or partial(from_path, located(str(name), folder))
     loaded: Data = bound(read, options)()
-    arrays = (array for part in loaded[:2] for array in (part.features, part.labels))
+    arrays = [*loaded.training[:2], *loaded.held_out[:2], np.array(loaded.shape)]
+    arrays += [] if loaded.users is None else [loaded.users]
     return Component(str(name), options, loaded, "".join(digest(a.tobytes()) for a in arrays))
 
 
-def partition(spec: Any, folder: Path) -> Component:
+def function(kind: str, known: Mapping[str, Any], spec: Any, folder: Path) -> Component:
     name, options = split(spec)
-    target, fingerprint = find("partition", name, PARTITIONS, folder)
+    target, fingerprint = find(kind, name, known, folder)
     return Component(name_of(name), options, called(target, options), fingerprint)
 
 
@@ -117,7 +123,11 @@ def _buffered(
 
 
 BUILDERS: dict[str, Callable[[Any, Path], Component]] = {
-    builder.__name__: builder for builder in (rule, attack, task, data, partition, mode)
+    **{builder.__name__: builder for builder in (rule, attack, task, data, mode)},
+    "partition": partial(function, "partition", PARTITIONS),
+    "server_optimizer": partial(function, "optimizer", OPTIMIZERS),
+    "schedule": partial(function, "schedule", SCHEDULES),
+    "server_schedule": partial(function, "schedule", SCHEDULES),
 }
 
 
@@ -132,12 +142,14 @@ def offered() -> dict[str, dict[str, tuple[Any, list[str]]]]:
         "task": TASKS,
         "data": DATA,
         "partition": PARTITIONS,
+        "server_optimizer": OPTIMIZERS,
+        "schedule": SCHEDULES,
     }
     listed = {
         kind: {name: (part, _defaults(part)) for name, part in parts.items()}
         for kind, parts in kinds.items()
     }
-    listed["task"]["torch"] = TorchTask, ["module"]
+    listed["task"]["torch"] = TorchTask, ["module", *_defaults(TorchTask)]
     return {"solver, also a rule": solvers, **listed}
 
 

@@ -1,19 +1,23 @@
 """The parties to a run. They work alike in the driver's process and as actors."""
 
+from collections import deque
 from collections.abc import Sequence
 from copy import deepcopy
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import ray
 
 from fedrobust.geometry import Array
-from fedrobust.lab.attacks import Poison, Scene
-from fedrobust.lab.data import Samples
-from fedrobust.lab.schedule import Turn
+from fedrobust.lab.arrivals import Turn
+from fedrobust.lab.client import Client, deal_shards
+from fedrobust.lab.scene import Poison, Scene
 from fedrobust.lab.settings import Settings
 from fedrobust.streaming.aggregator import Aggregator
 from fedrobust.streaming.tally import RoundResult
+
+_AGGREGATES_SHOWN = 50
 
 
 class Parcel(NamedTuple):
@@ -28,29 +32,17 @@ class Parcel(NamedTuple):
         return self._replace(rows=ray.get(self.rows)) if is_stored else self
 
 
-class Client:
-    """Its shard and its random stream follow from its id, so it acts the same on any host."""
+@dataclass
+class _Run:
+    settings: Settings
+    clients: dict[int, Client]
+    counts: Array  # those that honest clients may send
+    start: Array
+    aggregates: deque[Array] = field(default_factory=lambda: deque(maxlen=_AGGREGATES_SHOWN))
+    attack_state: dict[Any, Any] = field(default_factory=dict)
 
-    def __init__(self, settings: Settings, shard: Array, client: int) -> None:
-        self._settings = settings
-        self._shard = shard
-        self._rng = np.random.default_rng([settings.seed, 2, client])
-        self._velocity: Array | float = 0.0
-
-    def update(self, model: Array, poison: Poison | None = None) -> tuple[Array, int]:
-        """Return a running average of its gradients over the local steps, and their batches."""
-        settings = self._settings
-        training: Samples = settings.data.value.training
-        batches = int(self._rng.integers(settings.pooled_batches)) + 1
-        total: Array | float = 0.0
-        for step in range(settings.local_steps):
-            drawn = self._rng.integers(len(self._shard), size=batches * settings.batch_size)
-            batch = training.take(self._shard[drawn])
-            local = model - settings.learning_rate * total if step else model
-            total = total + settings.task.value.gradient(local, poison(batch) if poison else batch)
-        self._velocity *= settings.momentum
-        self._velocity += np.asarray((1 - settings.momentum) * total, np.float32)
-        return np.array(self._velocity), batches
+    def counted(self, counts: list[Any]) -> list[float]:
+        return counts if self.settings.rule.value["counts"] else [1.0] * len(counts)
 
 
 class ClientHost:
@@ -58,42 +50,52 @@ class ClientHost:
 
     def __init__(self, *, is_actor: bool) -> None:
         self._store = ray.put if is_actor else np.asarray
-        self._runs: dict[str, tuple[Settings, dict[int, Client]]] = {}
+        self._runs: dict[str, _Run] = {}
 
-    def start(self, run: str, settings: Settings, clients: list[int]) -> None:
-        labels = settings.data.value.training.labels
-        shards = settings.partition.value(
-            labels, settings.honest, np.random.default_rng(settings.seed)
-        )
-        shards = [*shards, *[np.arange(len(labels))] * settings.attackers]
-        self._runs[run] = settings, {c: Client(settings, shards[c], c) for c in clients}
+    def start(self, key: str, settings: Settings, clients: list[int], model: Array) -> None:
+        shards = deal_shards(settings)
+        counts = np.arange(settings.pooled_batches) + 1
+        if settings.counts == "shards":
+            counts = np.array([len(shard) for shard in shards[: settings.honest]])
+        hosted = {client: Client(settings, shards[client], client) for client in clients}
+        self._runs[key] = _Run(settings, hosted, counts, model)
 
-    def stop(self, run: str) -> None:
-        self._runs.pop(run, None)
+    def stop(self, key: str) -> None:
+        self._runs.pop(key, None)
 
-    def train(self, run: str, turns: list[Turn], models: dict[int, Array]) -> Parcel:
-        clients = self._runs[run][1]
-        turns = [turn for turn in turns if turn.client in clients]
+    def train(self, key: str, turns: list[Turn], models: dict[int, Array]) -> Parcel:
+        run = self._runs[key]
+        turns = [turn for turn in turns if turn.client in run.clients]
         with np.errstate(all="ignore"):  # An attack may well make training diverge.
-            made = [clients[turn.client].update(models[turn.round]) for turn in turns]
-        return Parcel(
-            turns, [count for _, count in made], self._store(np.array([u for u, _ in made]))
-        )
+            made = [run.clients[client].update(models[round], round) for client, round in turns]
+        rows = self._store(np.array([row for row, _ in made]))
+        return Parcel(turns, run.counted([count for _, count in made]), rows)
 
     def attack(
-        self, run: str, round: int, model: Array, defence: Aggregator | None, *parcels: Parcel
+        self,
+        key: str,
+        round: int,
+        attackers: list[int],
+        model: Array,
+        last_aggregate: Array | None,
+        defence: Aggregator | None,
+        *parcels: Parcel,
     ) -> tuple[Parcel, Array | None]:
         """Return the forged updates, and the honest mean that they are meant to hide."""
-        settings, clients = self._runs[run]
+        run = self._runs[key]
+        if last_aggregate is not None:
+            run.aggregates.append(last_aggregate)
         honest = [parcel.opened() for parcel in parcels]
         seen = np.array([row for parcel in honest for row in parcel.rows if np.isfinite(row).all()])
         if not len(seen):
             return Parcel([], [], []), None
-        adversary, ids = settings.attack.value, range(settings.honest, settings.clients)
-        claim = adversary.count or settings.pooled_batches
+        adversary = run.settings.attack.value
+        # An id stands for the same client as its remainder by the number of clients.
+        alias = adversary.fresh_ids * round * run.settings.clients
 
         def pack(rows: Array) -> Parcel:
-            return Parcel([Turn(c, round) for c in ids[: len(rows)]], [claim] * len(rows), rows)
+            turns = [Turn(client + alias, round) for client in attackers[: len(rows)]]
+            return Parcel(turns, run.counted([adversary.claim(run.counts)] * len(rows)), rows)
 
         def probe(rows: Array) -> Array:
             assert defence is not None, "sent for a line search, and for a user's attack"
@@ -101,12 +103,13 @@ class ClientHost:
             return scene.mean if result is None else np.asarray(result.value)
 
         def train(poison: Poison | None) -> Array:
-            return np.array([clients[client].update(model, poison)[0] for client in ids])
+            return np.array([run.clients[c].update(model, round, poison)[0] for c in attackers])
 
-        rng = np.random.default_rng([settings.seed, 3, round])
-        scene = Scene(seen, settings.attackers, round, rng, train, probe)
+        rng = np.random.default_rng([run.settings.seed, 3, round])
+        known = model, run.start, tuple(run.aggregates), run.attack_state
+        scene = Scene(seen, len(attackers), round, rng, train, probe, *known)
         with np.errstate(all="ignore"):
-            forged = adversary.forge(scene) if settings.present_attackers else seen[:0]
+            forged = adversary.forge(scene) if attackers else seen[:0]
             return pack(forged)._replace(rows=self._store(forged)), scene.mean
 
 

@@ -4,10 +4,12 @@ import csv
 import json
 import platform
 from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from filelock import FileLock, Timeout
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from fedrobust.streaming.archive import replacing
@@ -44,6 +46,11 @@ class Outcome(BaseModel):
     weights: list[list[float | None]] = []
     failure: str | None = None
 
+    @property
+    def skipped(self) -> int:
+        """How many rounds had too few updates to close, and left the model as it was."""
+        return sum(all(weight is None for weight in row) for row in self.weights)
+
 
 class Index(BaseModel):
     """The runs of the latest sweep in a folder."""
@@ -58,10 +65,18 @@ class Folder:
     def __init__(self, path: Path) -> None:
         self.path = path
 
-    def begin(self, runs: dict[str, dict[str, Any]], notes: list[str]) -> None:
+    def locked(self) -> AbstractContextManager[object]:
+        """Create the folder, and keep other sweeps out of it."""
         if (self.path / "sweep.json").exists():
             self.index()  # Never write over what a newer release, or another program, has left.
         (self.path / "runs").mkdir(parents=True, exist_ok=True)
+        try:
+            lock = FileLock(self.path / ".lock").acquire(timeout=0)
+        except Timeout:
+            raise ValueError(f"another sweep is running in {self.path}") from None
+        return lock
+
+    def begin(self, runs: dict[str, dict[str, Any]], notes: list[str]) -> None:
         versions = {name: version(name) for name in ("fedrobust", "numpy", "scipy", "ray")}
         versions["python"] = platform.python_version()
         with replacing(self.path / "sweep.json") as file:

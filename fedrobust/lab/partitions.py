@@ -53,8 +53,16 @@ def similarity(
     return [np.concatenate(pair) for pair in zip(*parts, strict=True)]
 
 
+def users(owners: Array, clients: int, rng: np.random.Generator) -> list[Array]:
+    """Each user's rows stay together. With more users than clients, a client gets several."""
+    client_of = rng.permutation(owners.max() + 1)[owners] % clients
+    return np.split(np.argsort(client_of, kind="stable"), np.bincount(client_of).cumsum()[:-1])
+
+
 def _by_label(labels: Array, rows: Array) -> Array:
     return np.asarray(rows[np.argsort(labels[rows], kind="stable")])
 
 
-PARTITIONS: dict[str, Partition] = {p.__name__: p for p in (iid, dirichlet, shards, similarity)}
+PARTITIONS: dict[str, Partition] = {
+    p.__name__: p for p in (iid, dirichlet, shards, similarity, users)
+}

@@ -13,6 +13,7 @@ from pydantic import ValidationError
 
 from fedrobust.files.text import Text
 from fedrobust.lab.catalogue import BUILDERS
+from fedrobust.lab.components import located
 from fedrobust.lab.settings import DEFAULT_COMPONENTS, Settings
 from fedrobust.rules.registry import unknown
 
@@ -29,8 +30,13 @@ class ScenarioError(ValueError):
 
 def plan(scenario: Scenario) -> list[Settings]:
     """Return the settings of each distinct run."""
+    source = read(scenario)
+    return source.expand(source.content)
+
+
+def read(scenario: Scenario) -> "Source":
     if isinstance(scenario, Mapping):
-        return _Source("scenario", "", Path.cwd()).expand(dict(scenario))
+        return Source(dict(scenario), "scenario", "", Path.cwd())
     path = Path(scenario)
     try:
         if not path.is_file() or path.stat().st_size > MOST_BYTES:
@@ -42,7 +48,7 @@ def plan(scenario: Scenario) -> list[Settings]:
         is_escape = re.search("Unescaped|hex value", str(error))
         hint = "; put a path with backslashes in 'single quotes'" if is_escape else ""
         raise ScenarioError(f"{path}: {error}{hint}") from None
-    return _Source(str(path), text, path.absolute().parent).expand(content)
+    return Source(content, str(path), text, path.absolute().parent)
 
 
 def count(value: Any) -> int:
@@ -60,13 +66,17 @@ def choices(value: Any) -> list[Any]:
     return [value]
 
 
-class _Source:
-    def __init__(self, name: str, text: str, folder: Path) -> None:
-        self._name, self._text, self._folder = name, text, folder
+class Source:
+    """A scenario's settings as they were written, and the folder that their paths start from."""
 
-    def expand(self, content: dict[str, Any]) -> list[Settings]:
+    def __init__(self, content: dict[str, Any], name: str, text: str, folder: Path) -> None:
+        self._name, self._text = name, text
+        self._data: dict[str, Any] = {}
         if (written := content.pop("format", FORMAT)) != FORMAT:
             raise self._error(["format"], f"this release reads {FORMAT}, not {written!r}; upgrade")
+        if not isinstance(base := content.pop("folder", "."), str):
+            raise self._error(["folder"], f"expected a path, got {base!r}")
+        self.content, self.folder = content, located(base, folder)
         for key, value in content.items():
             if key not in Settings.model_fields:
                 raise self._error([key], unknown("key", key, Settings.model_fields))
@@ -75,14 +85,21 @@ class _Source:
         if (runs := count(content)) > MOST_RUNS:
             sizes = " × ".join(f"{count(v):,} {k}" for k, v in content.items() if count(v) > 1)
             raise self._error([], f"{runs:,} runs ({sizes}) exceed the limit of {MOST_RUNS:,}")
-        content |= {key: name for key, name in DEFAULT_COMPONENTS.items() if key not in content}
+
+    def expand(self, content: dict[str, Any]) -> list[Settings]:
+        """Return each distinct run of `content`, which is this scenario's or a variant of it."""
+        content = content | {k: name for k, name in DEFAULT_COMPONENTS.items() if k not in content}
         built = {key: [self._build(key, c) for c in choices(v)] for key, v in content.items()}
         planned = map(self._settings, choices(built))
         return list({settings.key: settings for settings in planned}.values())
 
     def _build(self, key: str, choice: Any) -> Any:
         try:
-            return BUILDERS[key](choice, self._folder) if key in BUILDERS else choice
+            if key != "data":
+                return BUILDERS[key](choice, self.folder) if key in BUILDERS else choice
+            if repr(choice) not in self._data:  # Reading is slow, and an audit expands often.
+                self._data[repr(choice)] = BUILDERS[key](choice, self.folder)
+            return self._data[repr(choice)]
         except (TypeError, ValueError) as error:
             option = getattr(error, "key", None)
             raise self._error([key, option] if option else [key], str(error)) from error

@@ -3,16 +3,19 @@
 import math
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
+from copy import copy
+from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import ray
 
 from fedrobust.geometry import Array
+from fedrobust.lab.arrivals import arrivals
 from fedrobust.lab.attacks import ATTACKS, Backdoor
 from fedrobust.lab.hosts import AggregatorHost, ClientHost
 from fedrobust.lab.outcomes import Outcome, Record
-from fedrobust.lab.schedule import schedule
 from fedrobust.lab.settings import Settings
 from fedrobust.streaming.tally import RoundResult
 
@@ -87,40 +90,73 @@ def _rounds(key: str, settings: Settings, parties: InProcess) -> Generator[None,
     """Yield whenever a round is under way."""
     call, server, hosts = parties.call, parties.aggregator, parties.hosts
     rng = np.random.default_rng([settings.seed, 0])
-    model = np.asarray(settings.task.value.initial(settings.data.value.training, rng), np.float32)
+    task = copy(settings.task.value)  # `initial` may fit it to this run's data.
+    settings = settings.model_copy(update={"task": replace(settings.task, value=task)})
+    model = np.asarray(task.initial(settings.shaped(settings.data.value.training), rng), np.float32)
     shares = np.array_split(np.arange(settings.honest), len(hosts))
     shares[0] = np.r_[shares[0], settings.honest : settings.clients]
-    started = [call(h.start, key, settings, s.tolist()) for h, s in zip(hosts, shares, strict=True)]
+    started = [
+        call(h.start, key, settings, s.tolist(), model) for h, s in zip(hosts, shares, strict=True)
+    ]
     parties.get([*started, call(server.start, key, settings.aggregator(model))])
     may_probe = settings.attack.value.search or settings.attack.name not in ATTACKS
 
     records, weights, models = [], [], {0: model}
-    for round, (turns, awaited) in zip(range(settings.rounds), schedule(settings), strict=False):
+    last = optimizer_state = None
+    for round, (turns, attackers, awaited) in enumerate(
+        islice(arrivals(settings), settings.rounds)
+    ):
         honest = [call(host.train, key, turns, models) for host in hosts]
         defence = call(server.defence, key) if may_probe else None
-        forged, honest_mean = call(hosts[0].attack, key, round, model, defence, *honest, returns=2)
+        forged, honest_mean = call(
+            hosts[0].attack, key, round, attackers, model, last, defence, *honest, returns=2
+        )
         answers = [call(server.aggregate, key, forged, *honest), honest_mean]
         yield
         result, honest_mean = parties.get(answers)
-        shown = (
-            dict(zip(result.clients, result.weights.round(5).tolist(), strict=True))
-            if result
-            else {}
-        )
-        weights.append([shown.get(client) for client in range(settings.clients)])
+        last = result and result.value
+        weights.append(_weights_by_client(result, settings.clients))
         with np.errstate(all="ignore"):
             if result:
-                model = model - settings.learning_rate * result.value
+                model, optimizer_state = _stepped(
+                    settings, round, model, result.value, optimizer_state
+                )
             if (round + 1) % settings.evaluate_every == 0 or round + 1 == settings.rounds:
                 records.append(_record(settings, round + 1, model, result, honest_mean))
         models = {old: models[old] for old in awaited} | {round + 1: model}
-    return Outcome(
+    outcome = Outcome(
         key=key,
         settings=settings.resolved,
         attackers=settings.attackers,
         records=records,
         weights=weights,
     )
+    if outcome.skipped == settings.rounds:
+        raise ValueError(
+            f"no round closed: none had enough usable updates for a budget of "
+            f"{settings.round_budget}; lower that, or let more clients take part"
+        )
+    return outcome
+
+
+def _stepped(
+    settings: Settings, round: int, model: Array, aggregate: Array, state: Any
+) -> tuple[Array, Any]:
+    """Return the next model and optimiser state. Buffers are averaged, never optimised."""
+    change = settings.rate(round) * aggregate
+    parameters = slice(len(model) - getattr(settings.task.value, "buffer_size", 0))
+    step, state = settings.server_optimizer.value(change[parameters].copy(), state)
+    rate = settings.server_learning_rate * settings.server_schedule.value(round, settings.rounds)
+    change[parameters] = rate * step
+    return model - change, state
+
+
+def _weights_by_client(result: RoundResult | None, clients: int) -> list[float | None]:
+    weights: list[float | None] = [None] * clients
+    if result:
+        for client, weight in zip(result.clients, result.weights.round(5).tolist(), strict=True):
+            weights[int(client) % clients] = weight
+    return weights
 
 
 def _record(
@@ -135,6 +171,7 @@ def _record(
         settings.data.value.held_out,
         settings.attack.value.attack,
     )
+    held_out = settings.shaped(held_out)
     accuracy, loss = task.score(model, held_out)
     backdoor = (
         task.score(model, attack.triggered(held_out))[0] if isinstance(attack, Backdoor) else None

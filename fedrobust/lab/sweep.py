@@ -3,13 +3,12 @@
 import os
 from collections.abc import Callable, Generator
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import ray
-from filelock import FileLock, Timeout
 from ray.exceptions import RayError
 
 from fedrobust.distributed.session import ray_session
@@ -39,38 +38,59 @@ def run(
             instead, which suits many small runs. The results are the same.
         progress: Called with the runs done so far, and their total.
     """
-    planned = {settings.key: settings for settings in plan(scenario)}
+    planned = plan(scenario)
     check_whole("actors", actors, least=0)
     folder = Folder(Path(out))
-    folder.path.mkdir(parents=True, exist_ok=True)
-    try:
-        lock = FileLock(folder.path / ".lock").acquire(timeout=0)
-    except Timeout:
-        raise ValueError(f"another sweep is running in {folder.path}") from None
-    with lock:
-        notes = {note: None for settings in planned.values() for note in settings.data.value.notes}
-        folder.begin({key: settings.resolved for key, settings in planned.items()}, list(notes))
-        outcomes = {key: kept for key in planned if (kept := folder.load(key)) and not kept.failure}
-        done = float(len(outcomes))
+    with folder.locked():
+        return sweep(planned, folder, Counter(len(planned), progress), address, actors)
 
-        def advance(runs: float) -> None:
-            nonlocal done
-            done += runs
-            progress(done, len(planned))
 
-        advance(0)
-        if missing := [(key, settings) for key, settings in planned.items() if key not in outcomes]:
-            with ray_session(address=address):
-                fresh = (
-                    _on_actors(missing, actors, advance) if actors else _as_tasks(missing, advance)
-                )
-                with closing(fresh):
-                    for outcome in fresh:
-                        folder.save(outcome)
-                        outcomes[outcome.key] = outcome
-        ordered = [outcomes[key] for key in planned]
-        folder.write_results(ordered)
-    return ordered
+@dataclass
+class Counter:
+    total: int
+    show: Callable[[float, int], None]
+    done: float = 0.0
+
+    def __call__(self, runs: float) -> None:
+        self.done += runs
+        self.show(self.done, self.total)
+
+
+def sweep(
+    planned: list[Settings],
+    folder: Folder,
+    advance: Callable[[float], None],
+    address: str | None = None,
+    actors: int = 0,
+) -> list[Outcome]:
+    """Complete the runs, and make them the folder's sweep."""
+    notes = {note: None for settings in planned for note in settings.notes}
+    folder.begin({settings.key: settings.resolved for settings in planned}, list(notes))
+    outcomes = complete(planned, folder, advance, address, actors)
+    folder.write_results(outcomes)
+    return outcomes
+
+
+def complete(
+    planned: list[Settings],
+    folder: Folder,
+    advance: Callable[[float], None],
+    address: str | None = None,
+    actors: int = 0,
+) -> list[Outcome]:
+    """Return each run's outcome, from the folder or else by running it and saving it there."""
+    runs = {settings.key: settings for settings in planned}
+    outcomes = {key: kept for key in runs if (kept := folder.load(key)) and not kept.failure}
+    missing = [(key, settings) for key, settings in runs.items() if key not in outcomes]
+    advance(len(planned) - len(missing))
+    if missing:
+        with ray_session(address=address):
+            fresh = _on_actors(missing, actors, advance) if actors else _as_tasks(missing, advance)
+            with closing(fresh):
+                for outcome in fresh:
+                    folder.save(outcome)
+                    outcomes[outcome.key] = outcome
+    return [outcomes[settings.key] for settings in planned]
 
 
 def _on_actors(

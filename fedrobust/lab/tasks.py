@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from pydantic import PositiveInt
@@ -63,7 +63,7 @@ class Perceptron:
         return gradient
 
     def score(self, model: Array, samples: Samples) -> Score:
-        return _judged(_forward(self._layers(model, samples), samples.features)[-1], samples.labels)
+        return judged(_forward(self._layers(model, samples), samples.features)[-1], samples.labels)
 
     def _shapes(self, samples: Samples) -> list[tuple[int, int]]:
         return list(
@@ -83,52 +83,6 @@ class Perceptron:
 def softmax() -> Perceptron:
     """Softmax regression."""
     return Perceptron(hidden=0)
-
-
-class TorchTask:
-    """A PyTorch classifier: `build(features, classes)` returns a module from rows to logits.
-
-    Batch normalisation uses each batch's own statistics, since only parameters are shared.
-    """
-
-    def __init__(self, build: Callable[[int, int], Any]) -> None:
-        self._build = build
-
-    def initial(self, training: Samples, rng: np.random.Generator) -> Array:
-        import torch
-
-        torch.manual_seed(int(rng.integers(2**63)))
-        module = self._build(training.features.shape[1], training.classes)
-        self._module = torch.func.replace_all_batch_norm_modules_(module)
-        return np.array(torch.nn.utils.parameters_to_vector(module.parameters()).detach().numpy())
-
-    def gradient(self, model: Array, batch: Samples) -> Array:
-        import torch
-
-        flat = torch.tensor(model, requires_grad=True)
-        logits = self._logits(flat, batch.features, is_training=True)
-        torch.nn.functional.cross_entropy(logits, torch.tensor(batch.labels)).backward()
-        return np.asarray(flat.grad.numpy())
-
-    def score(self, model: Array, samples: Samples) -> Score:
-        import torch
-
-        batches = np.array_split(samples.features, -(-len(samples.labels) // 1000))
-        with torch.no_grad():
-            logits = [
-                self._logits(torch.tensor(model), rows, is_training=False) for rows in batches
-            ]
-        return _judged(torch.cat(logits).numpy(), samples.labels)
-
-    def _logits(self, flat: Any, features: Array, *, is_training: bool) -> Any:
-        import torch
-
-        named = dict(self._module.train(is_training).named_parameters())
-        pieces = flat.split([parameter.numel() for parameter in named.values()])
-        values = {
-            name: piece.view_as(named[name]) for name, piece in zip(named, pieces, strict=True)
-        }
-        return torch.func.functional_call(self._module, values, torch.tensor(features))
 
 
 TASKS: dict[str, Callable[..., Task]] = {
@@ -151,6 +105,6 @@ def _log_softmax(logits: Array) -> Array:
     return np.asarray(shifted - np.log(np.exp(shifted).sum(axis=1, keepdims=True)))
 
 
-def _judged(logits: Array, labels: Array) -> Score:
+def judged(logits: Array, labels: Array) -> Score:
     losses = -_log_softmax(logits)[np.arange(len(labels)), labels]
     return Score(float(np.mean(logits.argmax(axis=1) == labels)), float(losses.mean()))

@@ -72,6 +72,11 @@ class Standing:
         return stdev(values) if len(values) > 1 and self.worst < float("inf") else None
 
     @property
+    def skipped(self) -> float:
+        """The share of rounds that did not close, in the run that has most."""
+        return max(run.skipped / run.settings["rounds"] for run in self.outcomes)
+
+    @property
     def by_attack(self) -> dict[str, list[Outcome]]:
         return grouped(self.outcomes, lambda outcome: outcome.settings["attack"])
 
@@ -94,6 +99,7 @@ class Standing:
             "worst_attack": self.worst_attack,
             "no_attack": self.under("none"),
             "missing_runs": self.missing,
+            "skipped_rounds": self.skipped,
         }
 
 

@@ -1,4 +1,4 @@
-"""Which honest updates reach each round, and from how old a model."""
+"""Whose updates reach each round, and from how old a model."""
 
 import heapq
 from collections.abc import Iterator
@@ -17,10 +17,11 @@ class Turn(NamedTuple):
 
 class Roll(NamedTuple):
     turns: list[Turn]
+    attackers: list[int]
     awaited: set[int]  # rounds whose models some client is still working from
 
 
-def schedule(settings: Settings) -> Iterator[Roll]:
+def arrivals(settings: Settings) -> Iterator[Roll]:
     rng = np.random.default_rng([settings.seed, 1])
     is_slow = rng.permutation(settings.honest) < round(settings.stragglers * settings.honest)
     delays = np.where(is_slow, settings.slowdown, 1).tolist()
@@ -30,14 +31,29 @@ def schedule(settings: Settings) -> Iterator[Roll]:
 def _synchronous(settings: Settings, delays: list[int], rng: np.random.Generator) -> Iterator[Roll]:
     """A straggler takes up to `slowdown` rounds, and so is mostly too late."""
     working: dict[int, tuple[int, int]] = {}
-    invited = max(1, round(settings.participation * settings.honest))
     for now in count():
-        for client in rng.permutation(settings.honest)[:invited].tolist():
+        honest, attackers = _invited(settings, rng)
+        for client in honest:
             if client not in working and rng.random() >= settings.dropouts:
                 working[client] = now + int(rng.integers(delays[client])), now
         done = sorted(client for client, (due, _) in working.items() if due == now)
         turns = [Turn(client, working.pop(client)[1]) for client in done]
-        yield Roll(turns, {started for _, started in working.values()})
+        yield Roll(turns, attackers, {started for _, started in working.values()})
+
+
+def _invited(settings: Settings, rng: np.random.Generator) -> tuple[list[int], list[int]]:
+    honest, attackers = rng.permutation(settings.honest).tolist(), _every_attacker(settings)
+    if not (sample := settings.sample):
+        return honest[: max(1, round(settings.participation * settings.honest))], attackers
+    drawn = sample.draw_attackers(rng)
+    chosen = np.sort(rng.permutation(settings.attackers)[:drawn]) + settings.honest
+    if not attackers:
+        return honest[: settings.most_in_a_round], []
+    return honest[: sample.size - drawn], chosen.tolist()
+
+
+def _every_attacker(settings: Settings) -> list[int]:
+    return list(range(settings.honest, settings.honest + settings.present_attackers))
 
 
 def _buffered(settings: Settings, delays: list[int], rng: np.random.Generator) -> Iterator[Roll]:
@@ -61,4 +77,4 @@ def _buffered(settings: Settings, delays: list[int], rng: np.random.Generator) -
             else:
                 turns.append(turn)
         idle += [turn.client for turn in turns]
-        yield Roll(sorted(turns), {turn.round for _, turn in working})
+        yield Roll(sorted(turns), _every_attacker(settings), {turn.round for _, turn in working})

@@ -1,0 +1,65 @@
+"""What attackers know in a round."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from fedrobust.geometry import Array
+from fedrobust.geometry.cloud import squared_lengths
+from fedrobust.lab.data import Samples
+
+Poison: TypeAlias = Callable[[Samples], Samples]
+
+
+def _outside_a_run(*_: object) -> Array:
+    raise ValueError("this attack needs a scene with `train` or `probe`")
+
+
+@dataclass(frozen=True)
+class Scene:
+    """What the attackers know in a round.
+
+    Attributes:
+        honest: The round's honest updates, one to a row.
+        train: Returns the attackers' own updates, from batches that a function may poison.
+        probe: Returns the aggregate that these forged rows would bring about, and changes nothing.
+        model, start: The model now, and before the first round. Updates are subtracted from it.
+        aggregates: The latest aggregates, up to 50, oldest first.
+        state: The attack's own, to keep anything in from round to round.
+    """
+
+    honest: Array
+    attackers: int
+    round: int = 0
+    rng: np.random.Generator = field(default_factory=np.random.default_rng)
+    train: Callable[[Poison | None], Array] = _outside_a_run
+    probe: Callable[[Array], Array] = _outside_a_run
+    model: Array = field(default_factory=lambda: np.zeros(1))
+    start: Array = field(default_factory=lambda: np.zeros(1))
+    aggregates: Sequence[Array] = ()
+    state: dict[Any, Any] = field(default_factory=dict)
+
+    @cached_property
+    def mean(self) -> Array:
+        return np.asarray(self.honest.mean(axis=0))
+
+    @cached_property
+    def offsets(self) -> Array:
+        return np.asarray(self.honest - self.mean)
+
+    @cached_property
+    def radius(self) -> float:
+        """The honest updates' median distance from their mean."""
+        return float(np.median(np.sqrt(squared_lengths(self.offsets))))
+
+    @cached_property
+    def drift(self) -> Array:
+        """How far the model has come from its start."""
+        return np.zeros_like(self.mean) + (self.model - self.start)
+
+
+def unit(vector: Array) -> Array:
+    return np.asarray(vector / (np.linalg.norm(vector) or 1))
