@@ -106,7 +106,9 @@ def test_history_is_a_decaying_sum_and_stays_bounded():
     history = history.including(["c", "b"], np.array([[7.0, 3], [3, 4]]))
     assert history.clients == ["c", "b", "a"]
     assert history.products == pytest.approx(
-        np.array([[7, 3, 0], [3, 8.95, 1.98], [0, 1.98, 0.99]])
+        np.array([[7, 3, 0], [3, 8.85, 1.94], [0, 1.94, 0.97]])
     )
+    typical = history.typical(2)
+    assert typical @ typical.T == pytest.approx(np.array([[7, 3], [3, 8.85 / 1.97]]))
     history = history.including(range(MOST_CLIENTS - 1), np.eye(MOST_CLIENTS - 1))
     assert history.clients[MOST_CLIENTS - 1 :] == ["b"]

@@ -10,7 +10,7 @@ import numpy as np
 
 from fedrobust.geometry import Array
 from fedrobust.rules.budget import attackers_among
-from fedrobust.rules.counts import cap_counts
+from fedrobust.rules.counts import cap_sizes
 from fedrobust.rules.registry import find_rule
 from fedrobust.rules.rule import ClientId
 from fedrobust.streaming.aggregator import Aggregator
@@ -110,7 +110,7 @@ class Defence:
         claimed = np.array([counts[node] for node in nodes])
         if len(nodes) <= 2 * attackers:  # No claim can be vouched for.
             claimed[:] = claimed.min()
-        masses = cap_counts(claimed, attackers)
+        masses = cap_sizes(claimed, attackers)
         capped = np.minimum(claimed, claimed[masses == 1].min() * masses).tolist()
         keys = {key for key, _ in usual}
         return {

@@ -112,8 +112,9 @@ class _Target:
         self.runs, first = runs, runs[0]
         if not (first.sample.chance_above(0) if first.sample else first.attackers):
             raise ScenarioError("an audit needs attackers in its rounds; raise byzantine")
+        attackers = max(first.sample.share, 1) if first.sample else first.attackers
         counts_vary = first.counts == "shards" or first.pooled_batches > 1
-        self.search = Search(rounds=first.rounds, counts_vary=counts_vary)
+        self.search = Search(rounds=first.rounds, attackers=attackers, counts_vary=counts_vary)
 
     def under(self, attack: dict[str, Any]) -> list[Settings]:
         built = catalogue.attack(attack, Path())

@@ -1,5 +1,6 @@
 """The family of attacks that an audit covers, and the search through it for one rule."""
 
+import math
 from collections.abc import Iterator
 from itertools import product
 from typing import Any
@@ -24,24 +25,44 @@ _DISGUISES = ("none", "spread", "wear", "huddle", "turns", "orthogonal", "noise"
 _COUNTS = ("largest", "mean", "smallest")
 # A line search costs several runs' time, so it has no switch that would be on in half of them.
 _EXTRAS = (*_DISGUISES, "search")
-_LENGTHS = {"spread": 5.0, "wear": 1.5, "huddle": 1.5, "noise": 2.0}
+_LENGTHS = {"wear": 1.5, "huddle": 1.5, "noise": 2.0}
+_KIND = ("name", "disguise", "extra", "fresh_ids", "count")
+_SIZES = ("is_rescaled", "distance", "ratio", "wear", "huddle", "count")
+# In turn: which of the best kinds of attack to start from, and what to keep of it.
+_REFINEMENTS = (
+    (0, _KIND),
+    (1, _KIND),
+    (0, ("name", "disguise", *_SIZES)),
+    (0, ("disguise", "extra", *_SIZES)),
+    (0, (*_KIND, "ratio")),
+    (2, _KIND),
+    (0, (*_KIND, "distance")),
+    (0, ()),
+)
 
 
 def _openings() -> Iterator[dict[str, Any]]:
-    """Yield each direction as it was published, then the two that last under each disguise."""
+    """Yield each direction as it was published, then the two strongest under each disguise."""
     plain = {"extra": "none", "count": "largest", "fresh_ids": False}
     for name in DIRECTIONS:
         yield plain | {"name": name, "disguise": "none", "is_rescaled": False}
-    for distance, disguise, name in product((2.0, 1.0), _DISGUISES[:6], DIRECTIONS[:2]):
-        sizes = {"distance": distance, "spread": 1.5 * distance, "wear": 1.0, "huddle": 1.0}
-        yield plain | sizes | {"name": name, "disguise": disguise, "is_rescaled": True}
+    disguises: list[dict[str, Any]] = [
+        *({"disguise": "spread", "ratio": 0.65, "distance": d} for d in (1.0, 1.5, 2.2, 3.2)),
+        *({"disguise": "spread", "ratio": 0.35, "distance": d} for d in (1.0, 1.5)),
+        *({"disguise": "none", "distance": d} for d in (0.8, 1.2)),
+        *({"disguise": name, "distance": 1.2, name: 1.0} for name in ("wear", "huddle")),
+        {"disguise": "turns", "distance": 1.2},
+    ]
+    for disguise, name in product(disguises, DIRECTIONS[:2]):
+        yield plain | disguise | {"name": name, "is_rescaled": True}
+    yield plain | {"name": "ipm", "disguise": "orthogonal", "is_rescaled": True, "distance": 1.2}
 
 
 class Search:
     """Proposes attacks by Optuna's TPE. The same scores always bring the same proposals."""
 
-    def __init__(self, *, rounds: int, counts_vary: bool) -> None:
-        self._rounds, self._counts_vary = rounds, counts_vary
+    def __init__(self, *, rounds: int, attackers: int, counts_vary: bool) -> None:
+        self._rounds, self._attackers, self._counts_vary = rounds, attackers, counts_vary
         self._trials: list[optuna.Trial] = []
         self.scores: list[tuple[float, dict[str, Any]]] = []
         sampler = optuna.samplers.TPESampler(seed=0, n_startup_trials=0, multivariate=False)
@@ -49,11 +70,11 @@ class Search:
         optuna.logging.set_verbosity(optuna.logging.WARNING)  # It would announce every study.
         self._study = optuna.create_study(sampler=sampler)
         optuna.logging.set_verbosity(verbosity)
-        for opening in _openings():
-            self._study.enqueue_trial(opening)
+        self._openings = _openings()
 
     def propose(self) -> dict[str, Any]:
         """Return the next attack, as a scenario writes it."""
+        self._study.enqueue_trial(next(self._openings, None) or self._inherited())
         trial = self._study.ask()
         self._trials.append(trial)
         choose = trial.suggest_categorical
@@ -61,14 +82,30 @@ class Search:
         if choose("is_rescaled", (False, True)):
             attack["distance"] = round(trial.suggest_float("distance", 0.3, 8, log=True), 2)
         for disguise in choose("disguise", _DISGUISES), choose("extra", _EXTRAS):
-            attack |= self._options(trial, disguise)
+            attack |= self._options(trial, disguise, attack.get("distance", 1.0))
         if choose("fresh_ids", (False, True)):
             attack["fresh_ids"] = True
         if self._counts_vary:
             attack["count"] = choose("count", _COUNTS)
         return attack
 
-    def _options(self, trial: optuna.Trial, disguise: str) -> dict[str, Any]:
+    def _inherited(self) -> dict[str, Any]:
+        """Return the choices to hold fixed. Left alone, TPE keeps to those it has tried least."""
+        rank, kept = _REFINEMENTS[len(self._trials) % len(_REFINEMENTS)]
+        leaders: dict[tuple[str, str], dict[str, Any]] = {}
+        for _, trial in sorted(zip(self.scores, self._trials, strict=False), key=lambda p: p[0][0]):
+            leaders.setdefault((trial.params["name"], trial.params["disguise"]), trial.params)
+        parent = list(leaders.values())[rank]
+        inherited = {name: parent[name] for name in kept if name in parent}
+        return (
+            inherited | {"is_rescaled": True} if "extra" in kept and "name" in kept else inherited
+        )
+
+    def _options(self, trial: optuna.Trial, disguise: str, distance: float) -> dict[str, Any]:
+        if disguise == "spread":
+            # At a ratio of 1, the attackers' offsets are at right angles, however hard they push.
+            ratio = trial.suggest_float("ratio", 0, 1.2)
+            return {"spread": round(ratio * distance * math.sqrt(self._attackers), 2)}
         if disguise in _LENGTHS:
             return {disguise: round(trial.suggest_float(disguise, 0, _LENGTHS[disguise]), 2)}
         if disguise == "turns":

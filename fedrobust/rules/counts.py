@@ -5,6 +5,7 @@ import numpy as np
 from fedrobust.geometry import Array
 
 _LEAST_MASS = 1e-12
+_CLAIMED_GAIN = 0.02
 
 
 def largest_minority(clients: int) -> int:
@@ -15,15 +16,15 @@ def surely_honest(clients: int, attackers: int) -> int:
     return clients - min(attackers, largest_minority(clients))
 
 
-def cap_counts(counts: Array, attackers: int) -> Array:
+def cap_counts(counts: Array, attackers: int, *, gain: float = _CLAIMED_GAIN) -> Array:
     """Return masses in proportion to the counts, cut off at a cap.
 
     The cap is at most the count next below the f = `attackers` largest, which some honest client
-    has matched. It is lowered until the f heaviest hold at most twice their share of the clients,
-    and are at most a third of the way from that share to one half.
+    has matched. It is lowered until the f heaviest hold at most `gain` more than their share of the
+    clients, at most twice that share, and are at most a third of the way from it to one half.
 
-    >>> cap_counts(np.array([1e18, 20, 20, 20, 10]), attackers=1)
-    array([1. , 1. , 1. , 1. , 0.5])
+    >>> cap_counts(np.array([1e18, 20, 20, 20, 15]), attackers=1)
+    array([1.  , 1.  , 1.  , 1.  , 0.75])
     """
     if counts.min() == counts.max():
         return np.ones(len(counts))
@@ -32,10 +33,15 @@ def cap_counts(counts: Array, attackers: int) -> Array:
     cap = rest[0]
     if attackers and rest[-1] < cap:
         heads = attackers / len(counts)
-        share = min(2 * heads, heads + (0.5 - heads) / 3)
+        share = heads + min(gain, heads, (0.5 - heads) / 3)
         # The rest must weigh `needed` caps. With j of them at the cap, the tail makes up the gap.
         needed = attackers * (1 - share) / share
         gaps = needed - np.arange(len(rest))
         tails = np.cumsum(rest[::-1])[::-1]
         cap = min(cap, (tails[gaps > 0] / gaps[gaps > 0]).min())
     return np.asarray(np.clip(counts / cap, _LEAST_MASS, 1))
+
+
+def cap_sizes(sizes: Array, attackers: int) -> Array:
+    """As `cap_counts`, but milder, for sizes that attackers do not choose."""
+    return cap_counts(sizes, attackers, gain=1)

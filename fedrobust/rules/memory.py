@@ -1,160 +1,128 @@
-"""Weighing clients by their record over past rounds, within what the open round can vouch for."""
+"""Weighing clients by their record over past rounds. docs/history.md explains each step."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fedrobust.geometry import Array
+from fedrobust.geometry import Array, Points, StackedRows
 from fedrobust.geometry.cloud import DenseCloud
 from fedrobust.geometry.frame import kth_smallest
-from fedrobust.geometry.gram import Gram
-from fedrobust.rules.counts import cap_counts
 from fedrobust.rules.rule import ClientId, Round, Rule, Spectral, Verdict
-from fedrobust.solvers.descent import implausibility
-from fedrobust.solvers.median_filter import weighted_median
-from fedrobust.solvers.solve import heaviest_share
 
 MOST_CLIENTS = 512
-_BEYOND = 1e50
-_DECAY = 0.99
-_FARTHEST_RECORDED = 10.0  # radii
-_FARTHEST_TRUSTED = 2.0
+_DECAY = 0.97
+_FARTHEST = 10.0  # radii
 _TOLERANCE = 1.2  # times the median push
-_RECENTRINGS = 2
-_LATITUDE = 3.0
-_CONCESSIONS = (0, 0.5, 0.75, 0.9, 1)
+_LATITUDE = 1.4  # times the record's variance
+_CONCESSIONS = (1 / 3, 2 / 3, 1)
 
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """Decaying sums over the rounds: of the inner products of the clients' offsets from the centre,
-    each round in units of its own radius, and of each client's presence.
+    """Decaying sums for each pair of clients: of the inner products of their offsets from the
+    centre, each round in units of its own radius, and of the rounds that both were present for.
     """
 
     clients: list[ClientId] = field(default_factory=list)
     products: Array = field(default_factory=lambda: np.zeros((0, 0)))
-    presence: Array = field(default_factory=lambda: np.zeros(0))
+    presence: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
     def including(self, clients: Sequence[ClientId], products: Array) -> "History":
         """Add a round. Its clients come first in the result; the least present may be forgotten."""
         place = {client: index for index, client in enumerate(self.clients)}
-        here = np.array([place.pop(client, -1) for client in clients])
-        others = sorted(place.values(), key=lambda index: -self.presence[index])
+        here = [place.pop(client, -1) for client in clients]  # -1 picks the blank padding.
+        others = sorted(place.values(), key=lambda index: -self.presence[index, index])
         others = others[: MOST_CLIENTS - len(clients)]
-        order = np.r_[here, others].astype(int)  # -1 picks the padding, which is a blank record.
-        summed = _DECAY * np.pad(self.products, (0, 1))[np.ix_(order, order)]
-        presence = _DECAY * np.pad(self.presence, (0, 1))[order]
+        order = np.ix_(*[here + others] * 2)
+        summed, presence = (
+            _DECAY * np.pad(m, (0, 1))[order] for m in (self.products, self.presence)
+        )
         summed[: len(clients), : len(clients)] += products
-        presence[: len(clients)] += 1
+        presence[: len(clients), : len(clients)] += 1
         return History([*clients, *(self.clients[index] for index in others)], summed, presence)
 
     def typical(self, size: int) -> Array:
-        """Return the first clients' products per round that they were present for."""
-        root = np.sqrt(self.presence[:size])
-        return np.asarray(self.products[:size, :size] / root / root[:, None])
+        """Return points that have the first clients' mean inner products, as nearly as any can."""
+        values, vectors = np.linalg.eigh(self.products[:size, :size] / self.presence[:size, :size])
+        return np.asarray(vectors * np.sqrt(np.maximum(values, 0)))
 
 
 @dataclass(eq=False)
 class Remembering(Rule):
-    """One round of a solver with a memory. Afterwards, `history` includes that round.
-
-    Every client in a bucket is charged with the bucket's offset. Buckets change, so only an
-    attacker is charged with its own every time.
-    """
+    """One round of a solver with a memory. Afterwards, `history` includes that round."""
 
     rule: Spectral
     history: History
     clients: Sequence[ClientId]
-    bucket_of: Array
-    shares: Array
 
     def combine(self, round: Round) -> Verdict:
         verdict = self.rule.combine(round)
-        offsets = _offsets(round, verdict.weights) if round.attackers else None
-        if offsets is None:
+        measured = _offsets(round, verdict.weights) if round.attackers else None
+        if measured is None:
             return verdict
-        lengths = np.linalg.norm(offsets, axis=1)
-        recorded = offsets / np.maximum(1, lengths / _FARTHEST_RECORDED)[:, None]
-        products = (recorded @ recorded.T)[np.ix_(self.bucket_of, self.bucket_of)]
         are_strangers = set(self.history.clients).isdisjoint(self.clients)
-        self.history = self.history.including(self.clients, products)
+        offsets, is_near = measured
+        self.history = self.history.including(self.clients, offsets @ offsets.T)
         if are_strangers:
             return verdict
 
-        averaging = np.zeros((round.points.size, len(self.clients)))
-        averaging[self.bucket_of, np.arange(len(self.clients))] = self.shares
-        record = averaging @ self.history.typical(len(self.clients)) @ averaging.T
-        prior = cap_counts(round.masses, round.attackers)
-        prior /= prior.sum()
-        trust = prior * credit(record, prior, round.attackers)
-        trust *= (lengths < _FARTHEST_RECORDED) / np.maximum(1, lengths / _FARTHEST_TRUSTED) ** 2
-        if round.points.size < len(self.clients):  # A shared record is too blurred to acquit.
-            trust *= verdict.weights / prior
-        usual = DenseCloud(Gram(record, 1.0, record.dtype).coordinates(), prior)
-        eps = heaviest_share(prior, round.attackers)
-        return vouched(trust, verdict, DenseCloud(offsets, prior), usual, eps)
+        record = self.history.typical(len(offsets))
+        lengths = np.linalg.norm(record, axis=1)
+        radius = kth_smallest(lengths, len(lengths) // 2 + 1)
+        if not radius:
+            return verdict
+        clipping = radius / np.maximum(lengths, radius)
+        record *= clipping[:, None]
+        # A coordinate of its own makes up a short length, so that the centre earns no trust.
+        padding = np.diag(np.sqrt(np.maximum(radius**2 - lengths**2, 0)))
+        levelled = Points(StackedRows(np.hstack([record, padding])))
+        solved = self.rule.combine(replace(round, points=levelled)).weights
+        prior = round.masses / round.masses.sum()
+        trust = (solved + coalition_weights(record @ record.T, prior, round.attackers)) / 2
+
+        allowed = _LATITUDE * levelled.spectral_norm(trust, round.rng)
+        now = DenseCloud(offsets * clipping[:, None], prior)
+        kept = verdict.weights / prior / (verdict.weights / prior).max()
+        for concession in _CONCESSIONS:
+            shares = trust * is_near * (1 - concession + concession * kept)
+            if shares.any() and now.spectral_norm(shares) <= allowed:
+                # The mean of the clipped updates, each of which lies partway to the centre.
+                pulls = shares / shares.sum() * clipping
+                return Verdict(pulls + max(1 - pulls.sum(), 0) * verdict.weights)
+        return verdict
 
 
-def credit(record: Array, prior: Array, attackers: int) -> Array:
-    """Return the share of its weight that each point keeps: less, the harder its coalition pushes.
+def coalition_weights(products: Array, prior: Array, attackers: int) -> Array:
+    """Return weights that fall as a point's coalition pushes harder than the median one.
 
     If m points, itself included, share an inner product of at least a with it, they can push the
-    mean by m √a. Its push is the greatest m² a for m up to the budget. An honest client with rare
-    data is far out but has few allies, and noise on colluders' copies leaves their products alone.
+    mean by m √a. Its push is the greatest m² a for m up to the budget.
     """
-    kept = np.ones(len(prior))
-    floor = 1 - 2 * heaviest_share(prior, attackers)
-    for _ in range(_RECENTRINGS):
-        shares = prior * kept / (prior @ kept)
-        pulls = record @ shares
-        centred = record - pulls - pulls[:, None] + shares @ pulls
+    weights = prior
+    for _ in range(2):  # The second pass is centred on those whom the first kept.
+        pulls = products @ weights
+        centred = products - pulls - pulls[:, None] + weights @ pulls
         allies = -np.sort(-centred, axis=1)[:, :attackers]
         pushes = np.maximum((allies * np.arange(1, attackers + 1) ** 2).max(axis=1), 1e-12)
-        tolerated = _TOLERANCE * np.median(pushes)
-        while prior @ (kept := np.minimum(1, tolerated / pushes)) < floor and kept.min() < 1:
-            tolerated *= 1.1
-    return kept
+        weights = prior * np.minimum(1, _TOLERANCE * np.median(pushes) / pushes)
+        weights /= weights.sum()
+    return weights
 
 
-def vouched(
-    trust: Array, verdict: Verdict, now: DenseCloud, usual: DenseCloud, eps: float
-) -> Verdict:
-    """Concede to the round's own verdict until the weights explain the round nearly as well.
+def _offsets(round: Round, weights: Array) -> tuple[Array, Array] | None:
+    """Return clipped offsets from the weighted mean, and which needed no clipping.
 
-    Attackers near the centre can make that verdict look better than the honest clients do, so the
-    usual variance under these weights is allowed too, up to a limit that no record can raise.
+    The unit is the radius that holds n - f of them. Return None if those coincide.
     """
-
-    def cost(cloud: DenseCloud, weights: Array) -> float:
-        return implausibility(cloud.spectral_norm(weights), weights / weights.sum(), cloud.prior)
-
-    def spread(cloud: DenseCloud) -> float:
-        return weighted_median(cloud.squared_distances(trust), trust / trust.sum())
-
-    if not (trust.any() and spread(usual)):
-        return verdict
-    # Some honest point lies about a radius out, so no honest variance is much below 1 / n.
-    least = max(cost(now, verdict.weights), 1 / ((1 - eps) * len(trust)))
-    expected = cost(usual, trust) * spread(now) / spread(usual)
-    allowed = _LATITUDE * np.clip(expected, least, least / (1 - 2 * eps) ** 2)
-    kept = verdict.weights / now.prior
-    for concession in _CONCESSIONS:
-        weights = trust * (1 - concession + concession * kept / kept.max())
-        if weights.any() and cost(now, weights) <= allowed:
-            return Verdict(weights / weights.sum())
-    return verdict
-
-
-def _offsets(round: Round, weights: Array) -> Array | None:
-    """Return offsets from the weighted mean, in radii that hold n - f; None if those coincide."""
-    near, coordinates = round.points.coordinates(round.honest)
-    offsets = coordinates - weights[near] @ coordinates
+    in_range, coordinates = round.points.coordinates(round.honest)
+    offsets = coordinates - weights[in_range] @ coordinates
     lengths = np.linalg.norm(offsets, axis=1)
     radius = kth_smallest(lengths, round.honest)
     if not np.ptp(coordinates[lengths <= radius], axis=0).any():
         return None
-    everyone = np.zeros((len(near), offsets.shape[1] + 1))
-    everyone[near, :-1] = offsets / np.maximum(radius, lengths / _BEYOND)[:, None]
-    everyone[~near, -1] = _BEYOND
-    return everyone
+    everyone, is_near = np.zeros((len(in_range), offsets.shape[1] + 1)), in_range.copy()
+    everyone[in_range, :-1] = offsets / np.maximum(radius, lengths / _FARTHEST)[:, None]
+    everyone[~in_range, -1] = _FARTHEST
+    is_near[in_range] = lengths / _FARTHEST < radius
+    return everyone, is_near

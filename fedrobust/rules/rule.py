@@ -8,7 +8,7 @@ from typing import ClassVar, TypeAlias
 import numpy as np
 
 from fedrobust.geometry import Array, Points
-from fedrobust.rules.counts import cap_counts
+from fedrobust.rules.counts import cap_sizes
 from fedrobust.solvers import Solver, solve
 
 ClientId: TypeAlias = int | str
@@ -112,7 +112,7 @@ class Spectral(Rule):
 
     def combine(self, round: Round) -> Verdict:
         # Buckets differ in size, and the attackers may have spoilt the largest.
-        masses = cap_counts(round.masses, round.attackers)
+        masses = cap_sizes(round.masses, round.attackers)
         return Verdict(
             *solve(round.points, masses, round.attackers, self.solver, self.bound, round.rng)
         )

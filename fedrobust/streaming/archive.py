@@ -16,7 +16,7 @@ import numpy as np
 from fedrobust.geometry import Array
 from fedrobust.streaming.spill import SpilledRow, SpillError
 
-VERSION = 2
+VERSION = 3
 PARTIAL = ".partial"
 _NAME = "fedrobust checkpoint"
 _MANIFEST = "manifest.json"

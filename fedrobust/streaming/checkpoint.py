@@ -3,6 +3,9 @@
 from dataclasses import asdict
 from pathlib import Path
 
+import numpy as np
+
+from fedrobust.geometry import Array
 from fedrobust.rules.memory import History
 from fedrobust.rules.registry import describe_rule, described_rule
 from fedrobust.rules.result import Certificate
@@ -54,7 +57,7 @@ def load_tally(
             content["round"],
             dict(content["latest"]),
             content["previous"],
-            History(**content["history"]),
+            _history(**content["history"]),
             dict(content["reasons"]),
             dict(content["sent"]),
         )
@@ -67,6 +70,12 @@ def load_tally(
             buffer.folded[place] = buffer.shelved(as_bucket(mean, layout))
         buffer.trimmed, buffer.greatest = dict(content["trimmed"]), content["greatest"]
         return tally, content["last"] and _result(content["last"], layout)
+
+
+def _history(clients: list[Json], products: Array, presence: Array) -> History:
+    if presence.ndim == 1:  # Versions 1 and 2 count each client's rounds, not each pair's.
+        presence = np.sqrt(np.outer(presence, presence))
+    return History(clients, products, presence)
 
 
 def as_bucket(stored: Json, layout: Layout) -> Bucket:

@@ -160,8 +160,12 @@ class Tally:
         rule, history, previous = self.settings.rule, self.history, self.previous
         sketch = choose_sketch(self.settings.sketch, rule, rows.size, rows.dimension, rng)
         cohort = replace(cohort, points=Points(rows, sketch=sketch))
-        if self.settings.history and isinstance(rule, Spectral) and len(clients) <= MOST_CLIENTS:
-            rule = Remembering(rule, history, clients, cohort.bucket_of, cohort.shares)
+        if (
+            self.settings.history
+            and isinstance(rule, Spectral)
+            and rows.size == len(clients) <= MOST_CLIENTS
+        ):
+            rule = Remembering(rule, history, clients)
         result = Case(rule, roster, cohort, attackers, rng, list(arrival), previous).result()
         if isinstance(rule, Remembering):
             history = rule.history

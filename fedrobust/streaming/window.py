@@ -15,7 +15,7 @@ from fedrobust.rules.budget import (
 )
 from fedrobust.rules.case import Case
 from fedrobust.rules.cohort import Cohort
-from fedrobust.rules.counts import cap_counts
+from fedrobust.rules.counts import cap_sizes
 from fedrobust.rules.registry import find_rule
 from fedrobust.rules.result import Result
 from fedrobust.rules.rule import Rule
@@ -93,7 +93,7 @@ class SlidingMean:
         with self._lock:
             runs, each = self._runs, np.arange(len(self._runs))
             check_size(self._rule, len(runs), self._attackers)
-            masses = cap_counts(np.array(self._lengths, float), self._attackers)
+            masses = cap_sizes(np.array(self._lengths, float), self._attackers)
             cohort = Cohort(as_points(runs), each, np.ones(len(runs)), masses)
             roster = Roster(self._layout, each, [run.discrete for run in runs], {})
             return Case(self._rule, roster, cohort, self._attackers, self._rng).result()
