@@ -83,7 +83,8 @@ def worst(outcomes: list[lab.Outcome], rule: str) -> str:
 
 def cost_of_lying(cell: str) -> float:
     """Return the most points that fresh ids or a claimed count add to the attacks on our rule."""
-    replay, costs = replay_of(cell) | {"rule": "filter"}, []
+    replay: dict[str, Any] = replay_of(cell) | {"rule": "filter"}
+    costs = []
     lies: list[dict[str, Any]] = [{"fresh_ids": True}]
     lies += [{"count": "largest"}] * (replay.get("counts") == "shards")
     for attack in replay["attack"][1:3]:

@@ -93,6 +93,7 @@ def test_any_f_clients_hold_a_minority_after_capping(counts, data):
     share = masses[-attackers:].sum() / masses.sum()
     assert share < 0.5
     assert share <= 2 * attackers / len(counts) * (1 + 1e-9)
+    assert share <= attackers / len(counts) + 0.02 + 1e-9
 
 
 @pytest.mark.parametrize(

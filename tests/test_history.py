@@ -1,8 +1,12 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from truth import error_in_units, top_eigenvalue, with_cluster
 
 import fedrobust as fr
+from fedrobust.lab.scenario import plan
+from fedrobust.lab.simulation import InProcess, simulate
 from fedrobust.rules.memory import MOST_CLIENTS, History
 
 
@@ -50,13 +54,15 @@ def test_an_honest_client_with_rare_data_keeps_its_weight(rng):
 
 
 @pytest.mark.parametrize("dimension", [3, 200])
-@pytest.mark.parametrize("disguise", ["honest", "central"])
+@pytest.mark.parametrize("disguise", ["honest", "central", "one far out"])
 def test_a_good_record_buys_no_large_error(dimension, disguise, solver, rng, tmp_path):
     aggregator = fr.Aggregator(np.zeros(dimension), byzantine=5, rule=solver)
     for _ in range(60):
         updates = rng.standard_normal((25, dimension))
         if disguise == "central":
             updates[20:] = updates[:20].mean(axis=0)
+        if disguise == "one far out":  # It would raise the variance that the record allows.
+            updates[20, 0] += 9 * np.sqrt(dimension)
         play(aggregator, updates)
     aggregator.save(tmp_path / "asleep")
     for distance in [*np.geomspace(1, 100, 25), 1e18, 1e300]:
@@ -64,7 +70,7 @@ def test_a_good_record_buys_no_large_error(dimension, disguise, solver, rng, tmp
         result = play(
             fr.Aggregator.load(tmp_path / "asleep"), with_cluster(honest, 5, distance, rng)
         )
-        assert error_in_units(result.value, honest, 5) < 2
+        assert error_in_units(result.value, honest, 5) < 1.25
         error = np.linalg.norm(result.value - honest.mean(axis=0))
         assert error <= result.error_bound(top_eigenvalue(honest))
 
@@ -112,3 +118,53 @@ def test_history_is_a_decaying_sum_and_stays_bounded():
     assert typical @ typical.T == pytest.approx(np.array([[7, 3], [3, 8.85 / 1.97]]))
     history = history.including(range(MOST_CLIENTS - 1), np.eye(MOST_CLIENTS - 1))
     assert history.clients[MOST_CLIENTS - 1 :] == ["b"]
+
+
+SKEWED = {
+    "clients": 30,
+    "byzantine": 10,
+    "rounds": 60,
+    "learning_rate": 1.0,
+    "task": {"name": "mlp", "hidden": 16},
+    "partition": {"name": "dirichlet", "alpha": 0.3},
+}
+SAMPLED = {
+    "clients": 125,
+    "byzantine": 25,
+    "clients_per_round": 20,
+    "sampling": "stratified",
+    "counts": "shards",
+    "local_steps": 2,
+    "momentum": 0,
+    "learning_rate": 0.5,
+    "rounds": 50,
+    "batch_size": 10,
+    "partition": {"name": "dirichlet", "alpha": 0.1},
+}
+
+
+@pytest.mark.parametrize(
+    ("setting", "attack"),
+    [
+        (SKEWED, {"name": "undo", "distance": 1.5, "spread": 3.1}),
+        (SKEWED, {"name": "ipm", "distance": 1.5, "spread": 3.1, "fresh_ids": True}),
+        (SKEWED, {"name": "fang_krum", "wear": 0.7, "spread": 1.32}),
+        (SAMPLED, {"name": "undo", "distance": 1.4, "count": "largest"}),
+        (SAMPLED, {"name": "label_flip", "search": True, "count": "largest"}),
+    ],
+)
+def test_attacks_that_audits_found_do_no_more_harm_than_without_history_and_counts(setting, attack):
+    rules = ["filter", {"name": "filter", "history": False, "counts": False}]
+    runs = [(run.key, run) for run in plan(setting | {"attack": attack, "rule": rules})]
+    default, simpler = (found.records[-1].accuracy for found in simulate(runs, InProcess()))
+    assert default > max(simpler - 0.02, 0.7)
+
+
+def test_a_checkpoint_with_an_older_record_goes_on_with_it():
+    """In the sample's 30 rounds, clients 20 to 24 pushed as `steady_attack` does."""
+    aggregator = fr.Aggregator.load(
+        Path(__file__).with_name("samples") / "checkpoint-2-history.zip"
+    )
+    updates = np.random.default_rng(0).standard_normal((25, 200))
+    weights = play(aggregator, updates).weights
+    assert weights[20:].max() < 0.8 * np.median(weights[:20])

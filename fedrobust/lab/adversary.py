@@ -55,10 +55,11 @@ class Adversary:
     shift: PositiveInt = 1
     fresh_ids: bool = False
 
-    def claim(self, honest_counts: Array) -> float:
-        named = {"largest": np.max, "mean": np.mean, "smallest": np.min}
+    def claim(self, counts: Array) -> float:
+        """Return the count to send, given those that honest clients may."""
+        named = {"largest": counts.max(), "mean": counts.mean(), "smallest": counts.min()}
         count = self.count or "largest"
-        return float(named[count](honest_counts)) if isinstance(count, str) else count
+        return float(named[count]) if isinstance(count, str) else count
 
     def forge(self, scene: Scene) -> Array:
         """Return the rows to send."""

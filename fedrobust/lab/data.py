@@ -48,7 +48,7 @@ class Data:
         pixels = samples.features.reshape(len(samples.labels), *self.shape)
         if len(self.shape) == 2:
             pixels = pixels[:, None]
-        elif self.shape[2] < self.shape[0]:  # Channels are fewer than rows, so these come last.
+        elif self.shape[0] not in (1, 3) and self.shape[2] <= 4:  # The channels come last.
             pixels = np.moveaxis(pixels, 3, 1)
         return samples._replace(features=pixels)
 

@@ -58,7 +58,7 @@ class Scene:
     @cached_property
     def drift(self) -> Array:
         """How far the model has come from its start."""
-        return np.zeros_like(self.mean) + (self.model - self.start)
+        return np.broadcast_to(self.model - self.start, self.mean.shape)
 
 
 def unit(vector: Array) -> Array:

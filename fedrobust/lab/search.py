@@ -74,7 +74,7 @@ class Search:
 
     def propose(self) -> dict[str, Any]:
         """Return the next attack, as a scenario writes it."""
-        self._study.enqueue_trial(next(self._openings, None) or self._inherited())
+        self._study.enqueue_trial(next(self._openings, {}) or self._inherited())
         trial = self._study.ask()
         self._trials.append(trial)
         choose = trial.suggest_categorical

@@ -100,3 +100,29 @@ def test_byzfls_attacks_run_against_our_functions(rng):
     rule, honest = fr.as_function(byzantine=10), skewed_gradients(40, rng)
     assert max(error(rule, attack, honest) for attack in attacks(rule).values()) < 1.25
     assert isinstance(rule(torch.tensor(honest)), torch.Tensor)
+
+
+def test_shared_buffers_are_pytorchs_own_running_statistics():
+    def build(shape, classes):
+        layers = torch.nn.Conv2d(shape[0], 3, 3), torch.nn.BatchNorm2d(3), torch.nn.Flatten()
+        return torch.nn.Sequential(*layers, torch.nn.Linear(3 * 6 * 6, classes))
+
+    task = {"name": "torch", "module": build, "images": True, "buffers": True}
+    whole = {"clients": 1, "byzantine": 0, "batch_size": 2000, "momentum": 0}
+    [settings] = plan(whole | {"task": task, "rounds": 2, "local_epochs": 3})
+    [outcome] = simulate([("run", settings)], InProcess())
+
+    torch.manual_seed(int(np.random.default_rng([0, 0]).integers(2**63)))
+    module, data = build((1, 8, 8), 10), settings.data.value
+
+    def loss(samples):
+        logits = module(torch.tensor(samples.features).view(-1, 1, 8, 8))
+        return torch.nn.functional.cross_entropy(logits, torch.tensor(samples.labels))
+
+    optimizer = torch.optim.SGD(module.parameters(), lr=0.1)
+    for _ in range(6):
+        optimizer.zero_grad()
+        loss(data.training).backward()
+        optimizer.step()
+    module.eval()
+    assert outcome.records[-1].loss == pytest.approx(loss(data.held_out).item(), rel=1e-4)

@@ -74,7 +74,7 @@ class Standing:
     @property
     def skipped(self) -> float:
         """The share of rounds that did not close, in the run that has most."""
-        return max(run.skipped / run.settings["rounds"] for run in self.outcomes)
+        return max(run.skipped / len(run.weights) for run in self.outcomes)
 
     @property
     def by_attack(self) -> dict[str, list[Outcome]]:

@@ -1,0 +1,69 @@
+import pytest
+from typer.testing import CliRunner
+
+from fedrobust import lab
+from fedrobust.cli import app
+from fedrobust.lab.search import Search
+
+SMALL = {"clients": 8, "byzantine": 2, "rounds": 5, "learning_rate": 2.0}
+
+
+def test_the_search_finds_a_harmful_region_that_no_opening_lies_in():
+    def merit(attack):
+        return (attack["name"] != "strike") + abs(attack.get("distance", 1) - 2.5) / 10
+
+    search = Search(rounds=10, attackers=4, counts_vary=True)
+    for _ in range(70):
+        attack = search.propose()
+        search.tell(attack, merit(attack))
+    first, second = search.worst(2)
+    assert (first["name"], first["distance"]) == ("strike", pytest.approx(2.5, abs=0.3))
+    assert second["name"] != "strike"
+
+
+def test_an_audit_ranks_resumes_and_replays(cluster, tmp_path, monkeypatch):
+    (tmp_path / "mine.py").write_text("def idle(scene):\n    return scene.mean")
+    lines = [f"{key} = {value}" for key, value in SMALL.items()]
+    lines += ["rule = ['mean', 'filter']", "attack = 'mine.py:idle'", "seed = 4"]
+    (tmp_path / "s.toml").write_text("\n".join(lines))
+    monkeypatch.chdir(tmp_path)
+    shown = CliRunner().invoke(app, ["audit", "s.toml", "--budget", "6", "--seeds", "2"])
+    assert shown.exit_code == 0
+    assert shown.stdout.index("filter") < shown.stdout.index("mean")
+    before = {path: path.stat().st_mtime_ns for path in tmp_path.glob("s-audit/runs/*")}
+
+    found = lab.audit("s.toml", out="s-audit", budget=40, seeds=2)
+    assert before == {path: path.stat().st_mtime_ns for path in before}
+    runs = [lab.Outcome.model_validate_json(p.read_text()) for p in tmp_path.glob("s-audit/runs/*")]
+    for rule in ("mean", "filter"):
+        own = [run for run in runs if (run.settings["rule"], run.settings["seed"]) == (rule, 4)]
+        assert 38 <= len(own) <= 40  # A proposal may repeat an earlier one.
+        least = min(run.records[-1].accuracy for run in own)
+        worst = {run.settings["attack"] for run in own if run.records[-1].accuracy == least}
+        replays = [run for run in found.outcomes if run.settings["attack"] in worst]
+        assert len({(run.settings["rule"], run.settings["seed"]) for run in replays}) == 4
+    assert {run.settings["seed"] for run in found.outcomes} == {5, 6}
+    assert {"none", "mine.py:idle"} <= {run.settings["attack"] for run in found.outcomes}
+    assert lab.run(*found.scenarios, out="again") == found.outcomes
+
+
+def test_each_condition_has_its_own_search(cluster, tmp_path):
+    scenario = SMALL | {"byzantine": [1, 3], "task": "mean", "data": "gaussian", "momentum": 0.5}
+    found = lab.audit(scenario, out=tmp_path, budget=2, seeds=1)
+    assert [path.name for path in found.scenarios] == ["attacks-1.toml", "attacks-2.toml"]
+    assert [run.attackers for run in found.outcomes] == [1] * 3 + [3] * 3
+
+
+@pytest.mark.parametrize(
+    ("scenario", "options", "message"),
+    [
+        ({"byzantine": 0}, {}, "needs attackers"),
+        ({"rule": lambda cloud, eps, bound, rng: cloud.prior}, {}, "module:name"),
+        ({"seed": [0, 1]}, {"budget": 1}, "at least 2"),
+        ({}, {"budget": 10**9}, "at most 10,000"),
+    ],
+)
+def test_an_audit_that_cannot_be_made_is_refused(scenario, options, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        lab.audit(SMALL | scenario, out=tmp_path / "out", **options)
+    assert not (tmp_path / "out").exists()
