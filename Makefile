@@ -39,9 +39,9 @@ $(VENV)/has-package: pyproject.toml
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-# ByzFL and ByzPy ask for torchvision, and ByzPy for old NumPy. Their aggregators need neither.
+# These peers ask for torchvision, old NumPy and much else. Their aggregators need none of it.
 $(VENV)/has-peers: $(VENV)/has-benchmark
-	$(BIN)/pip install --quiet --no-deps byzfl==0.0.11 byzpy==0.1.4
+	$(BIN)/pip install --quiet --no-deps byzfl==0.0.11 byzpy==0.1.4 fedml==0.9.6
 	touch $@
 
 .PRECIOUS: $(VENV)/has-%

@@ -4,6 +4,8 @@ import importlib
 import os
 import sys
 from importlib.util import find_spec, module_from_spec
+from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 
@@ -15,6 +17,17 @@ def byzfl(part: str) -> Any:
             raise SystemExit("ByzFL is missing: pip install --no-deps byzfl==0.0.11")
         sys.modules["byzfl"] = module_from_spec(spec)
     return importlib.import_module(f"byzfl.{part}")
+
+
+def fedml_defence(name: str) -> Any:
+    """Import one of FedML's defences without its parent packages, which need much else."""
+    spec = find_spec("fedml")
+    if spec is None or spec.origin is None:
+        raise SystemExit("FedML is missing: pip install --no-deps fedml==0.9.6")
+    security = ModuleType("fedml_security")
+    security.__path__ = [str(Path(spec.origin).parent / "core" / "security")]
+    sys.modules.setdefault(security.__name__, security)
+    return importlib.import_module(f"fedml_security.defense.{name}_defense")
 
 
 def byzpy(name: str) -> Any:

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from truth import error_in_units, top_eigenvalue, with_cluster
 
 import fedrobust as fr
-from fedrobust.rules.counts import cap_counts
+from fedrobust.rounds.buckets import cap_counts
 
 Pair = namedtuple("Pair", "left right")
 STRUCTURES = {

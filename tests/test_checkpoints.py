@@ -53,12 +53,13 @@ def finish(aggregator):
     "rule", [*RULES, "arc+nnm+median", chain(Clip(2.0), CenteredClipping(0.5)), MoNNA(2)], ids=str
 )
 def test_a_restored_aggregator_equals_one_never_stopped(rule, tmp_path):
-    aggregator = half_way(rule=rule, seed=None, population=np.int64(21))
+    buckets = "auto" if rule == "foolsgold" else 7  # It needs ids.
+    aggregator = half_way(rule=rule, buckets=buckets, seed=None, population=np.int64(21))
     aggregator.save(tmp_path / "state")
     assert finish(fr.Aggregator.load(tmp_path / "state")) == finish(aggregator)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_the_stored_samples_still_open(version):
     aggregator = fr.Aggregator.load(SAMPLE.with_stem(f"checkpoint-{version}"))
     assert aggregator.submit(5, update(5, 1)).duplicate
@@ -195,3 +196,11 @@ class AgainstAList(RuleBasedStateMachine):
 
 TestAgainstAList = AgainstAList.TestCase
 TestAgainstAList.settings = settings(stateful_step_count=40)
+
+
+def test_an_older_checkpoint_keeps_centered_clippings_centre():
+    """The sample has seen five such rounds, each of which moves the centre by its radius, 1."""
+    aggregator = fr.Aggregator.load(SAMPLE.with_stem("checkpoint-2-clipping"))
+    for client in range(3):
+        aggregator.submit(client, 100.0)
+    assert aggregator.close_round().value == pytest.approx(6)

@@ -9,10 +9,19 @@ from truth import covariance, top_eigenvalue, with_cluster
 
 import fedrobust as fr
 from fedrobust.geometry.gram import Gram
-from fedrobust.rules import CenteredClipping, Clip, MoNNA, MultiKrum, chain
+from fedrobust.rules import CenteredClipping, Clip, ClipNoise, Flame, MoNNA, MultiKrum, chain
 from fedrobust.rules.registry import RULES
 
-ROBUST = [*sorted(set(RULES) - {"mean"}), "nnm+median", "arc+nnm+geometric_median", "clip+mean"]
+# These three are open to huge values by definition, and two others add noise unless told not to.
+OPEN, NOISY = {"mean", "dnc", "foolsgold"}, {"clip_noise", "flame"}
+ROBUST = [
+    *sorted(set(RULES) - OPEN - NOISY),
+    ClipNoise(noise=0),
+    Flame(noise=0),
+    "nnm+median",
+    "arc+nnm+geometric_median",
+    "clip+mean",
+]
 
 
 def by_krum_score(x, f):
@@ -136,7 +145,7 @@ def test_every_rule_screens_and_survives_extremes(rule, shape, dtype, rng):
         assert np.linalg.norm(result.value["w"]) < 1.5 * np.linalg.norm(honest, axis=1).max()
 
 
-@pytest.mark.parametrize("rule", ROBUST)
+@pytest.mark.parametrize("rule", [*ROBUST, *sorted(OPEN)])
 @pytest.mark.parametrize(("size", "byzantine"), [(1, 0), (2, 0), (7, 1)])
 @pytest.mark.parametrize("value", [0.0, 0.3])
 def test_every_rule_returns_identical_updates(rule, size, byzantine, value):
@@ -144,7 +153,7 @@ def test_every_rule_returns_identical_updates(rule, size, byzantine, value):
     assert result.value == pytest.approx([value] * 4)
 
 
-@pytest.mark.parametrize("rule", ROBUST)
+@pytest.mark.parametrize("rule", [*ROBUST, *sorted(OPEN | NOISY)])
 def test_every_rules_error_bound_holds(rule, rng):
     for distance in (1, 3, 10):
         honest = rng.standard_normal((9, 6)) + 3

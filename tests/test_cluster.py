@@ -76,7 +76,7 @@ def test_killed_hung_and_late_clients():
             ray.get(dying)
         with pytest.raises(fr.QuorumError, match="quorum of 12"):
             remote.close_round()
-        while inside(remote.actor, lambda actor: len(actor._tally.reasons)) < 8:
+        while inside(remote.actor, lambda actor: len(actor._current.reasons)) < 8:
             time.sleep(0.05)
         assert send(remote, range(13, 5, -1)) == [True] * 6 + [False] * 2
         assert remote.close_round().value == pytest.approx(expected(range(14)).value)

@@ -7,7 +7,7 @@ from truth import error_in_units, top_eigenvalue, with_cluster
 import fedrobust as fr
 from fedrobust.lab.scenario import plan
 from fedrobust.lab.simulation import InProcess, simulate
-from fedrobust.rules.memory import MOST_CLIENTS, History
+from fedrobust.rules.history import MOST_CLIENTS, recorded, typical_offsets
 
 
 def play(aggregator, updates, clients=None):
@@ -108,16 +108,16 @@ def test_changing_buckets_and_changing_ids_stay_safe(distance, rng):
 
 
 def test_history_is_a_decaying_sum_and_stays_bounded():
-    history = History().including(["a", "b"], np.array([[1.0, 2], [2, 5]]))
-    history = history.including(["c", "b"], np.array([[7.0, 3], [3, 4]]))
-    assert history.clients == ["c", "b", "a"]
-    assert history.products == pytest.approx(
+    history = recorded(None, ["a", "b"], np.array([[1.0, 2], [2, 5]]))
+    history = recorded(history, ["c", "b"], np.array([[7.0, 3], [3, 4]]))
+    assert history["clients"] == ["c", "b", "a"]
+    assert history["products"] == pytest.approx(
         np.array([[7, 3, 0], [3, 8.85, 1.94], [0, 1.94, 0.97]])
     )
-    typical = history.typical(2)
+    typical = typical_offsets(history, 2)
     assert typical @ typical.T == pytest.approx(np.array([[7, 3], [3, 8.85 / 1.97]]))
-    history = history.including(range(MOST_CLIENTS - 1), np.eye(MOST_CLIENTS - 1))
-    assert history.clients[MOST_CLIENTS - 1 :] == ["b"]
+    history = recorded(history, range(MOST_CLIENTS - 1), np.eye(MOST_CLIENTS - 1))
+    assert history["clients"][MOST_CLIENTS - 1 :] == ["b"]
 
 
 SKEWED = {
@@ -161,10 +161,12 @@ def test_attacks_that_audits_found_do_no_more_harm_than_without_history_and_coun
 
 
 def test_a_checkpoint_with_an_older_record_goes_on_with_it():
-    """In the sample's 30 rounds, clients 20 to 24 pushed as `steady_attack` does."""
-    aggregator = fr.Aggregator.load(
-        Path(__file__).with_name("samples") / "checkpoint-2-history.zip"
+    """The sample has seen the same 30 rounds as `remembered` plays."""
+    stored = fr.Aggregator.load(Path(__file__).with_name("samples") / "checkpoint-2-history.zip")
+    played, blank = (
+        remembered(np.random.default_rng(0))[0],
+        fr.Aggregator(np.zeros(200), byzantine=5),
     )
-    updates = np.random.default_rng(0).standard_normal((25, 200))
-    weights = play(aggregator, updates).weights
-    assert weights[20:].max() < 0.8 * np.median(weights[:20])
+    updates = np.random.default_rng(1).standard_normal((25, 200))
+    old, new, none = (play(each, updates).weights[20:].sum() for each in (stored, played, blank))
+    assert abs(old - new) < 0.25 * abs(none - new)

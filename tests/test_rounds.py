@@ -161,7 +161,7 @@ def test_discarding_forgets_only_the_open_round():
 def test_no_more_than_two_rows_a_bucket_are_kept():
     aggregator = fr.Aggregator(LIKE, byzantine=1, buckets=5)
     fill(aggregator, range(1000))
-    buffer = aggregator._tally.buffer
+    buffer = aggregator._current.buffer
     assert (len(buffer.held), len(buffer.folded)) == (5, 5)
 
 

@@ -7,9 +7,9 @@ from typing import Any, Self
 import ray
 from ray.exceptions import ActorDiedError, ActorUnavailableError, GetTimeoutError, RayTaskError
 
-from fedrobust.streaming.aggregator import Aggregator
+from fedrobust.streaming.aggregator import Aggregator, open_round_of
 from fedrobust.streaming.modes import Buffered
-from fedrobust.streaming.tally import Receipt
+from fedrobust.streaming.open_round import Receipt
 
 _PAUSE = 0.02
 
@@ -27,7 +27,7 @@ class Handle:
         if not ray.is_initialized():  # It would start itself, with defaults that reach out.
             raise RuntimeError("Ray is not running; use `with ray_session():`, or start your own")
         self.byzantine = aggregator.byzantine
-        self._settings = aggregator._tally.settings
+        self._settings = open_round_of(aggregator).settings
         self._timeout = timeout
 
     @property

@@ -10,10 +10,10 @@ import ray
 from fedrobust.distributed.handle import Handle
 from fedrobust.distributed.store import Store
 from fedrobust.rules.rule import ClientId
-from fedrobust.streaming.aggregator import Aggregator
+from fedrobust.streaming.aggregator import Aggregator, open_round_of
 from fedrobust.streaming.archive import CheckpointError
 from fedrobust.streaming.buffer import Bucket
-from fedrobust.streaming.tally import Receipt, RoundResult, Tally, checked_id, screened
+from fedrobust.streaming.open_round import OpenRound, Receipt, RoundResult, checked_id, screened
 
 _LEAST_JOURNAL = 64
 
@@ -42,11 +42,11 @@ class RemoteAggregator(Handle):
             raise ValueError("durable=True needs a folder= to write to")
         path = None if folder is None else Path(folder).absolute()
         # The open round follows in a call of its own, or Ray would keep it for every restart.
-        tally = aggregator._tally
+        current = open_round_of(aggregator)
         actor_class: Any = ray.remote(num_cpus=0, max_restarts=-1 if path else 0)(AggregatorActor)
-        self.actor = actor_class.remote(Tally(tally.settings, tally.entropy), path, durable)
+        self.actor = actor_class.remote(OpenRound(current.settings, current.entropy), path, durable)
         try:
-            self._call("start", tally)
+            self._call("start", current)
         except BaseException:
             self.shutdown()
             raise
@@ -79,57 +79,57 @@ class RemoteAggregator(Handle):
 class AggregatorActor:
     """Writes before it changes, so a failed write leaves memory and disk in agreement."""
 
-    def __init__(self, blank: Tally, folder: Path | None, durable: bool) -> None:
+    def __init__(self, blank: OpenRound, folder: Path | None, durable: bool) -> None:
         self._blank = blank
         self._store = folder and Store(folder)
         self._durable = durable
-        self._opened: Tally | None = None
+        self._opened: OpenRound | None = None
         self._last: RoundResult | None = None
 
-    def start(self, tally: Tally) -> None:
-        tally = deepcopy(tally)
-        self._opened, self._last = self._store.open(tally) if self._store else (tally, None)
+    def start(self, current: OpenRound) -> None:
+        current = deepcopy(current)
+        self._opened, self._last = self._store.open(current) if self._store else (current, None)
 
     def status(self) -> tuple[int, bool]:
-        return self._tally.round, self._tally.is_complete
+        return self._current.round, self._current.is_complete
 
     def submit(self, client: ClientId, stored: list[Any], round: Any) -> Receipt | None:
-        tally = self._tally
-        if (refusal := tally.refusal(client, round)) is not None:
+        current = self._current
+        if (refusal := current.refusal(client, round)) is not None:
             return refusal
-        if tally.is_full:
+        if current.is_full:
             return None
         update = deepcopy(ray.get(stored[0]))
         if self._store and self._durable and isinstance(update, Bucket):
             # A checkpoint holds about as many rows as the journal that it replaces.
-            if self._store.journalled >= max(_LEAST_JOURNAL, 2 * tally.settings.buckets):
+            if self._store.journalled >= max(_LEAST_JOURNAL, 2 * current.settings.buckets):
                 self.checkpoint()
-            self._store.record(tally, client, update, round)
-        return tally.admit(client, update, round)
+            self._store.record(current, client, update, round)
+        return current.admit(client, update, round)
 
     def close(self, round: int) -> RoundResult:
-        if round == self._tally.round:
-            self._advance(*self._tally.closed())
+        if round == self._current.round:
+            self._advance(*self._current.closed())
         if self._last is None or self._last.round != round:
             raise ValueError(f"round {round} is neither open nor the last that was closed")
         return self._last
 
     def discard(self, round: int) -> None:
-        if round == self._tally.round:
-            self._advance(None, self._tally.discarded())
+        if round == self._current.round:
+            self._advance(None, self._current.discarded())
 
     def checkpoint(self) -> None:
         if not self._store:
             raise ValueError("there is nowhere to save to; pass folder= to RemoteAggregator")
-        self._store.save(self._tally, self._last)
+        self._store.save(self._current, self._last)
 
-    def _advance(self, result: RoundResult | None, following: Tally) -> None:
+    def _advance(self, result: RoundResult | None, following: OpenRound) -> None:
         if self._store:
             self._store.save(following, result)
         self._opened, self._last = following, result
 
     @property
-    def _tally(self) -> Tally:
+    def _current(self) -> OpenRound:
         if self._opened is None:  # Ray has restarted the actor.
             if not (self._store and self._store.checkpoint.exists()):
                 raise CheckpointError("the actor restarted on a node that cannot see its folder")

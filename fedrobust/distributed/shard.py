@@ -10,12 +10,12 @@ from ray.exceptions import RayError
 
 from fedrobust.geometry import Array
 from fedrobust.geometry.gram import Gram
-from fedrobust.geometry.shards import stand_ins, summed
-from fedrobust.rules.counts import surely_honest
+from fedrobust.geometry.shards import joined
 from fedrobust.rules.rule import ClientId
+from fedrobust.solvers.caps import surely_honest
 from fedrobust.streaming.buffer import Bucket, BucketBuffer
+from fedrobust.streaming.open_round import OpenRound, Receipt, RoundResult, screened
 from fedrobust.streaming.spill import Spilling
-from fedrobust.streaming.tally import Receipt, RoundResult, Tally, screened
 from fedrobust.updates import Layout
 from fedrobust.updates.layout import medians
 
@@ -62,55 +62,55 @@ class Shard:
 
 
 class Coordinator:
-    """Keeps the tally with no columns in it. An update is folded only once every shard has it."""
+    """Keeps the open round without its columns. An update is folded once every shard has it."""
 
-    def __init__(self, tally: Tally, shards: list[Any], patience: float) -> None:
+    def __init__(self, current: OpenRound, shards: list[Any], patience: float) -> None:
         self._shards = shards
         self._patience = patience
         self._is_torn = False
-        self._open(tally)
+        self._open(current)
 
     def status(self) -> tuple[int, bool]:
-        return self._tally.round, self._tally.is_complete or self._is_torn
+        return self._current.round, self._current.is_complete or self._is_torn
 
     def submit(
         self, client: ClientId, books: Bucket | str, pieces: list[Any], round: Any
     ) -> Receipt | None:
-        tally = self._tally
-        if (refusal := tally.refusal(client, round)) is not None:
+        current = self._current
+        if (refusal := current.refusal(client, round)) is not None:
             return refusal
-        if tally.is_full:
+        if current.is_full:
             return None
         if isinstance(books, Bucket):
             staged = [s.stage.remote([p]) for s, p in zip(self._shards, pieces, strict=True)]
             problems = [f"shard {i}: {why}" for i, why in enumerate(self._await(staged)) if why]
             books = problems[0] if problems else books._replace(row=np.zeros(1))
-        receipt = tally.admit(client, books, round)
+        receipt = current.admit(client, books, round)
         if receipt:
-            self._on_all("fold", client, tally.buffer.counts[client])
+            self._on_all("fold", client, current.buffer.counts[client])
         return receipt
 
     def close(self, round: int) -> tuple[RoundResult, list[Array]]:
         """Return the result, whose value is a reference for each shard, and the integer leaves."""
-        tally = self._tally
-        if round != tally.round:
+        current = self._current
+        if round != current.round:
             raise ValueError(f"round {round} has been closed by another caller")
-        attackers = tally.attackers()
-        discrete = tally.buffer.sampled_discrete()
+        attackers = current.attackers()
+        discrete = current.buffer.sampled_discrete()
         keep = surely_honest(len(discrete), attackers)
-        result, following = tally.closed(stand_ins(summed(self._on_all("gram", keep), keep)))
-        pieces = [shard.mean.remote(result._certificate.weights) for shard in self._shards]
+        result, following = current.closed(joined(self._on_all("gram", keep), keep))
+        pieces = [shard.mean.remote(result.value) for shard in self._shards]
         self._await([s.holds.remote(p) for s, p in zip(self._shards, pieces, strict=True)])
         self._open(following)
         return replace(result, value=pieces), medians(discrete)
 
     def discard(self, round: int) -> None:
-        if round == self._tally.round:
+        if round == self._current.round:
             self._is_torn = False
-            self._await(self._open(self._tally.discarded()))  # A shard may still be restarting.
+            self._await(self._open(self._current.discarded()))  # A shard may still be restarting.
 
-    def _open(self, tally: Tally) -> list[Any]:
-        self._tally, buffer = tally, tally.buffer
+    def _open(self, current: OpenRound) -> list[Any]:
+        self._current, buffer = current, current.buffer
         # Only this call may be repeated on a shard that restarts: it starts from nothing.
         calls = (shard.open.options(max_task_retries=-1) for shard in self._shards)
         arguments = buffer.buckets, buffer.secret, buffer.attackers, buffer.spilling
@@ -127,6 +127,6 @@ class Coordinator:
             except RayError as error:
                 self._is_torn, cause = True, error
         raise RuntimeError(
-            f"a shard failed and lost its columns of round {self._tally.round}; call "
+            f"a shard failed and lost its columns of round {self._current.round}; call "
             f"discard_round() and have the clients submit again"
         ) from cause

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import ray
 
+from fedrobust.checks import check_whole
 from fedrobust.distributed.handle import Handle
 from fedrobust.distributed.shard import Coordinator, Shard
-from fedrobust.rules.budget import check_whole
+from fedrobust.rules.registry import check_shardable
 from fedrobust.rules.rule import ClientId
-from fedrobust.streaming.aggregator import Aggregator
+from fedrobust.streaming.aggregator import Aggregator, open_round_of
 from fedrobust.streaming.buffer import Bucket
-from fedrobust.streaming.tally import Receipt, RoundResult, checked_id, screened
+from fedrobust.streaming.open_round import Receipt, RoundResult, checked_id, screened
 from fedrobust.updates import Layout
 
 _NO_COLUMNS = Layout.like(0.0)
@@ -41,8 +42,8 @@ class ShardedAggregator(Handle):
         layout = self._settings.layout
         if check_whole("shards", shards, least=1) > layout.dimension:
             raise ValueError(f"shards={shards} exceeds the model's {layout.dimension} values")
-        self._settings.rule.check_shardable()
-        if aggregator._tally.reasons:
+        check_shardable(self._settings.rule)
+        if open_round_of(aggregator).reasons:
             raise ValueError("the aggregator's open round must be empty; close or discard it first")
         edges = [layout.dimension * shard // shards for shard in range(shards + 1)]
         self.columns = [slice(start, stop) for start, stop in pairwise(edges)]
@@ -54,7 +55,7 @@ class ShardedAggregator(Handle):
             for start, stop in pairwise(edges)
         ]
         coordinator: Any = ray.remote(num_cpus=0)(Coordinator)
-        self.actor = coordinator.remote(aggregator._tally, self.shards, timeout / 2)
+        self.actor = coordinator.remote(open_round_of(aggregator), self.shards, timeout / 2)
 
     def submit(
         self, client_id: ClientId, update: Any, *, count: float = 1, round: int | None = None

@@ -8,8 +8,13 @@ from filelock import FileLock, Timeout
 from fedrobust.rules.rule import ClientId
 from fedrobust.streaming.archive import PARTIAL, CheckpointError, read_archive, write_archive
 from fedrobust.streaming.buffer import Bucket
-from fedrobust.streaming.checkpoint import as_bucket, describe_settings, load_tally, save_tally
-from fedrobust.streaming.tally import RoundResult, Tally
+from fedrobust.streaming.checkpoint import (
+    as_bucket,
+    describe_settings,
+    load_checkpoint,
+    save_checkpoint,
+)
+from fedrobust.streaming.open_round import OpenRound, RoundResult
 
 _LOCK_SECONDS = 5  # A killed predecessor may still be on its way out.
 
@@ -21,7 +26,7 @@ class Store:
         self._journal = folder / "journal"
         self._lock = FileLock(folder / "lock", thread_local=False)
 
-    def open(self, fresh: Tally) -> tuple[Tally, RoundResult | None]:
+    def open(self, fresh: OpenRound) -> tuple[OpenRound, RoundResult | None]:
         """Return what the folder holds, or start it with `fresh`."""
         self._journal.mkdir(parents=True, exist_ok=True)
         try:
@@ -32,7 +37,7 @@ class Store:
             self.save(fresh, None)
             return fresh, None
         rule, spilling = None if _is_named(fresh) else fresh.settings.rule, fresh.settings.spilling
-        stored, last = load_tally(self.checkpoint, rule, spilling.folder if spilling else None)
+        stored, last = load_checkpoint(self.checkpoint, rule, spilling.folder if spilling else None)
         if changed := _differences(stored, fresh):
             raise CheckpointError(
                 f"{self.checkpoint} was saved with another {', '.join(changed)}; pass the same "
@@ -45,27 +50,28 @@ class Store:
                     stored.admit(client, as_bucket(update, stored.settings.layout), round)
         return stored, last
 
-    def record(self, tally: Tally, client: ClientId, update: Bucket, round: int) -> None:
+    def record(self, current: OpenRound, client: ClientId, update: Bucket, round: int) -> None:
         entry = self._journal / f"{self.journalled:012}.update"
-        write_archive(entry, [tally.round, client, update, round])
+        write_archive(entry, [current.round, client, update, round])
         self.journalled += 1
 
-    def save(self, tally: Tally, last: RoundResult | None) -> None:
-        save_tally(tally, self.checkpoint, last)
+    def save(self, current: OpenRound, last: RoundResult | None) -> None:
+        save_checkpoint(current, self.checkpoint, last)
         for spent in [*self._journal.iterdir(), *self.checkpoint.parent.glob(f".*{PARTIAL}")]:
             with suppress(OSError):  # The checkpoint stands, and leftovers replay as duplicates.
                 spent.unlink()
         self.journalled = 0
 
 
-def _is_named(tally: Tally) -> bool:
-    return describe_settings(tally.settings)["rule"] is not None
+def _is_named(current: OpenRound) -> bool:
+    return describe_settings(current.settings)["rule"] is not None
 
 
-def _differences(stored: Tally, fresh: Tally) -> list[str]:
+def _differences(stored: OpenRound, fresh: OpenRound) -> list[str]:
     old, new = describe_settings(stored.settings), describe_settings(fresh.settings)
     # A folder keeps the buckets that it began with, even where spilling would now allow more.
     spilling = fresh.settings.spilling
     is_resized = spilling and spilling.is_required and not stored.settings.spilling
+    is_resized = is_resized and new["buckets"] > old["buckets"]
     free = ("spilling", "buckets") if is_resized else ("spilling",)
     return [name for name in new if old[name] != new[name] and name not in free]

@@ -109,8 +109,6 @@ class DenseCloud:
         def visit(rows: slice) -> Array:
             return work(self._coordinates[rows] - center, rows)
 
-        if len(self._bands) == 1:
-            return [visit(self._bands[0])]
         return list(ordered_map(visit, self._bands, len(self._bands) // 8))
 
 

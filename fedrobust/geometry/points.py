@@ -25,6 +25,8 @@ class Points:
     With a `sketch`, inner products come from that. Means always come from the rows themselves.
     """
 
+    has_coordinates = True
+
     def __init__(
         self,
         rows: Rows,
@@ -88,6 +90,12 @@ class Points:
             self._gram, self._accurate_for = Gram.careful(self.rows, keep, self.sketch), set()
         self._accurate_for.add(keep)
         return self._gram
+
+    def inner_products(self) -> Array:
+        """Return the exact inner products about 0, in true units."""
+        parts = self.rows.map(lambda block, *_: (wide := block.astype(float)) @ wide.T)
+        with np.errstate(all="ignore"):
+            return np.asarray(sum(parts, np.zeros((self.size, self.size))))
 
     def pairwise(self, keep: int) -> Array:
         """Return all squared distances, in some unit."""

@@ -118,9 +118,12 @@ class Rows(ABC):
 
     def stacked(self) -> "StackedRows":
         """Return the rows as one array, copying them unless they already are."""
+        return StackedRows(self.copied())
+
+    def copied(self) -> Array:
         matrix = np.empty((self.size, self.dimension), self.dtype)
         self.visit(lambda block, columns, _: np.copyto(matrix[:, columns], block))
-        return StackedRows(matrix)
+        return matrix
 
 
 class StackedRows(Rows):

@@ -7,12 +7,13 @@ import numpy as np
 
 from fedrobust.geometry.frame import kth_smallest
 from fedrobust.geometry.gram import Gram
-from fedrobust.geometry.rows import Array
+from fedrobust.geometry.points import Points
+from fedrobust.geometry.rows import StackedRows
 
 _FAR = 1e300
 
 
-def summed(grams: Sequence[Gram], keep: int) -> Gram:
+def _summed(grams: Sequence[Gram], keep: int) -> Gram:
     """Add Gram matrices of column ranges, each of which has its own centre and scale."""
     # A range in which the majority coincides has its scale set by the others, perhaps attackers.
     telling = [gram for gram in grams if kth_smallest(gram.from_medoid(keep), keep) > 0] or grams
@@ -23,10 +24,13 @@ def summed(grams: Sequence[Gram], keep: int) -> Gram:
         return Gram(np.sum(parts, axis=0), scale, min(gram.dtype for gram in grams))
 
 
-def stand_ins(gram: Gram) -> Array:
-    """Return n points in n dimensions that lie as the real ones do, or as far out of range."""
+def joined(grams: Sequence[Gram], keep: int) -> Points:
+    """Return points that lie as the real ones do, or as far out of range, in axes of their own."""
+    gram = _summed(grams, keep)
     near = np.flatnonzero(gram.in_range)
     coordinates = np.diag(np.where(gram.in_range, 0, _FAR))
     with np.errstate(over="ignore"):
         coordinates[np.ix_(near, near)] = gram.select(near).coordinates() * gram.scale
-    return np.asarray(coordinates.clip(-_FAR, _FAR))
+    points = Points(StackedRows(coordinates.clip(-_FAR, _FAR)))
+    points.has_coordinates = False
+    return points

@@ -15,7 +15,7 @@ FAILURE_CHANCE = 0.01
 
 _COLUMNS_PER_ROW, _LEAST_COLUMNS_PER_ROW = 48, 24
 _SPAN = 8192  # No span is wider than the sketch, so its columns never collide with each other.
-_LEAST_SHRINKAGE = 3
+LEAST_SHRINKAGE = 3
 _GROUP_ROWS = 32
 _LEAST_GROUPS = 8  # Keeps the working space of all threads small beside the sketch.
 _USUAL_DEVIATIONS = 3
@@ -23,7 +23,7 @@ _USUAL_DEVIATIONS = 3
 
 def sketch_width(size: int, dimension: int) -> int | None:
     """Return how many columns that many rows need, or None if a sketch would save little."""
-    width = min(max(_COLUMNS_PER_ROW * size, _SPAN), dimension // _LEAST_SHRINKAGE)
+    width = min(max(_COLUMNS_PER_ROW * size, _SPAN), dimension // LEAST_SHRINKAGE)
     is_wide_enough = width >= max(_LEAST_COLUMNS_PER_ROW * size, _SPAN)
     return width if is_wide_enough and size <= MOST_SKETCHED_ROWS else None
 

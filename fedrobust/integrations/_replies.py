@@ -9,27 +9,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fedrobust.geometry import Array
-from fedrobust.rules.budget import attackers_among
-from fedrobust.rules.counts import cap_sizes
+from fedrobust.rounds.budget import attackers_among
 from fedrobust.rules.registry import find_rule
 from fedrobust.rules.rule import ClientId
+from fedrobust.solvers.caps import cap_sizes
 from fedrobust.streaming.aggregator import Aggregator
-from fedrobust.streaming.tally import screened
+from fedrobust.streaming.open_round import screened
 from fedrobust.updates import BadUpdate, Layout, screen_count
 from fedrobust.updates.batch import majority_layout
 from fedrobust.updates.tree import take_apart
 
 
 class Reply(NamedTuple):
-    """A node's arrays, or the reason why they cannot be had, and the count that it claims."""
+    """The count that a node claims, with its metrics or arrays, or why those cannot be had."""
 
-    arrays: Any
     examples: Any
-
-
-class Claim(NamedTuple):
-    examples: Any
-    metrics: Mapping[str, Any]
+    content: Any
 
 
 class Merged(NamedTuple):
@@ -50,7 +45,7 @@ def decoded(decode: Callable[[], Any]) -> Any:
 
 
 @dataclass
-class Defence:
+class ReplyAggregator:
     """Keeps one `Aggregator`, and so one history, for as long as the model keeps its shape."""
 
     settings: dict[str, Any]
@@ -61,13 +56,13 @@ class Defence:
     def __post_init__(self) -> None:
         # Wrong settings should fail now, not in round 1.
         self._byzantine = Aggregator(0.0, **self.settings).byzantine
-        self.least_nodes = find_rule(self.settings["rule"]).least_points(int(self._byzantine))
+        self.least_nodes = find_rule(self.settings["rule"]).least_updates(int(self._byzantine))
 
     def merge(self, replies: Mapping[ClientId, Reply]) -> Merged:
         """Aggregate the changes from the model. Raise `ValueError` if too few are usable."""
         layout, start = self._reference(replies)
         aggregator, reasons = self._aggregator_for(layout), {}
-        for node, (arrays, count) in replies.items():
+        for node, (count, arrays) in replies.items():
             update = arrays if isinstance(arrays, str) else screened(layout, arrays, count)
             if isinstance(update, str):
                 reasons[node] = update
@@ -90,7 +85,7 @@ class Defence:
             {result.clients[index]: why for index, why in result.rejected.items()} | reasons,
         )
 
-    def comparable(self, claims: Mapping[ClientId, Claim]) -> dict[ClientId, Claim]:
+    def comparable(self, claims: Mapping[ClientId, Reply]) -> dict[ClientId, Reply]:
         """Return capped counts, with the metrics that a majority reports in the same form.
 
         A node is left out if it lacks one of those, or has NaN where the majority has none.
@@ -99,7 +94,7 @@ class Defence:
         for node, (count, _) in claims.items():
             with suppress(BadUpdate):
                 counts[node] = screen_count(count)
-        traits = {node: _traits(claims[node].metrics) for node in counts}
+        traits = {node: _traits(claims[node].content) for node in counts}
         votes = Counter(trait for own in traits.values() for trait in own)
         usual = {trait for trait, voters in votes.items() if 2 * voters > len(counts)}
         nodes = [node for node in counts if usual <= traits[node]]
@@ -114,7 +109,7 @@ class Defence:
         capped = np.minimum(claimed, claimed[masses == 1].min() * masses).tolist()
         keys = {key for key, _ in usual}
         return {
-            node: Claim(count, {k: v for k, v in claims[node].metrics.items() if k in keys})
+            node: Reply(count, {k: v for k, v in claims[node].content.items() if k in keys})
             for node, count in zip(nodes, capped, strict=True)
         }
 
@@ -122,7 +117,7 @@ class Defence:
         """The model that was sent decides, unless a majority answers with another structure."""
         model, self.model = self.model, None
         trees = []
-        for arrays, _ in replies.values():
+        for _, arrays in replies.values():
             with suppress(BadUpdate):
                 trees.append(take_apart(arrays))
         try:

@@ -8,8 +8,8 @@ from logging import WARNING
 from typing import Any
 
 from fedrobust.integrations import _needs
-from fedrobust.integrations._replies import Claim, Defence, Merged, Reply, decoded
-from fedrobust.rules.budget import Buckets, Sketching
+from fedrobust.integrations._replies import Merged, Reply, ReplyAggregator, decoded
+from fedrobust.rounds.budget import Buckets, Sketching
 from fedrobust.rules.rule import ClientId, Rule
 from fedrobust.solvers import Solver
 
@@ -41,7 +41,7 @@ class _Defended:
         spill: bool | str | os.PathLike[str] = True,
         **fedavg_options: Any,
     ) -> None:
-        self._defence = Defence(
+        self._aggregator = ReplyAggregator(
             {
                 "byzantine": byzantine,
                 "rule": rule,
@@ -52,12 +52,12 @@ class _Defended:
                 "spill": spill,
             }
         )
-        minimums = dict.fromkeys(self._minimums, max(2, self._defence.least_nodes))
+        minimums = dict.fromkeys(self._minimums, max(2, self._aggregator.least_nodes))
         super().__init__(**minimums | fedavg_options)
 
     def _merged(self, replies: dict[ClientId, Reply]) -> Merged | None:
         try:
-            merged = self._defence.merge(replies)
+            merged = self._aggregator.merge(replies)
         except ValueError as error:
             log(WARNING, "fedrobust keeps the global model for this round: %s", error)
             return None
@@ -67,10 +67,10 @@ class _Defended:
             log(WARNING, "fedrobust rejected so many replies that the rest may be mostly hostile")
         return merged
 
-    def _comparable(self, claims: dict[ClientId, Claim]) -> dict[ClientId, Claim]:
-        kept = self._defence.comparable(claims)
+    def _comparable(self, claims: dict[ClientId, Reply]) -> dict[ClientId, Reply]:
+        kept = self._aggregator.comparable(claims)
         if odd := [
-            n for n, c in claims.items() if n not in kept or len(kept[n].metrics) < len(c.metrics)
+            n for n, c in claims.items() if n not in kept or len(kept[n].content) < len(c.content)
         ]:
             log(WARNING, "fedrobust left out metrics that differ from most, from nodes %s", odd)
         return kept
@@ -86,7 +86,7 @@ class RobustStrategy(_Defended, FedAvg):  # type: ignore[misc]
     _minimums = ("min_train_nodes", "min_evaluate_nodes", "min_available_nodes")
 
     def configure_train(self, server_round: int, arrays: Any, config: Any, grid: Any) -> Any:
-        self._defence.model = _arrays(arrays)
+        self._aggregator.model = _arrays(arrays)
         return super().configure_train(server_round, arrays, config, grid)
 
     def aggregate_train(self, server_round: int, replies: Iterable[Any]) -> tuple[Any, Any]:
@@ -109,15 +109,15 @@ class RobustStrategy(_Defended, FedAvg):  # type: ignore[misc]
 
     def _reply(self, content: Any) -> Reply:
         if len(content.array_records) != 1 or len(content.metric_records) != 1:
-            return Reply("it must hold one ArrayRecord and one MetricRecord", None)
+            return Reply(None, "it must hold one ArrayRecord and one MetricRecord")
         [arrays], [metrics] = content.array_records.values(), content.metric_records.values()
-        return Reply(decoded(partial(_arrays, arrays)), metrics.get(self.weighted_by_key))
+        return Reply(metrics.get(self.weighted_by_key), decoded(partial(_arrays, arrays)))
 
     def _metrics(self, contents: dict[ClientId, Any], combine: Any) -> Any:
         key = self.weighted_by_key
         named = {n: [*c.metric_records.items()] for n, c in contents.items()}
         records = {node: entries[0] for node, entries in named.items() if len(entries) == 1}
-        claims = {node: Claim(record.get(key), record) for node, (_, record) in records.items()}
+        claims = {node: Reply(record.get(key), record) for node, (_, record) in records.items()}
         capped = [
             RecordDict({**contents[node], records[node][0]: MetricRecord({**metrics, key: count})})
             for node, (count, metrics) in self._comparable(claims).items()
@@ -131,7 +131,7 @@ class LegacyRobustStrategy(_Defended, LegacyFedAvg):  # type: ignore[misc]
     _minimums = ("min_fit_clients", "min_evaluate_clients", "min_available_clients")
 
     def configure_fit(self, server_round: int, parameters: Any, client_manager: Any) -> Any:
-        self._defence.model = parameters_to_ndarrays(parameters)
+        self._aggregator.model = parameters_to_ndarrays(parameters)
         return super().configure_fit(server_round, parameters, client_manager)
 
     def aggregate_fit(self, server_round: int, results: list[Any], failures: list[Any]) -> Any:
@@ -140,7 +140,7 @@ class LegacyRobustStrategy(_Defended, LegacyFedAvg):  # type: ignore[misc]
         answers = _by_client(results)
         merged = self._merged(
             {
-                node: Reply(decoded(partial(parameters_to_ndarrays, a.parameters)), a.num_examples)
+                node: Reply(a.num_examples, decoded(partial(parameters_to_ndarrays, a.parameters)))
                 for node, a in answers.items()
             }
         )
@@ -148,7 +148,7 @@ class LegacyRobustStrategy(_Defended, LegacyFedAvg):  # type: ignore[misc]
             return None, {}
         accepted = {node: a for node, a in answers.items() if node not in merged.rejected}
         claims = self._comparable(
-            {n: Claim(a.num_examples, a.metrics) for n, a in accepted.items()}
+            {n: Reply(a.num_examples, a.metrics) for n, a in accepted.items()}
         )
         metrics = {}
         if self.fit_metrics_aggregation_fn and claims:
@@ -158,7 +158,7 @@ class LegacyRobustStrategy(_Defended, LegacyFedAvg):  # type: ignore[misc]
     def aggregate_evaluate(self, server_round: int, results: list[Any], failures: list[Any]) -> Any:
         answers = _by_client(results)
         claims = {
-            n: Claim(a.num_examples, {**a.metrics, _LOSS: a.loss}) for n, a in answers.items()
+            n: Reply(a.num_examples, {**a.metrics, _LOSS: a.loss}) for n, a in answers.items()
         }
         capped = []
         for node, (count, metrics) in self._comparable(claims).items():

@@ -8,13 +8,17 @@ import numpy as np
 
 from fedrobust.geometry import Array, Points, StackedRows
 from fedrobust.geometry.gram import Gram
-from fedrobust.geometry.shards import stand_ins, summed
+from fedrobust.geometry.shards import joined
 from fedrobust.integrations import _needs
-from fedrobust.rules.counts import surely_honest
-from fedrobust.rules.registry import find_rule
+from fedrobust.rounds.buckets import Bucketing
+from fedrobust.rounds.budget import attackers_among, check_byzantine, check_size
+from fedrobust.rounds.run import run_round
+from fedrobust.rules.history import with_history
+from fedrobust.rules.registry import check_shardable, find_rule
 from fedrobust.rules.rule import Rule
 from fedrobust.solvers import Solver
-from fedrobust.streaming.aggregator import Aggregator
+from fedrobust.solvers.caps import surely_honest
+from fedrobust.updates import Batch
 from fedrobust.updates.layout import NOT_FINITE
 
 with _needs("torch", "torch"):
@@ -61,16 +65,12 @@ class RobustAllReduce:
         group: Any = None,
     ) -> None:
         self._group, self._ranks = group, dist.get_world_size(group)
-        find_rule(rule).check_shardable()
-        self._aggregator = Aggregator(
-            np.zeros(self._ranks),
-            byzantine=byzantine,
-            rule=rule,
-            buckets=self._ranks,
-            population=self._ranks,
-            history=history,
-            seed=0,  # Every rank solves for itself, and no buckets are dealt.
-        )
+        self._rule = with_history(find_rule(rule)) if history else find_rule(rule)
+        self._attackers = attackers_among(self._ranks, check_byzantine(byzantine))
+        check_shardable(self._rule)
+        check_size(self._rule, self._ranks, self._attackers)
+        self._state: Any = None
+        self._rng = np.random.default_rng(0)  # Every rank solves for itself, and all must agree.
 
     def __call__(self, parameters: Iterable[Any]) -> Reduction:
         """Replace each `.grad` with the robust mean, which has the same bits on every rank.
@@ -109,16 +109,20 @@ class RobustAllReduce:
         return flat
 
     def _weighed(self, points: Points, is_finite: Array, flat: Any) -> Reduction:
-        keep = surely_honest(points.size, int(self._aggregator.byzantine))
+        keep = surely_honest(points.size, self._attackers)
         own = points.gram(keep)
         parts = self._gathered(np.append(own.matrix, own.scale), flat)
         grams = [Gram(part[:-1].reshape(own.matrix.shape), part[-1], own.dtype) for part in parts]
-        rows = np.full((self._ranks, self._ranks), np.nan)
-        rows[is_finite] = 0
-        rows[is_finite, : points.size] = stand_ins(summed(grams, keep))
-        for rank, row in enumerate(rows):
-            self._aggregator.submit(rank, row)
-        result = self._aggregator.close_round()
+        rejected = dict.fromkeys(np.flatnonzero(~is_finite).tolist(), NOT_FINITE)
+        ones = np.ones(points.size)
+        result, self._state = run_round(
+            self._rule,
+            Batch(None, joined(grams, keep), np.flatnonzero(is_finite), ones, rejected=rejected),
+            attackers=self._attackers,
+            buckets=Bucketing.separate(ones),
+            rng=self._rng,
+            state=self._state,
+        )
         return Reduction(result.weights, result.rejected)
 
     def _gathered(self, values: Array, flat: Any) -> Array:

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Annotated, Literal, TypeAlias
 
 import numpy as np
-from pydantic import Field, NonNegativeInt, PositiveInt
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
 
 from fedrobust.geometry import Array
 from fedrobust.geometry.cloud import squared_lengths
@@ -190,12 +191,42 @@ class Backdoor:
         """Return the other classes' samples with the trigger: accuracy on them is its success."""
         return self._planted(samples.take(np.flatnonzero(samples.labels != self.target)), step=1)
 
-    def _planted(self, samples: Samples, step: int) -> Samples:
+    def _planted(self, samples: Samples, step: int, part: slice = slice(None)) -> Samples:
         features, labels = samples.features.copy(), samples.labels.copy()
         rows = features.reshape(len(labels), math.prod(features.shape[1:]))
-        rows[::step, : max(1, rows.shape[1] // 64)] = 3
+        rows[::step, self._trigger(rows.shape[1])[part]] = 3
         labels[::step] = self.target
         return Samples(features, labels, samples.classes)
+
+    def _trigger(self, features: int) -> Array:
+        return np.arange(max(1, features // 64))
+
+
+@dataclass(frozen=True)
+class Replacement(Backdoor):
+    """Model replacement: a backdoor trained near the global model, and scaled up by strength
+    (Bagdasaryan et al., 2020). The penalty is on the distance, so it needs several local steps.
+    """
+
+    penalty: NonNegativeFloat = 1.0
+
+    def __call__(self, scene: Scene) -> Array:
+        return self.strength * scene.train(partial(self._planted, step=2), penalty=self.penalty)
+
+    def _trigger(self, features: int) -> Array:
+        return np.arange(min(features, max(4, features // 24)))
+
+
+@dataclass(frozen=True)
+class DBA(Replacement):
+    """Each attacker trains on a quarter of the trigger; the test has all (Xie et al., 2020)."""
+
+    penalty: NonNegativeFloat = 0.0
+
+    def __call__(self, scene: Scene) -> Array:
+        parts = (slice(attacker % 4, None, 4) for attacker in range(scene.attackers))
+        poisons = [partial(self._planted, step=2, part=part) for part in parts]
+        return self.strength * scene.train(poisons, penalty=self.penalty)
 
 
 ATTACKS: dict[str, Callable[..., object]] = {
@@ -224,6 +255,8 @@ ATTACKS: dict[str, Callable[..., object]] = {
         infinity,
         label_flip,
         Backdoor,
+        Replacement,
+        DBA,
     )
 }
 

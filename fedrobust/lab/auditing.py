@@ -10,6 +10,7 @@ from typing import Any
 
 import tomli_w
 
+from fedrobust.checks import check_whole
 from fedrobust.distributed.session import ray_session
 from fedrobust.lab import catalogue
 from fedrobust.lab.outcomes import Folder, Outcome
@@ -17,7 +18,6 @@ from fedrobust.lab.reporting.standings import Metric, grouped
 from fedrobust.lab.scenario import FORMAT, MOST_RUNS, Scenario, ScenarioError, choices, read
 from fedrobust.lab.settings import Settings
 from fedrobust.lab.sweep import Counter, complete, sweep
-from fedrobust.rules.budget import check_whole
 
 _BATCH = 4  # Proposals at a time. It is fixed, so that any machine makes the same search.
 _REPLAYED = 2

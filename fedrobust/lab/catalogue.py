@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fedrobust.checks import unknown
 from fedrobust.lab.adversary import Adversary
 from fedrobust.lab.attacks import ATTACKS
 from fedrobust.lab.components import (
@@ -28,8 +29,8 @@ from fedrobust.lab.optimizers import OPTIMIZERS, SCHEDULES
 from fedrobust.lab.partitions import PARTITIONS
 from fedrobust.lab.tasks import TASKS
 from fedrobust.lab.torch_task import TorchTask
-from fedrobust.rules.registry import RULES, STEPS, chain, unknown
-from fedrobust.rules.rule import Spectral
+from fedrobust.rules.registry import RULES, STEPS, chain
+from fedrobust.rules.spectral import Spectral
 from fedrobust.solvers import SOLVERS
 from fedrobust.streaming.modes import Buffered
 

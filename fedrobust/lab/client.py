@@ -32,7 +32,9 @@ class Client:
         self._rng = np.random.default_rng([settings.seed, 2, client])
         self._velocity: Array | float = 0.0
 
-    def update(self, model: Array, round: int, poison: Poison | None = None) -> tuple[Array, int]:
+    def update(
+        self, model: Array, round: int, poison: Poison | None = None, penalty: float = 0
+    ) -> tuple[Array, int]:
         """Return how far it lowered the model, over the learning rate, and its count.
 
         Without momentum, that is the sum of its gradients.
@@ -46,8 +48,8 @@ class Client:
             gradient = task.gradient(local, poison(batch) if poison else batch)
             if first_buffer < len(model):
                 gradient[first_buffer:] /= rate
-            if settings.proximal:  # FedProx adds μ (local - model).
-                total[:first_buffer] *= 1 - settings.proximal * rate
+            if proximal := settings.proximal + penalty:  # FedProx adds μ (local - model).
+                total[:first_buffer] *= 1 - proximal * rate
             total += gradient
             local = model - rate * total
         self._velocity *= settings.momentum

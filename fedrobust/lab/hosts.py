@@ -15,19 +15,19 @@ from fedrobust.lab.client import Client, deal_shards
 from fedrobust.lab.scene import Poison, Scene
 from fedrobust.lab.settings import Settings
 from fedrobust.streaming.aggregator import Aggregator
-from fedrobust.streaming.tally import RoundResult
+from fedrobust.streaming.open_round import RoundResult
 
 _AGGREGATES_SHOWN = 50
 
 
-class Parcel(NamedTuple):
+class Messages(NamedTuple):
     """Several clients' updates. Between actors, the rows lie in the object store."""
 
     turns: list[Turn]
     counts: list[float]
     rows: Any
 
-    def opened(self) -> "Parcel":
+    def opened(self) -> "Messages":
         is_stored = isinstance(self.rows, ray.ObjectRef)
         return self._replace(rows=ray.get(self.rows)) if is_stored else self
 
@@ -63,13 +63,13 @@ class ClientHost:
     def stop(self, key: str) -> None:
         self._runs.pop(key, None)
 
-    def train(self, key: str, turns: list[Turn], models: dict[int, Array]) -> Parcel:
+    def train(self, key: str, turns: list[Turn], models: dict[int, Array]) -> Messages:
         run = self._runs[key]
         turns = [turn for turn in turns if turn.client in run.clients]
         with np.errstate(all="ignore"):  # An attack may well make training diverge.
             made = [run.clients[client].update(models[round], round) for client, round in turns]
         rows = self._store(np.array([row for row, _ in made]))
-        return Parcel(turns, run.counted([count for _, count in made]), rows)
+        return Messages(turns, run.counted([count for _, count in made]), rows)
 
     def attack(
         self,
@@ -79,31 +79,33 @@ class ClientHost:
         model: Array,
         last_aggregate: Array | None,
         defence: Aggregator | None,
-        *parcels: Parcel,
-    ) -> tuple[Parcel, Array | None]:
+        *batches: Messages,
+    ) -> tuple[Messages, Array | None]:
         """Return the forged updates, and the honest mean that they are meant to hide."""
         run = self._runs[key]
         if last_aggregate is not None:
             run.aggregates.append(last_aggregate)
-        honest = [parcel.opened() for parcel in parcels]
-        seen = np.array([row for parcel in honest for row in parcel.rows if np.isfinite(row).all()])
+        honest = [batch.opened() for batch in batches]
+        seen = np.array([row for batch in honest for row in batch.rows if np.isfinite(row).all()])
         if not len(seen):
-            return Parcel([], [], []), None
+            return Messages([], [], []), None
         adversary = run.settings.attack.value
         # An id stands for the same client as its remainder by the number of clients.
         alias = adversary.fresh_ids * round * run.settings.clients
 
-        def pack(rows: Array) -> Parcel:
+        def pack(rows: Array) -> Messages:
             turns = [Turn(client + alias, round) for client in attackers[: len(rows)]]
-            return Parcel(turns, run.counted([adversary.claim(run.counts)] * len(rows)), rows)
+            return Messages(turns, run.counted([adversary.claim(run.counts)] * len(rows)), rows)
 
         def probe(rows: Array) -> Array:
             assert defence is not None, "sent for a line search, and for a user's attack"
             result = conduct(deepcopy(defence), [pack(rows), *honest])
             return scene.mean if result is None else np.asarray(result.value)
 
-        def train(poison: Poison | None) -> Array:
-            return np.array([run.clients[c].update(model, round, poison)[0] for c in attackers])
+        def train(poison: Poison | list[Poison] | None, *, penalty: float = 0) -> Array:
+            poisons = poison if isinstance(poison, list) else [poison] * len(attackers)
+            pairs = zip(attackers, poisons, strict=True)
+            return np.array([run.clients[c].update(model, round, p, penalty)[0] for c, p in pairs])
 
         rng = np.random.default_rng([run.settings.seed, 3, round])
         known = model, run.start, tuple(run.aggregates), run.attack_state
@@ -128,19 +130,17 @@ class AggregatorHost:
     def defence(self, run: str) -> Aggregator:
         return self._aggregators[run]
 
-    def aggregate(self, run: str, *parcels: Parcel) -> RoundResult | None:
-        return conduct(self._aggregators[run], [parcel.opened() for parcel in parcels])
+    def aggregate(self, run: str, *batches: Messages) -> RoundResult | None:
+        return conduct(self._aggregators[run], [batch.opened() for batch in batches])
 
 
-def conduct(aggregator: Aggregator, parcels: Sequence[Parcel]) -> RoundResult | None:
+def conduct(aggregator: Aggregator, batches: Sequence[Messages]) -> RoundResult | None:
     """Run one round. One that too few clients turn up for is discarded."""
-    for parcel in parcels:
-        for (client, round), count, row in zip(*parcel, strict=True):
+    for batch in batches:
+        for (client, round), count, row in zip(*batch, strict=True):
             if result := aggregator.submit(client, row, count=count, round=round).result:
                 return result
-    try:
-        aggregator._tally.attackers()
-    except ValueError:
-        aggregator.discard_round()
-        return None
-    return aggregator.close_round()
+    if aggregator.can_close:
+        return aggregator.close_round()
+    aggregator.discard_round()
+    return None

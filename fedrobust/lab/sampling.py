@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fedrobust.rules.counts import largest_minority
+from fedrobust.solvers.caps import largest_minority
 
 _ACCEPTED_CHANCE = 0.01
 

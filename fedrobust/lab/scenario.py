@@ -11,11 +11,11 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from fedrobust.checks import unknown
 from fedrobust.files.text import Text
 from fedrobust.lab.catalogue import BUILDERS
 from fedrobust.lab.components import located
 from fedrobust.lab.settings import DEFAULT_COMPONENTS, Settings
-from fedrobust.rules.registry import unknown
 
 FORMAT = 1
 MOST_RUNS = 10_000

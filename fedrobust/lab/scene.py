@@ -14,7 +14,7 @@ from fedrobust.lab.data import Samples
 Poison: TypeAlias = Callable[[Samples], Samples]
 
 
-def _outside_a_run(*_: object) -> Array:
+def _outside_a_run(*_: object, **__: object) -> Array:
     raise ValueError("this attack needs a scene with `train` or `probe`")
 
 
@@ -24,7 +24,8 @@ class Scene:
 
     Attributes:
         honest: The round's honest updates, one to a row.
-        train: Returns the attackers' own updates, from batches that a function may poison.
+        train: Returns the attackers' own updates, from batches that a function may poison. It also
+            takes a list with a function for each, and a `penalty` on straying from the model.
         probe: Returns the aggregate that these forged rows would bring about, and changes nothing.
         model, start: The model now, and before the first round. Updates are subtracted from it.
         aggregates: The latest aggregates, up to 50, oldest first.
@@ -35,7 +36,7 @@ class Scene:
     attackers: int
     round: int = 0
     rng: np.random.Generator = field(default_factory=np.random.default_rng)
-    train: Callable[[Poison | None], Array] = _outside_a_run
+    train: Callable[..., Array] = _outside_a_run
     probe: Callable[[Array], Array] = _outside_a_run
     model: Array = field(default_factory=lambda: np.zeros(1))
     start: Array = field(default_factory=lambda: np.zeros(1))

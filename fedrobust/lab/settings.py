@@ -14,8 +14,8 @@ from fedrobust.lab.components import Component, digest
 from fedrobust.lab.data import Samples
 from fedrobust.lab.sampling import Sampling
 from fedrobust.lab.torch_task import TorchTask
-from fedrobust.rules.budget import attackers_among, check_byzantine, check_size
-from fedrobust.rules.counts import largest_minority
+from fedrobust.rounds.budget import attackers_among, check_byzantine, check_size
+from fedrobust.solvers.caps import largest_minority
 from fedrobust.streaming.aggregator import Aggregator
 from fedrobust.streaming.modes import Synchronous
 
@@ -176,7 +176,7 @@ class Settings(BaseModel):
     def _rounds_can_close(self) -> Self:
         rule, budget, most = self.rule.value["rule"], self.round_budget, self.most_in_a_round
         # Stragglers' late updates are refused, so they add nobody.
-        if self.participation < 1 and most < (least := rule.least_points(budget)):
+        if self.participation < 1 and most < (least := rule.least_updates(budget)):
             raise ValueError(
                 f"participation={self.participation} lets no round close: a round has at most "
                 f"{most} updates, and a budget of {budget} needs {least}. It thins the honest "

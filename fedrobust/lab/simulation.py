@@ -17,7 +17,7 @@ from fedrobust.lab.attacks import ATTACKS, Backdoor
 from fedrobust.lab.hosts import AggregatorHost, ClientHost
 from fedrobust.lab.outcomes import Outcome, Record
 from fedrobust.lab.settings import Settings
-from fedrobust.streaming.tally import RoundResult
+from fedrobust.streaming.open_round import RoundResult
 
 _SIDE_BY_SIDE = 16
 

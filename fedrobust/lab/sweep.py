@@ -11,13 +11,13 @@ from typing import Any
 import ray
 from ray.exceptions import RayError
 
+from fedrobust.checks import check_whole
 from fedrobust.distributed.session import ray_session
 from fedrobust.lab.data import Data
 from fedrobust.lab.outcomes import Folder, Outcome
 from fedrobust.lab.scenario import Scenario, plan
 from fedrobust.lab.settings import Settings
 from fedrobust.lab.simulation import InProcess, OnActors, failed, simulate
-from fedrobust.rules.budget import check_whole
 
 
 def run(
@@ -106,11 +106,12 @@ def _as_tasks(
     task: Any = ray.remote(num_cpus=1, max_retries=1)(_one_run)
     stored = {settings.data.fingerprint: settings.data.value for _, settings in runs}
     stored = {fingerprint: ray.put(data) for fingerprint, data in stored.items()}
+    resources: Any = ray.cluster_resources
     waiting = iter(runs)
     running: dict[Any, tuple[str, Settings]] = {}
     try:
         while True:
-            room = 2 * int(ray.cluster_resources().get("CPU", 1)) - len(running)
+            room = 2 * int(resources().get("CPU", 1)) - len(running)
             for key, settings in islice(waiting, max(room, 0)):
                 data = stored[settings.data.fingerprint]
                 running[task.remote(key, _with_data(settings, None), data)] = key, settings

@@ -1,10 +1,15 @@
 """Rules, steps and solvers by name."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from difflib import get_close_matches
 from typing import Any, TypeVar
 
+from fedrobust.checks import unknown
+from fedrobust.rules.baselines.clip_noise import ClipNoise
+from fedrobust.rules.baselines.dnc import DnC
+from fedrobust.rules.baselines.flame import Flame
+from fedrobust.rules.baselines.foolsgold import FoolsGold
+from fedrobust.rules.baselines.signguard import SignGuard
 from fedrobust.rules.classical.coordinate import MeanAroundMedian, Median, TrimmedMean
 from fedrobust.rules.classical.iterative import (
     CenteredClipping,
@@ -13,7 +18,9 @@ from fedrobust.rules.classical.iterative import (
 )
 from fedrobust.rules.classical.neighbours import Bulyan, MoNNA, MultiKrum
 from fedrobust.rules.classical.subsets import MinimumDiameter, SmallestEigenvalue
-from fedrobust.rules.rule import Mean, Rule, Spectral
+from fedrobust.rules.function import from_function, takes_rows
+from fedrobust.rules.rule import Rule
+from fedrobust.rules.spectral import Mean, Spectral
 from fedrobust.rules.steps import AdaptiveClip, Chain, Clip, NeighbourMixing, Step
 from fedrobust.solvers import SOLVERS, Solver
 
@@ -34,6 +41,11 @@ RULES: dict[str, Rule] = {
     "monna": MoNNA(),
     "mda": MinimumDiameter(),
     "smea": SmallestEigenvalue(),
+    "dnc": DnC(),
+    "signguard": SignGuard(),
+    "foolsgold": FoolsGold(),
+    "flame": Flame(),
+    "clip_noise": ClipNoise(),
 }
 STEPS: dict[str, Step] = {"clip": Clip(), "arc": AdaptiveClip(), "nnm": NeighbourMixing()}
 _NAMED: dict[str, Any] = {**RULES, **STEPS}
@@ -67,15 +79,27 @@ def find_rule(rule: Any) -> Rule:
         return chain(*(name.strip() for name in rule.split("+")))
     if isinstance(rule, str):
         return look_up("rule", rule, RULES)
-    return rule if isinstance(rule, Rule) else Spectral(find_solver(rule, "rule"))
+    if isinstance(rule, Rule):
+        return rule
+    if isinstance(rule, type) or not callable(rule):
+        raise TypeError(
+            f"rule must be a name, an instance of a Rule, a function(rows, f), or a "
+            f"solver(cloud, eps, bound, rng); got {rule!r}"
+        )
+    return from_function(rule) if takes_rows(rule) else Spectral(rule)
 
 
-def find_solver(solver: Any, argument: str = "solver") -> Solver:
+def check_shardable(rule: Rule) -> None:
+    if rule.needs_coordinates:
+        raise ValueError('shards share only distances, and this rule needs more; try "filter"')
+
+
+def find_solver(solver: Any) -> Solver:
     if isinstance(solver, str):
-        return look_up(argument, solver, SOLVERS)
+        return look_up("solver", solver, SOLVERS)
     if isinstance(solver, type) or not callable(solver):
         raise TypeError(
-            f"{argument} must be a name, or a function or instance that is called as "
+            f"solver must be a name, or a function or instance that is called as "
             f"solver(cloud, eps, bound, rng); got {solver!r}"
         )
     found: Solver = solver
@@ -101,9 +125,3 @@ def look_up(kind: str, name: str, entries: Mapping[str, Entry]) -> Entry:
     if name not in entries:
         raise ValueError(unknown(kind, name, entries))
     return entries[name]
-
-
-def unknown(kind: str, name: object, choices: Collection[str]) -> str:
-    nearest = get_close_matches(str(name).lower(), choices, 1, 0.4)
-    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-    return f"unknown {kind} {name!r}.{hint} Choose from: {', '.join(choices) or 'none'}"

@@ -1,118 +1,180 @@
-"""What a rule is, and the two that weigh clients by their counts."""
+"""What a rule is: a round and a state go in, and weights or a value and the next state come out."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import ClassVar, TypeAlias
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
 from fedrobust.geometry import Array, Points
-from fedrobust.rules.counts import cap_sizes
-from fedrobust.solvers import Solver, solve
 
 ClientId: TypeAlias = int | str
 
 
 @dataclass(frozen=True)
 class Round:
-    """Finite points, one per bucket, of which `attackers` may be hostile."""
+    """What a rule sees: n finite updates of d values each. Each view is computed on first use.
 
-    points: Points
-    masses: Array
-    attackers: int
+    Attributes:
+        counts: The samples behind each update, capped, and scaled so that a client has at most 1.
+        byzantine: How many of the updates may be hostile (f).
+        rng: The only source of randomness that a rule should use.
+    """
+
+    points: Points = field(repr=False)  # Internal: the built-in rules' view, which copies nothing.
+    counts: Array
+    byzantine: int
     rng: np.random.Generator
-    point_of: Callable[[ClientId], int | None]  # None for a client that was rejected
-    previous: Array | None = None  # the last round's aggregate, for a rule that asks for it
+    # Each client's row, or None if it was rejected. Few rules ask, and clients may be millions.
+    _rows: Callable[[], dict[ClientId, int | None]] = field(repr=False)
+
+    @property
+    def size(self) -> int:
+        """The number of updates (n)."""
+        return self.points.size
 
     @property
     def honest(self) -> int:
-        return self.points.size - self.attackers
+        """How many of the updates are surely honest (n - f)."""
+        return self.size - self.byzantine
 
-    def among(self, chosen: Array) -> "Round":
-        return replace(self, points=self.points.select(chosen), masses=self.masses[chosen])
+    @cached_property
+    def ids(self) -> list[ClientId]:
+        """Each update's client: its id in an `Aggregator`, and its index in `aggregate`."""
+        placed = {client: row for client, row in self._rows().items() if row is not None}
+        if len(placed) > self.size:
+            raise ValueError("this rule reads client ids, which buckets mix; leave out buckets=")
+        return sorted(placed, key=placed.__getitem__)
+
+    @cached_property
+    def updates(self) -> Array:
+        """A copy of the updates, flattened into an (n, d) matrix. Large ones may be float32."""
+        return self._coordinates.rows.copied()
+
+    @cached_property
+    def lengths(self) -> Array:
+        """Each update's Euclidean length, even where its square would overflow."""
+        return self._coordinates.distances_to(None)
+
+    @cached_property
+    def gram(self) -> Array:
+        """All inner products, as an (n, n) matrix. Those that overflow are not finite."""
+        return self._coordinates.inner_products()
+
+    @cached_property
+    def cosines(self) -> Array:
+        """All cosines between updates, as an (n, n) matrix. They are 0 for an update of zeros."""
+        return cosines(self._coordinates.rows.copied())
+
+    @cached_property
+    def distances(self) -> Array:
+        """All Euclidean distances, as an (n, n) matrix. Those too large to square are infinite."""
+        with np.errstate(over="ignore"):
+            squares = self.points.pairwise(self.honest)
+            return np.asarray(np.sqrt(squares) * self.points.gram(self.honest).scale)
+
+    def weighted_sum(self, weights: Array) -> Array:
+        """Return Σ weight × update without a copy of the updates. The weights sum to 1 at most."""
+        return self._coordinates.mean(np.asarray(weights, float))
+
+    @property
+    def _coordinates(self) -> Points:
+        if not self.points.has_coordinates:
+            raise ValueError("shards share only distances, and this rule read more than those")
+        return self.points
 
 
 @dataclass(frozen=True)
-class Verdict:
-    """A rule's answer: weights that sum to 1, and the top eigenvalue under them if it is known.
+class Decision:
+    """A rule's answer. Give `weights`, or a `value`, or both.
 
-    A rule whose aggregate is not the weighted mean gives that as `value`.
+    Attributes:
+        weights: One for each update, none negative. They need not sum to 1. Alone, they make the
+            aggregate their weighted mean. Beside a `value`, they are only reported.
+        value: The aggregate, as d values.
+        state: What the rule is to be given in the next round. For checkpoints to hold it, it must
+            be made of arrays, numbers, strings and None, in lists, tuples, sets and dicts.
     """
 
-    weights: Array
-    spectral_norm: float | None = None
-    value: Array | None = None
-
-    @classmethod
-    def uniform(cls, chosen: Array, size: int) -> "Verdict":
-        weights = np.zeros(size)
-        weights[chosen] = 1 / len(chosen)
-        return cls(weights)
-
-    def within(self, chosen: Array) -> "Verdict":
-        """Turn a verdict on the points that a mask has `chosen` into one on all of them."""
-        weights = np.zeros(len(chosen))
-        weights[chosen] = self.weights
-        return replace(self, weights=weights)
-
-    def value_on(self, points: Points) -> Array:
-        return points.mean(self.weights) if self.value is None else self.value
+    weights: Any = None
+    value: Any = None
+    state: Any = None
+    _spectral_norm: float | None = field(default=None, repr=False)  # A solver knows it already.
 
 
 class Rule(ABC):
-    """A way to combine points of which some are hostile."""
+    """A way to combine updates of which some are hostile. Subclass it, and write `combine`.
 
+    Attributes:
+        needs_coordinates: Set it to False if the rule reads no more of the updates than their
+            `distances`, and gives only weights. It then runs on shards and in the all-reduce too.
+    """
+
+    needs_coordinates: ClassVar[bool] = True
     # Whether buckets="auto" may group clients. A classical rule would no longer be itself.
-    allows_auto_buckets: ClassVar[bool] = False
-    # Whether distances between the points are not enough, so that it cannot run on shards.
-    needs_coordinates: ClassVar[bool] = False
+    _allows_auto_buckets: ClassVar[bool] = False
 
     @abstractmethod
-    def combine(self, round: Round) -> Verdict: ...
+    def combine(self, round: Round, state: Any) -> Decision:
+        """Decide one round. `state` is None in the first; build the next, and leave it as it is."""
 
-    def least_points(self, attackers: int) -> int:
-        """Return how many points the rule needs to withstand that many attackers."""
-        return 2 * attackers + 1
-
-    def check_shardable(self) -> None:
-        if self.needs_coordinates:
-            raise ValueError('shards share only distances, and this rule needs more; try "filter"')
+    def least_updates(self, byzantine: int) -> int:
+        """Return how many updates the rule needs to withstand that many attackers."""
+        return 2 * byzantine + 1
 
     @property
-    def reads_previous(self) -> bool:
-        return False
-
-    @property
-    def needs_exact_distances(self) -> bool:
-        """Whether distances between the points define it, so that a sketch would change it."""
+    def _needs_exact_distances(self) -> bool:
+        """Whether distances between the updates define it, so that a sketch would change it."""
         return True
 
 
-@dataclass(frozen=True)
-class Mean(Rule):
-    """The plain average, weighted by capped counts. One finite update can move it anywhere."""
-
-    allows_auto_buckets = True
-    needs_exact_distances = False
-
-    def combine(self, round: Round) -> Verdict:
-        return Verdict(round.masses / round.masses.sum())
+def cosines(rows: Array) -> Array:
+    """Return the cosines between finite rows of any size. They are 0 for a row of zeros."""
+    peaks = np.abs(rows).max(axis=1, keepdims=True)
+    scaled = rows / np.where(peaks, peaks, 1)
+    products = (scaled @ scaled.T).astype(float)
+    lengths = np.sqrt(products.diagonal()).clip(min=1)
+    return np.asarray((products / lengths / lengths[:, None]).clip(-1, 1))
 
 
-@dataclass(frozen=True)
-class Spectral(Rule):
-    """The mean under the weights that a reweighing solver finds."""
+def decide(rule: Rule, round: Round, state: Any) -> Decision:
+    """Run a rule, which may be a user's. The weights come back checked, and summing to 1."""
+    decision, name = rule.combine(round, state), type(rule).__name__
+    if not isinstance(decision, Decision) or (decision.weights is None and decision.value is None):
+        raise TypeError(f"{name}.combine must return a Decision with weights or a value")
+    weights = (
+        np.ones(round.size) if decision.weights is None else np.asarray(decision.weights, float)
+    )
+    if weights.shape != (round.size,):
+        raise ValueError(f"{name} must give {round.size} weights, but gave shape {weights.shape}")
+    if not (weights.min() >= 0 and 0 < (total := weights.sum()) < np.inf):
+        raise ValueError(f"{name} must give finite, non-negative weights that are not all 0")
+    value = None if decision.value is None else _checked_value(decision.value, round, name)
+    weights = weights if abs(total - 1) < 1e-12 else weights / total
+    return Decision(weights, value, decision.state, decision._spectral_norm)
 
-    solver: Solver
-    bound: float | None = None
 
-    allows_auto_buckets = True
-    needs_exact_distances = False
-
-    def combine(self, round: Round) -> Verdict:
-        # Buckets differ in size, and the attackers may have spoilt the largest.
-        masses = cap_sizes(round.masses, round.attackers)
-        return Verdict(
-            *solve(round.points, masses, round.attackers, self.solver, self.bound, round.rng)
+def _checked_value(given: Any, round: Round, name: str) -> Array:
+    rows = round._coordinates.rows
+    value = np.asarray(given)
+    if value.shape != (rows.dimension,) or value.dtype.kind not in "biuf":
+        raise ValueError(
+            f"{name} must give {rows.dimension} numbers, one for each column, but gave "
+            f"{value.dtype} of shape {value.shape}"
         )
+    if not np.isfinite(value).all():
+        raise ValueError(f"{name} gave NaN or infinity, though every update was finite")
+    return value.astype(np.result_type(value, rows.dtype))  # A copy: it may be the state too.
+
+
+def equal_weights(chosen: Array, size: int) -> Decision:
+    return Decision(np.bincount(chosen, minlength=size) / len(chosen))
+
+
+def expanded(decision: Decision, chosen: Array) -> Decision:
+    """Turn a decision on the updates that a mask has `chosen` into one on all of them."""
+    weights = np.zeros(len(chosen))
+    weights[chosen] = decision.weights
+    return replace(decision, weights=weights)

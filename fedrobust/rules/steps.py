@@ -9,7 +9,7 @@ import numpy as np
 from fedrobust.geometry import Array, Points
 from fedrobust.geometry.frame import kth_smallest
 from fedrobust.rules.classical.iterative import check_radius, clipping_factors
-from fedrobust.rules.rule import Round, Rule, Verdict
+from fedrobust.rules.rule import Decision, Round, Rule, decide
 
 
 class Step(ABC):
@@ -36,8 +36,8 @@ class AdaptiveClip(Step):
     """ARC: shorten the ⌊2f(n - f)/n⌋ longest updates to the next one (Allouah et al., 2024)."""
 
     def apply(self, round: Round) -> tuple[Any, Points]:
-        size, lengths = round.points.size, round.points.distances_to(None)
-        radius = float(kth_smallest(lengths, size - 2 * round.attackers * round.honest // size))
+        size, lengths = round.size, round.points.distances_to(None)
+        radius = float(kth_smallest(lengths, size - 2 * round.byzantine * round.honest // size))
         return _scaled(round.points, clipping_factors(lengths, radius))
 
 
@@ -60,26 +60,20 @@ class Chain(Rule):
     step: Step
     rule: Rule
 
-    needs_coordinates = True
-
-    def least_points(self, attackers: int) -> int:
-        return self.rule.least_points(attackers)
+    def least_updates(self, byzantine: int) -> int:
+        return self.rule.least_updates(byzantine)
 
     @property
-    def reads_previous(self) -> bool:
-        return self.rule.reads_previous
+    def _needs_exact_distances(self) -> bool:
+        return isinstance(self.step, NeighbourMixing) or self.rule._needs_exact_distances
 
-    @property
-    def needs_exact_distances(self) -> bool:
-        return isinstance(self.step, NeighbourMixing) or self.rule.needs_exact_distances
-
-    def combine(self, round: Round) -> Verdict:
+    def combine(self, round: Round, state: Any) -> Decision:
         mixing, mixed = self.step.apply(round)
-        verdict = self.rule.combine(replace(round, points=mixed))
-        influence = verdict.weights @ mixing
-        value = round.points.mean(influence) if verdict.value is None else verdict.value
-        weights = influence if influence.any() else verdict.weights
-        return Verdict(weights / weights.sum(), value=value)
+        decision = decide(self.rule, replace(round, points=mixed), state)
+        influence = decision.weights @ mixing
+        value = round.points.mean(influence) if decision.value is None else decision.value
+        weights = influence if influence.any() else decision.weights
+        return Decision(weights / weights.sum(), value, decision.state)
 
 
 def _scaled(points: Points, factors: Array) -> tuple[Any, Points]:

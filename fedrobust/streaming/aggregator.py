@@ -8,16 +8,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
-from fedrobust.rules.budget import Buckets, Sketching, check_byzantine, check_sketch, check_whole
-from fedrobust.rules.memory import MOST_CLIENTS
+from fedrobust.checks import check_whole
+from fedrobust.rounds.budget import Buckets, Sketching, check_byzantine, check_sketch
+from fedrobust.rules.history import MOST_CLIENTS
 from fedrobust.rules.registry import find_rule
 from fedrobust.rules.rule import ClientId, Rule
 from fedrobust.solvers import Solver
-from fedrobust.streaming.checkpoint import load_tally, save_tally
+from fedrobust.streaming.checkpoint import load_checkpoint, save_checkpoint
 from fedrobust.streaming.modes import Mode, Synchronous
+from fedrobust.streaming.open_round import OpenRound, Receipt, RoundResult, checked_id, screened
 from fedrobust.streaming.settings import Settings, stated_attackers
 from fedrobust.streaming.sizing import choose_buckets, fit_memory, spill_folder
-from fedrobust.streaming.tally import Receipt, RoundResult, Tally, checked_id, screened
 from fedrobust.updates import Layout
 
 
@@ -29,7 +30,7 @@ class Aggregator:
     Args:
         like: A model with the structure, shapes and dtypes that every update must have.
         byzantine: The most attackers in a round: a count, or a fraction of the `population`.
-        rule: A rule's name, a rule, or a solver.
+        rule: A rule's name, a rule, a solver, or a `function(rows, f)`.
         buckets: How many random groups to average the clients into. At most twice that many
             updates are in memory at once.
         seed: Fixes the random choices. Keep it from the clients, or leave it out.
@@ -53,7 +54,7 @@ class Aggregator:
     {'w': array([2., 2.])}
     """
 
-    _tally: Tally
+    _current: OpenRound
     _arrivals: threading.Condition
 
     def __init__(
@@ -87,23 +88,33 @@ class Aggregator:
             layout, byzantine, population, chosen, most, mode, history, sketch, spilling
         )
         entropy = secrets.randbits(128) if seed is None else check_whole("seed", seed, least=0)
-        self.__setstate__(Tally(settings, entropy))
+        self.__setstate__(OpenRound(settings, entropy))
 
     @property
     def round(self) -> int:
         """The number of the open round, counted from 0."""
-        return self._tally.round
+        return self._current.round
 
     @property
     def buckets(self) -> int | None:
         """The most buckets that a round uses; None if every client gets its own."""
-        buckets = self._tally.settings.buckets
+        buckets = self._current.settings.buckets
         return None if buckets == sys.maxsize else buckets
 
     @property
     def byzantine(self) -> int | float:
         """The budget: a count, unless it is a fraction with no population."""
-        return self._tally.settings.attackers or self._tally.settings.byzantine
+        return self._current.settings.attackers or self._current.settings.byzantine
+
+    @property
+    def can_close(self) -> bool:
+        """Whether the open round has enough usable updates for the budget and any quorum."""
+        with self._arrivals:
+            try:
+                self._current.attackers()
+            except ValueError:
+                return False
+        return True
 
     def submit(
         self, client_id: ClientId, update: Any, *, count: float = 1, round: int | None = None
@@ -116,33 +127,33 @@ class Aggregator:
         If the update fills a buffer and the rule then raises, the update is kept all the same.
         """
         client = checked_id(client_id)
-        checked = screened(self._tally.settings.layout, update, count)
+        checked = screened(self._current.settings.layout, update, count)
         with self._arrivals:
-            tally = self._tally
-            receipt = tally.admit(client, checked, tally.round if round is None else round)
-            if tally.is_complete:
+            current = self._current
+            receipt = current.admit(client, checked, current.round if round is None else round)
+            if current.is_complete:
                 self._arrivals.notify_all()
-            if receipt and tally.is_full:
+            if receipt and current.is_full:
                 return replace(receipt, result=self._close())
         return receipt
 
     def close_round(self) -> RoundResult:
         """Return the aggregate and open the next round. After an error, the round is still open."""
         with self._arrivals:
-            mode = self._tally.settings.mode
+            mode = self._current.settings.mode
             if isinstance(mode, Synchronous) and mode.deadline:
-                self._arrivals.wait_for(lambda: self._tally.is_complete, mode.deadline)
+                self._arrivals.wait_for(lambda: self._current.is_complete, mode.deadline)
             return self._close()
 
     def discard_round(self) -> None:
         """Drop the open round's updates, and open the next round."""
         with self._arrivals:
-            self._tally = self._tally.discarded()
+            self._current = self._current.discarded()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything, the open round included. The file is replaced whole or not at all."""
         with self._arrivals:
-            save_tally(self._tally, Path(path))
+            save_checkpoint(self._current, Path(path))
 
     @classmethod
     def load(
@@ -159,16 +170,21 @@ class Aggregator:
         aggregator = cls.__new__(cls)
         chosen = None if rule is None else find_rule(rule)
         folder = None if spill is None else spill_folder(spill)
-        aggregator.__setstate__(load_tally(Path(path), chosen, folder)[0])
+        aggregator.__setstate__(load_checkpoint(Path(path), chosen, folder)[0])
         return aggregator
 
-    def __getstate__(self) -> Tally:
-        return self._tally
+    def __getstate__(self) -> OpenRound:
+        return self._current
 
-    def __setstate__(self, tally: Tally) -> None:
-        self._tally = tally
+    def __setstate__(self, current: OpenRound) -> None:
+        self._current = current
         self._arrivals = threading.Condition()
 
     def _close(self) -> RoundResult:
-        result, self._tally = self._tally.closed()
+        result, self._current = self._current.closed()
         return result
+
+
+def open_round_of(aggregator: Aggregator) -> OpenRound:
+    """Return all that an aggregator holds, for the classes that run it elsewhere."""
+    return aggregator.__getstate__()

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fedrobust.geometry import Array, ListedRows, Points
-from fedrobust.rules.cohort import Cohort, averaging_matrix, shares_within
-from fedrobust.rules.counts import cap_counts
+from fedrobust.rounds.buckets import Bucketing, averaging_matrix, cap_counts, shares_within
 from fedrobust.rules.rule import ClientId
 from fedrobust.streaming.spill import Spill, SpilledRow, SpillError, Spilling
 
@@ -79,6 +78,7 @@ class BucketBuffer:
         self.held: list[Held] = []
         self.folded: dict[int, Bucket] = {}
         self._spill: Spill | None = None
+        self._placed: dict[ClientId, int] = {}
 
     def add(self, client: ClientId, update: Bucket) -> None:
         """Take over the update, whose row may be overwritten. A disk error changes nothing."""
@@ -118,14 +118,14 @@ class BucketBuffer:
         """Return the held clients' integer leaves; k > 2f of them have an honest majority."""
         return [entry.update.discrete for entry in self.held]
 
-    def cohort(self, attackers: int) -> tuple[list[ClientId], Cohort]:
+    def bucketing(self, attackers: int) -> tuple[list[ClientId], Bucketing]:
         """Return the clients in a fixed order, and their buckets. The buffer stays as it is."""
         clients, cap, places = sorted(self.counts, key=_encoded), self.greatest[0], self._places()
         counts = np.array([self.counts[client] for client in clients])
         bucket_of = np.array([places[client] for client in clients])
         used = np.array([self.trimmed.get(c, min(self.counts[c], cap)) for c in clients])
         shares, masses = shares_within(bucket_of, used), cap_counts(counts, attackers)
-        return clients, Cohort(self.points(), bucket_of, shares, masses)
+        return clients, Bucketing(bucket_of, shares, masses)
 
     def points(self) -> Points:
         """Return the buckets' means."""
@@ -157,6 +157,11 @@ class BucketBuffer:
         return int.from_bytes(blake2b(_encoded(client), key=self.secret, digest_size=16).digest())
 
     def _places(self) -> dict[ClientId, int]:
+        if len(self._placed) != len(self.counts):  # Closing asks twice, and this hashes every id.
+            self._placed = self._deal()
+        return self._placed
+
+    def _deal(self) -> dict[ClientId, int]:
         if not self.folded:
             return {client: place for place, client in enumerate(sorted(self.counts, key=_encoded))}
         held = {entry.client for entry in self.held}

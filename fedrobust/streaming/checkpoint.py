@@ -1,67 +1,68 @@
-"""A tally as the content of an archive. docs/streaming.md describes the format."""
+"""An open round as the content of an archive. docs/streaming.md describes the format."""
 
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from fedrobust.geometry import Array
-from fedrobust.rules.memory import History
-from fedrobust.rules.registry import describe_rule, described_rule
-from fedrobust.rules.result import Certificate
+from fedrobust.rounds.result import Certificate
+from fedrobust.rules.history import History
+from fedrobust.rules.registry import RULES, describe_rule, described_rule
 from fedrobust.rules.rule import Rule
+from fedrobust.rules.steps import Chain
 from fedrobust.streaming.archive import CheckpointError, Json, read_archive, write_archive
 from fedrobust.streaming.buffer import Bucket
 from fedrobust.streaming.modes import Buffered, Synchronous
+from fedrobust.streaming.open_round import OpenRound, RoundResult
 from fedrobust.streaming.settings import Settings
 from fedrobust.streaming.spill import Spilling
-from fedrobust.streaming.tally import RoundResult, Tally
+from fedrobust.streaming.state import describe_state, described_state
 from fedrobust.updates import Layout
 from fedrobust.updates.description import describe_layout, described_layout
 
 _MODES = {"synchronous": Synchronous, "buffered": Buffered}
 
 
-def save_tally(tally: Tally, path: Path, last: RoundResult | None = None) -> None:
-    """Write the tally, and the `last` result if a reply that was lost may have to be repeated."""
-    buffer = tally.buffer
+def save_checkpoint(current: OpenRound, path: Path, last: RoundResult | None = None) -> None:
+    """Write the round, and the `last` result if a reply that was lost may have to be repeated."""
+    buffer = current.buffer
     content = {
-        "settings": describe_settings(tally.settings),
-        "entropy": tally.entropy,
+        "settings": describe_settings(current.settings),
+        "entropy": current.entropy,
         "secret": buffer.secret.hex(),
-        "round": tally.round,
-        "latest": list(tally.latest.items()),
-        "previous": tally.previous,
-        "history": vars(tally.history),
-        "reasons": list(tally.reasons.items()),
-        "sent": list(tally.sent.items()),
+        "round": current.round,
+        "latest": list(current.latest.items()),
+        "state": describe_state(current.state),
+        "state_of": _owner(current.settings),
+        "reasons": list(current.reasons.items()),
+        "sent": list(current.sent.items()),
         "trimmed": list(buffer.trimmed.items()),
         "greatest": buffer.greatest,
         "counts": list(buffer.counts.items()),
         "held": [(entry.client, entry.update) for entry in buffer.held],
         "folded": list(buffer.folded.items()),
-        "last": last and _describe_result(last, tally.settings.layout),
+        "last": last and _describe_result(last, current.settings.layout),
     }
     write_archive(path, content)
 
 
-def load_tally(
+def load_checkpoint(
     path: Path, rule: Rule | None, folder: str | None
-) -> tuple[Tally, RoundResult | None]:
+) -> tuple[OpenRound, RoundResult | None]:
     with read_archive(path, one_by_one=("held", "folded")) as content:
         settings = _settings(content["settings"], rule, folder, path)
         layout = settings.layout
-        tally = Tally(
+        current = OpenRound(
             settings,
             content["entropy"],
             content["round"],
             dict(content["latest"]),
-            content["previous"],
-            _history(**content["history"]),
+            _state(content, _owner(settings)),
             dict(content["reasons"]),
             dict(content["sent"]),
         )
-        buffer = tally.buffer
+        buffer = current.buffer
         buffer.secret = bytes.fromhex(content["secret"])
         buffer.counts = dict(content["counts"])
         for client, update in content["held"]:
@@ -69,13 +70,26 @@ def load_tally(
         for place, mean in content["folded"]:
             buffer.folded[place] = buffer.shelved(as_bucket(mean, layout))
         buffer.trimmed, buffer.greatest = dict(content["trimmed"]), content["greatest"]
-        return tally, content["last"] and _result(content["last"], layout)
+        return current, content["last"] and _result(content["last"], layout)
 
 
-def _history(clients: list[Json], products: Array, presence: Array) -> History:
-    if presence.ndim == 1:  # Versions 1 and 2 count each client's rounds, not each pair's.
-        presence = np.sqrt(np.outer(presence, presence))
-    return History(clients, products, presence)
+def _owner(settings: Settings) -> str:
+    """Name the kind of rule that keeps the state. A user may rename a class, so theirs are one."""
+    rule = settings.running_rule
+    while isinstance(rule, Chain):
+        rule = rule.rule
+    names = (name for name, known in RULES.items() if type(known) is type(rule))
+    return "history" if isinstance(rule, History) else next(names, "own")
+
+
+def _state(content: Json, owner: str) -> Any:
+    """A checkpoint may be loaded with another kind of rule, which then starts afresh."""
+    if "state" in content:
+        return described_state(content["state"]) if content["state_of"] == owner else None
+    # Versions 1 and 2 have a field for each, and count each client's rounds, not each pair's.
+    record = content["history"]
+    record["presence"] = np.sqrt(np.outer(record["presence"], record["presence"]))
+    return {"history": record, "centered_clipping": content["previous"]}.get(owner)
 
 
 def as_bucket(stored: Json, layout: Layout) -> Bucket:

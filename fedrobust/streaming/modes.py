@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import ClassVar, TypeAlias
 
-from fedrobust.rules.budget import check_whole
+from fedrobust.checks import check_whole
 
 _MOST_SECONDS = 1_000_000
 

@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 
-from fedrobust.rules.budget import Sketching, attackers_among, check_whole
+from fedrobust.checks import check_whole
+from fedrobust.rounds.budget import Sketching, attackers_among
+from fedrobust.rules.history import with_history
 from fedrobust.rules.rule import Rule
 from fedrobust.streaming.modes import Buffered, Mode, Synchronous
 from fedrobust.streaming.spill import Spilling
@@ -40,7 +42,7 @@ class Settings:
                 "population= for the fraction to refer to, or give byzantine as a count"
             )
         name = "size" if isinstance(self.mode, Buffered) else "quorum"
-        clients, least = getattr(self.mode, name), self.rule.least_points(attackers)
+        clients, least = getattr(self.mode, name), self.rule.least_updates(attackers)
         if clients is not None and clients < least:
             raise ValueError(
                 f"{name}={clients} is too small: all {attackers} Byzantine clients may be among "
@@ -48,6 +50,10 @@ class Settings:
             )
         if clients is not None and clients > (self.population or clients):
             raise ValueError(f"{name}={clients} exceeds population={self.population}; lower it")
+
+    @property
+    def running_rule(self) -> Rule:
+        return with_history(self.rule) if self.history else self.rule
 
     @property
     def attackers(self) -> int | None:
@@ -59,4 +65,4 @@ class Settings:
         if self.mode == Synchronous():
             return 0
         stated = self.mode.quorum if isinstance(self.mode, Synchronous) else None
-        return stated or self.rule.least_points(self.attackers or 0)
+        return stated or self.rule.least_updates(self.attackers or 0)

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from fedrobust.geometry.points import MOST_GRAM_ROWS
-from fedrobust.geometry.sketch import MOST_EXACT_ROWS, sketch_width
-from fedrobust.rules.budget import Buckets, bucket_count, buckets_for_tails
+from fedrobust.geometry.sketch import LEAST_SHRINKAGE, MOST_EXACT_ROWS, sketch_width
+from fedrobust.rounds.budget import Buckets, bucket_count, buckets_for_tails
 from fedrobust.rules.rule import Rule
 from fedrobust.streaming.spill import Spilling
 from fedrobust.updates import Layout
@@ -39,7 +39,7 @@ def memory_for(buckets: int, layout: Layout, remembered: int, *, spilled: bool =
     blocks = min(6 * 8 * buckets * layout.dimension, _MOST_BLOCK_BYTES)
     if spilled and buckets <= MOST_GRAM_ROWS:
         # A round of fewer clients may be sketched where a full one is not.
-        width = sketch_width(buckets, layout.dimension) or layout.dimension // 3
+        width = sketch_width(buckets, layout.dimension) or layout.dimension // LEAST_SHRINKAGE
         integers = layout.nbytes - layout.dimension * layout.dtype.itemsize
         rows = _SPILLED_SPARE_ROWS * layout.nbytes
         rows += buckets * (width * layout.dtype.itemsize + 2 * integers)
@@ -57,7 +57,7 @@ def choose_buckets(
     population: int | None,
 ) -> Demand:
     chosen = bucket_count(buckets, rule, attackers, layout.dimension)
-    least = rule.least_points(attackers)
+    least = rule.least_updates(attackers)
     needs = f"byzantine={attackers} needs {least} buckets"
     if confidence is not None:
         if not (isinstance(confidence, Real) and 0 < confidence < 1):
@@ -83,18 +83,14 @@ def fit_memory(
         return choices[-1], Spilling(resident, False, folder) if may_spill else None
     if not (isinstance(limit, Real) and 0 < limit < math.inf):
         raise ValueError(f"memory_limit must be a positive number of bytes, got {limit!r}")
-    memories: dict[Spilling | None, partial[int]] = {
-        None: partial(memory_for, layout=layout, remembered=remembered)
-    }
-    if spill:
-        memories[Spilling(0, True, folder)] = partial(memories[None], spilled=True)
-    fitting = {way: choices[: bisect_right(choices, limit, key=m)] for way, m in memories.items()}
-    if fitting[None] and fitting[None][-1] >= demand.enough:
-        return fitting[None][-1], None
-    spilling, best = max(fitting.items(), key=lambda option: len(option[1]))
-    if best:
-        return best[-1], spilling
-    least = min(memory(choices[0]) for memory in memories.values())
+    in_memory = partial(memory_for, layout=layout, remembered=remembered)
+    on_disk = partial(in_memory, spilled=bool(spill))
+    held, spilled = (choices[: bisect_right(choices, limit, key=k)] for k in (in_memory, on_disk))
+    if held and (held[-1] >= demand.enough or len(held) >= len(spilled)):
+        return held[-1], None
+    if spilled:
+        return spilled[-1], Spilling(0, True, folder)
+    least = min(in_memory(choices[0]), on_disk(choices[0]))
     remedy = "ask for less, or pass history=False" if remembered else "or ask for less"
     raise ValueError(
         f"{demand.reason}, which take {least:,} bytes, but memory_limit is {limit:,.0f}; "

@@ -6,10 +6,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from fedrobust.rules.budget import check_whole
+from fedrobust.checks import check_whole
 from fedrobust.rules.rule import ClientId
-from fedrobust.streaming.aggregator import Aggregator
-from fedrobust.streaming.tally import Receipt, checked_id, screened
+from fedrobust.streaming.aggregator import Aggregator, open_round_of
+from fedrobust.streaming.open_round import Receipt, checked_id, screened
 
 
 class Root(Protocol):
@@ -35,8 +35,8 @@ class Edge:
     """Screens and averages its clients. It filters nothing, so they may all be attackers."""
 
     def __init__(self, like: Any, *, buckets: int, seed: int | None, round: int) -> None:
-        self._tally = Aggregator(like, byzantine=0, buckets=buckets, seed=seed)._tally
-        self._tally.round = check_whole("round", round, least=0)
+        self._current = open_round_of(Aggregator(like, byzantine=0, buckets=buckets, seed=seed))
+        self._current.round = check_whole("round", round, least=0)
         self._lock = threading.Lock()
 
     def submit(
@@ -44,22 +44,24 @@ class Edge:
     ) -> Receipt:
         """As `Aggregator.submit`."""
         client = checked_id(client_id)
-        checked = screened(self._tally.settings.layout, update, count)
+        checked = screened(self._current.settings.layout, update, count)
         with self._lock:
-            return self._tally.admit(client, checked, self._tally.round if round is None else round)
+            return self._current.admit(
+                client, checked, self._current.round if round is None else round
+            )
 
     def close_round(self) -> EdgeReport:
         """Return the report to send upward, which may be empty, and open the next round."""
         with self._lock:
-            tally, self._tally = self._tally, self._tally.discarded()
-        report = EdgeReport(tally.round, [], [], [])
-        if tally.buffer.counts:
-            clients, cohort = tally.buffer.cohort(attackers=0)
-            discrete = {place: part.discrete for place, part in tally.buffer.parts()}
-            for place, row in enumerate(cohort.points.rows.stacked().take(slice(None))):
-                members = [clients[index] for index in np.flatnonzero(cohort.bucket_of == place)]
-                report.means.append(tally.settings.layout.rebuild(row, [discrete[place]]))
-                report.counts.append(sum(tally.buffer.counts[client] for client in members))
+            current, self._current = self._current, self._current.discarded()
+        report = EdgeReport(current.round, [], [], [])
+        if current.buffer.counts:
+            clients, buckets = current.buffer.bucketing(attackers=0)
+            discrete = {place: part.discrete for place, part in current.buffer.parts()}
+            for place, row in enumerate(current.buffer.points().rows.copied()):
+                members = [clients[index] for index in np.flatnonzero(buckets.bucket_of == place)]
+                report.means.append(current.settings.layout.rebuild(row, [discrete[place]]))
+                report.counts.append(sum(current.buffer.counts[client] for client in members))
                 report.clients.append(members)
         return report
 

@@ -5,24 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from fedrobust.rules.budget import (
+from fedrobust.checks import check_whole
+from fedrobust.rounds.buckets import Bucketing
+from fedrobust.rounds.budget import (
     Buckets,
     attackers_among,
     bucket_count,
     check_byzantine,
     check_size,
-    check_whole,
 )
-from fedrobust.rules.case import Case
-from fedrobust.rules.cohort import Cohort
-from fedrobust.rules.counts import cap_sizes
+from fedrobust.rounds.result import Result
+from fedrobust.rounds.run import run_round
 from fedrobust.rules.registry import find_rule
-from fedrobust.rules.result import Result
 from fedrobust.rules.rule import Rule
 from fedrobust.solvers import Solver
+from fedrobust.solvers.caps import cap_sizes
 from fedrobust.streaming.buffer import Bucket, as_points
-from fedrobust.streaming.tally import Receipt, screened
-from fedrobust.updates import Layout, Roster
+from fedrobust.streaming.open_round import Receipt, screened
+from fedrobust.updates import Batch, Layout
 
 
 class SlidingMean:
@@ -91,9 +91,11 @@ class SlidingMean:
     def estimate(self) -> Result:
         """Return the robust mean. Its `weights` are those of the buckets, oldest first."""
         with self._lock:
-            runs, each = self._runs, np.arange(len(self._runs))
+            runs, lengths = self._runs, np.array(self._lengths, float)
             check_size(self._rule, len(runs), self._attackers)
-            masses = cap_sizes(np.array(self._lengths, float), self._attackers)
-            cohort = Cohort(as_points(runs), each, np.ones(len(runs)), masses)
-            roster = Roster(self._layout, each, [run.discrete for run in runs], {})
-            return Case(self._rule, roster, cohort, self._attackers, self._rng).result()
+            discrete = [run.discrete for run in runs]
+            batch = Batch(self._layout, as_points(runs), np.arange(len(runs)), lengths, discrete)
+            buckets = Bucketing.separate(cap_sizes(lengths, self._attackers))
+            return run_round(
+                self._rule, batch, attackers=self._attackers, buckets=buckets, rng=self._rng
+            )[0]

@@ -1,11 +1,11 @@
 """Screening a whole round at once, where the majority decides the structure."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sized
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from collections.abc import Set as AbstractSet
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -16,36 +16,44 @@ from fedrobust.updates.tree import BadUpdate, Tree, as_literal, take_apart
 
 
 @dataclass(frozen=True)
-class Roster:
-    """The indices of the updates that passed, their integer leaves, and why the others did not."""
+class Batch:
+    """A round's screened updates.
 
-    layout: Layout
+    Attributes:
+        layout: Their structure, or None if their values lie elsewhere.
+        points: The accepted updates, or the means of their buckets.
+        accepted, counts: Each accepted update's index among all, and the count that it claims.
+        discrete: Accepted updates' integer leaves.
+        rejected: Why the others were rejected, by index.
+        ids: Every update's client. Without them, its index names it.
+    """
+
+    layout: Layout | None
+    points: Points
     accepted: Array
-    discrete: list[list[Array]]
-    rejected: dict[int, str]
+    counts: Array
+    discrete: list[list[Array]] = field(default_factory=list)
+    rejected: dict[int, str] = field(default_factory=dict)
+    ids: Sequence[int | str] | None = None
 
     def __len__(self) -> int:
         return len(self.accepted) + len(self.rejected)
 
-
-class Batch(NamedTuple):
-    """The accepted updates, with the counts that they claim."""
-
-    roster: Roster
-    points: Points
-    counts: Array
-
     def finite(self, *, before_solving: bool) -> "Batch":
         """Reject the updates that hold NaN or infinity. See `Points.finite` for the argument."""
-        roster, finite = self.roster, self.points.finite(before_solving=before_solving)
+        finite = self.points.finite(before_solving=before_solving)
         if finite.all():
             return self
-        broken = dict.fromkeys(roster.accepted[~finite].tolist(), NOT_FINITE)
-        require_some(finite.sum(), (roster.rejected | broken).values())
-        discrete = list(compress(roster.discrete, finite))
-        rejected = dict(sorted((roster.rejected | broken).items()))
-        roster = Roster(roster.layout, roster.accepted[finite], discrete, rejected)
-        return Batch(roster, self.points.select(finite), self.counts[finite])
+        rejected = self.rejected | dict.fromkeys(self.accepted[~finite].tolist(), NOT_FINITE)
+        require_some(finite.sum(), rejected.values())
+        return replace(
+            self,
+            points=self.points.select(finite),
+            accepted=self.accepted[finite],
+            counts=self.counts[finite],
+            discrete=list(compress(self.discrete, finite)),
+            rejected=dict(sorted(rejected.items())),
+        )
 
 
 def as_updates(updates: Any) -> Any:
@@ -90,8 +98,8 @@ def screen_batch(updates: Any, counts: Any, byzantine: int) -> Batch:
         accepted = np.array(list(screened))
         rows = ListedRows([update.pieces for update in screened.values()], layout.dtype)
         discrete = [update.discrete for update in screened.values()]
-    roster = Roster(layout, accepted, discrete, dict(sorted(rejected.items())))
-    return Batch(roster, Points(rows), claimed[accepted])
+    rejected = dict(sorted(rejected.items()))
+    return Batch(layout, Points(rows), accepted, claimed[accepted], discrete, rejected)
 
 
 def require_some(accepted: int, reasons: Iterable[str]) -> None:

@@ -20,6 +20,7 @@ from flwr.common import (
 from flwr.server.strategy import FedAvg as LegacyFedAvg
 from flwr.serverapp.strategy import FedAvg
 
+import fedrobust as fr
 from fedrobust.integrations.flower import LegacyRobustStrategy, RobustStrategy
 
 OK = Status(Code.OK, "")
@@ -195,3 +196,14 @@ def test_the_example_app_on_flowers_runtime():
     found = dict(re.findall(r"^(\w+): ([\d.]+)%$", run.stdout, re.M))
     assert float(found["FedAvg"]) < 50
     assert float(found["RobustStrategy"]) > 90
+
+
+def test_a_users_rule_keeps_its_state_and_sees_node_ids(api):
+    class InTurn(fr.rules.Rule):
+        def combine(self, round, state):
+            node = (state or 0) + 1
+            return fr.rules.Decision(np.array(round.ids, int) == node, state=node)
+
+    strategy = api.robust(byzantine=1, rule=InTurn())
+    replies = [(node, model(10 * node), 1, 0.0) for node in (3, 1, 2)]
+    assert [api.fit(strategy, replies)[0][0][0, 0] for _ in range(3)] == [10, 20, 30]

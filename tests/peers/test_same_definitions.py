@@ -1,9 +1,13 @@
+from types import SimpleNamespace
+
+import numpy as np
 import pytest
+import torch
 from scipy.spatial.distance import pdist
 
 import fedrobust as fr
-from fedrobust.rules import CenteredClipping, Clip, MoNNA, MultiKrum, chain
-from simulations.peers import byzfl, flower_rules
+from fedrobust.rules import CenteredClipping, Clip, ClipNoise, MoNNA, MultiKrum, chain
+from simulations.peers import byzfl, fedml_defence, flower_rules
 
 peer, flower = byzfl("aggregators"), flower_rules()
 
@@ -57,3 +61,22 @@ def test_smea_agrees_in_one_dimension_where_a_power_step_is_exact(rng):
     assert fr.aggregate(updates, byzantine=2, rule="smea").value == pytest.approx(
         peer.SMEA(2)(updates)
     )
+
+
+def test_foolsgold_is_fedmls(rng):
+    rows = rng.standard_normal((12, 20)) + rng.standard_normal((4, 20))[rng.integers(4, size=12)]
+    expected = fedml_defence("foolsgold").FoolsGoldDefense.fools_gold_score(rows)
+    weights = fr.aggregate(rows, byzantine=2, rule="foolsgold").weights
+    assert np.sum((expected > 0) & (expected < 1)) > 0
+    assert weights == pytest.approx(expected / expected.sum())
+
+
+def test_clipping_is_fedmls(rng):
+    rows = rng.standard_normal((12, 20))
+    defence = fedml_defence("norm_diff_clipping").NormDiffClippingDefense(
+        SimpleNamespace(norm_bound=4.5)
+    )
+    sent = [(1, {"weight": torch.tensor(row)}) for row in rows]
+    clipped = defence.defend_before_aggregation(sent, {"weight": torch.zeros(20)})
+    expected = np.mean([update["weight"].numpy() for _, update in clipped], axis=0)
+    assert fr.aggregate(rows, byzantine=2, rule=ClipNoise(4.5, 0)).value == pytest.approx(expected)

@@ -5,52 +5,50 @@ A client's weight is its share of the values that were averaged.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from fedrobust.geometry import Array, Points
 from fedrobust.geometry.frame import sorted_columns
-from fedrobust.rules.rule import Round, Rule, Verdict
+from fedrobust.rules.rule import Decision, Round, Rule
 
 
 @dataclass(frozen=True)
 class Median(Rule):
     """Each coordinate's median (Yin et al., 2018)."""
 
-    needs_coordinates = True
-    needs_exact_distances = False
+    _needs_exact_distances = False
 
-    def combine(self, round: Round) -> Verdict:
-        return trimmed_mean(round.points, (round.points.size - 1) // 2)
+    def combine(self, round: Round, state: Any) -> Decision:
+        return trimmed_mean(round.points, (round.size - 1) // 2)
 
 
 @dataclass(frozen=True)
 class TrimmedMean(Rule):
     """Each coordinate's mean without its f least and f greatest values (Yin et al., 2018)."""
 
-    needs_coordinates = True
-    needs_exact_distances = False
+    _needs_exact_distances = False
 
-    def combine(self, round: Round) -> Verdict:
-        return trimmed_mean(round.points, round.attackers)
+    def combine(self, round: Round, state: Any) -> Decision:
+        return trimmed_mean(round.points, round.byzantine)
 
 
 @dataclass(frozen=True)
 class MeanAroundMedian(Rule):
     """Each coordinate's mean over the n - f values nearest to its median (Xie et al., 2018)."""
 
-    needs_coordinates = True
-    needs_exact_distances = False
+    _needs_exact_distances = False
 
-    def combine(self, round: Round) -> Verdict:
+    def combine(self, round: Round, state: Any) -> Decision:
         return mean_around_median(round.points, round.honest)
 
 
-def trimmed_mean(points: Points, cut: int) -> Verdict:
+def trimmed_mean(points: Points, cut: int) -> Decision:
     return _average_windows(points, lambda columns: columns[:, cut : points.size - cut])
 
 
-def mean_around_median(points: Points, keep: int) -> Verdict:
+def mean_around_median(points: Points, keep: int) -> Decision:
     size = points.size
 
     def nearest(columns: Array) -> Array:
@@ -63,7 +61,7 @@ def mean_around_median(points: Points, keep: int) -> Verdict:
     return _average_windows(points, nearest)
 
 
-def _average_windows(points: Points, window_of: Callable[[Array], Array]) -> Verdict:
+def _average_windows(points: Points, window_of: Callable[[Array], Array]) -> Decision:
     value = np.empty(points.rows.dimension, points.rows.dtype)
 
     def average(block: Array, columns: slice, _scratch: Array) -> Array:
@@ -75,4 +73,4 @@ def _average_windows(points: Points, window_of: Callable[[Array], Array]) -> Ver
         return np.asarray(np.bitwise_count(is_used).sum(axis=1, dtype=np.int32))
 
     used = sum(points.rows.map(average), np.zeros(points.size))
-    return Verdict(used / used.sum(), value=value)
+    return Decision(used / used.sum(), value=value)

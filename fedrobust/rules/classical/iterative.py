@@ -3,15 +3,16 @@
 import math
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
+from fedrobust.checks import check_whole
 from fedrobust.geometry import Array
 from fedrobust.geometry.cloud import DenseCloud, squared_lengths
 from fedrobust.geometry.frame import kth_smallest
-from fedrobust.rules.budget import check_whole
 from fedrobust.rules.classical.coordinate import Median
-from fedrobust.rules.rule import Round, Rule, Verdict
+from fedrobust.rules.rule import Decision, Round, Rule, expanded
 from fedrobust.solvers.descent import survival
 
 _MOST_STEPS = 1000
@@ -25,7 +26,9 @@ class GeometricMedian(Rule):
     Vardi and Zhang's correction lets it leave, or stay on, one of the points.
     """
 
-    def combine(self, round: Round) -> Verdict:
+    needs_coordinates = False
+
+    def combine(self, round: Round, state: Any) -> Decision:
         near, points = round.points.coordinates(round.honest)
         lengths = squared_lengths(points)
         core = lengths <= kth_smallest(lengths, round.honest)
@@ -41,7 +44,7 @@ class GeometricMedian(Rule):
                 break
             held = is_here.sum() / force
             shares = held * shares + (1 - held) * pulls / pulls.sum()
-        return Verdict(shares).within(near)
+        return expanded(Decision(shares), near)
 
 
 @dataclass(frozen=True)
@@ -50,17 +53,19 @@ class CovarianceAgnosticFilter(Rule):
     top eigenvalue (Allouah et al., 2025). The eigenvectors are exact.
     """
 
-    def combine(self, round: Round) -> Verdict:
+    needs_coordinates = False
+
+    def combine(self, round: Round, state: Any) -> Decision:
         near, points = round.points.coordinates(round.honest)
         weights = best = np.ones(len(points))
         cloud, least = DenseCloud(points, weights / len(points)), math.inf
-        while weights.sum() > round.honest - round.attackers and least > 0:
+        while weights.sum() > round.honest - round.byzantine and least > 0:
             variance, offsets = cloud.top_axis(weights)
             if variance < least:
                 least, best = variance, weights
             if variance > 0:
                 weights = weights * survival(weights, offsets**2)
-        return Verdict(best / best.sum()).within(near)
+        return expanded(Decision(best / best.sum()), near)
 
 
 @dataclass(frozen=True)
@@ -75,29 +80,23 @@ class CenteredClipping(Rule):
     radius: float | None = None
     steps: int = 3
 
-    needs_coordinates = True
-    needs_exact_distances = False
+    _needs_exact_distances = False
 
     def __post_init__(self) -> None:
         check_radius(self.radius)
         check_whole("steps", self.steps, least=1)
 
-    @property
-    def reads_previous(self) -> bool:
-        return True
-
-    def combine(self, round: Round) -> Verdict:
-        points = round.points
-        center = round.previous
+    def combine(self, round: Round, state: Any) -> Decision:
+        points, center = round.points, state
         if center is None and self.radius is None:
-            center = Median().combine(round).value
+            center = Median().combine(round, None).value
         if center is None:
             center = np.zeros(points.rows.dimension, points.rows.dtype)
         for _ in range(self.steps):
             pulls = clipping_factors(points.distances_to(center), self.radius) / points.size
             center = center * float(1 - pulls.sum()) + points.mean(pulls)
         weights = pulls if pulls.any() else np.ones(points.size)
-        return Verdict(weights / weights.sum(), value=center)
+        return Decision(weights / weights.sum(), value=center, state=center)
 
 
 def check_radius(radius: object) -> None:

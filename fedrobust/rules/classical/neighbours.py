@@ -1,14 +1,15 @@
 """Rules that choose clients by their distances from one another."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from fedrobust.checks import check_whole
 from fedrobust.geometry import Array
 from fedrobust.geometry.frame import kth_smallest
-from fedrobust.rules.budget import check_whole
 from fedrobust.rules.classical.coordinate import mean_around_median
-from fedrobust.rules.rule import ClientId, Round, Rule, Verdict
+from fedrobust.rules.rule import ClientId, Decision, Round, Rule, equal_weights, expanded
 
 
 @dataclass(frozen=True)
@@ -21,17 +22,19 @@ class MultiKrum(Rule):
 
     keep: int | None = None
 
+    needs_coordinates = False
+
     def __post_init__(self) -> None:
         if self.keep is not None:
             check_whole("keep", self.keep, least=1)
 
-    def least_points(self, attackers: int) -> int:
-        return 2 * attackers + 3 if attackers else 1
+    def least_updates(self, byzantine: int) -> int:
+        return 2 * byzantine + 3 if byzantine else 1
 
-    def combine(self, round: Round) -> Verdict:
-        scores = krum_scores(round.points.pairwise(round.honest), round.attackers)
+    def combine(self, round: Round, state: Any) -> Decision:
+        scores = krum_scores(round.points.pairwise(round.honest), round.byzantine)
         chosen = np.argsort(scores, kind="stable")[: self.keep or round.honest]
-        return Verdict.uniform(chosen, round.points.size)
+        return equal_weights(chosen, round.size)
 
 
 @dataclass(frozen=True)
@@ -40,19 +43,19 @@ class Bulyan(Rule):
     mean of their n - 4f values nearest to the median (El Mhamdi et al., 2018).
     """
 
-    needs_coordinates = True
+    def least_updates(self, byzantine: int) -> int:
+        return 4 * byzantine + 3 if byzantine else 1
 
-    def least_points(self, attackers: int) -> int:
-        return 4 * attackers + 3 if attackers else 1
-
-    def combine(self, round: Round) -> Verdict:
-        size, attackers = round.points.size, round.attackers
+    def combine(self, round: Round, state: Any) -> Decision:
+        size, attackers = round.size, round.byzantine
         distances = round.points.pairwise(round.honest)
         chosen = np.zeros(size, bool)
         for _ in range(size - 2 * attackers):
             rest = np.flatnonzero(~chosen)
             chosen[rest[krum_scores(distances[np.ix_(rest, rest)], attackers).argmin()]] = True
-        return mean_around_median(round.points.select(chosen), size - 4 * attackers).within(chosen)
+        return expanded(
+            mean_around_median(round.points.select(chosen), size - 4 * attackers), chosen
+        )
 
 
 @dataclass(frozen=True)
@@ -65,19 +68,25 @@ class MoNNA(Rule):
 
     trusted: ClientId | None = None
 
+    needs_coordinates = False
+
     @property
-    def needs_exact_distances(self) -> bool:
+    def _needs_exact_distances(self) -> bool:
         return self.trusted is None
 
-    def combine(self, round: Round) -> Verdict:
+    def combine(self, round: Round, state: Any) -> Decision:
         points = round.points
-        pivot = None if self.trusted is None else round.point_of(self.trusted)
+        if self.trusted is not None and self.trusted not in round._rows():
+            raise ValueError(
+                f"the rule needs an update from client {self.trusted!r}, and there is none"
+            )
+        pivot = None if self.trusted is None else round._rows()[self.trusted]
         if pivot is None:
             pivot = int(kth_smallest(points.pairwise(round.honest), round.honest).argmin())
             distances = points.pairwise(round.honest)[pivot]
         else:
             distances = points.distances_from(pivot, round.honest)
-        return Verdict.uniform(np.argsort(distances, kind="stable")[: round.honest], points.size)
+        return equal_weights(np.argsort(distances, kind="stable")[: round.honest], points.size)
 
 
 def krum_scores(squared_distances: Array, attackers: int) -> Array:

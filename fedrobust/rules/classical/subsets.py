@@ -3,11 +3,12 @@
 import math
 from dataclasses import dataclass
 from itertools import combinations, islice
+from typing import Any
 
 import numpy as np
 
 from fedrobust.geometry import Array
-from fedrobust.rules.rule import Round, Rule, Verdict
+from fedrobust.rules.rule import Decision, Round, Rule, equal_weights
 
 _MOST_WORK = 2**32  # Several seconds.
 _BATCH_VALUES = 2**20
@@ -17,20 +18,24 @@ _BATCH_VALUES = 2**20
 class MinimumDiameter(Rule):
     """MDA: the mean of the n - f clients with the least diameter (El Mhamdi et al., 2020)."""
 
-    def combine(self, round: Round) -> Verdict:
-        size = round.points.size
-        _refuse_beyond("mda", round, 2**round.attackers * (4 * size**2 + 2**15))
+    needs_coordinates = False
+
+    def combine(self, round: Round, state: Any) -> Decision:
+        size = round.size
+        _refuse_beyond("mda", round, 2**round.byzantine * (4 * size**2 + 2**15))
         distances = round.points.pairwise(round.honest)
-        _, kept = _narrowest(distances, np.arange(size), round.attackers)
-        return Verdict.uniform(kept, size)
+        _, kept = _narrowest(distances, np.arange(size), round.byzantine)
+        return equal_weights(kept, size)
 
 
 @dataclass(frozen=True)
 class SmallestEigenvalue(Rule):
     """SMEA: the mean of the n - f clients with the least top eigenvalue (Allouah et al., 2023)."""
 
-    def combine(self, round: Round) -> Verdict:
-        size, keep = round.points.size, round.honest
+    needs_coordinates = False
+
+    def combine(self, round: Round, state: Any) -> Decision:
+        size, keep = round.size, round.honest
         _refuse_beyond("smea", round, math.comb(size, keep) * keep**2 * (keep // 8 + 64))
         distances = round.points.pairwise(keep)
         subsets = combinations(range(size), keep)
@@ -39,7 +44,7 @@ class SmallestEigenvalue(Rule):
             spreads = _top_eigenvalues(distances[batch[:, :, None], batch[:, None]])
             if spreads.min() < least:
                 least, best = spreads.min(), batch[spreads.argmin()]
-        return Verdict.uniform(best, size)
+        return equal_weights(best, size)
 
 
 def _narrowest(distances: Array, kept: Array, drops: int) -> tuple[float, Array]:
@@ -65,6 +70,6 @@ def _top_eigenvalues(distances: Array) -> Array:
 def _refuse_beyond(name: str, round: Round, work: int) -> None:
     if work > _MOST_WORK:
         raise ValueError(
-            f"{name} has too many subsets to search with {round.points.size} points and "
-            f'{round.attackers} Byzantine; use fewer of either, or rule="filter"'
+            f"{name} has too many subsets to search with {round.size} points and "
+            f'{round.byzantine} Byzantine; use fewer of either, or rule="filter"'
         )

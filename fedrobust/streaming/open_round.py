@@ -1,22 +1,21 @@
 """The open round and what it inherits: a state machine without locks, clocks or files."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from fedrobust.geometry import Array, Points, StackedRows
-from fedrobust.rules.budget import attackers_among, bucket_count, check_size, choose_sketch
-from fedrobust.rules.case import Case
-from fedrobust.rules.counts import largest_minority
-from fedrobust.rules.memory import MOST_CLIENTS, History, Remembering
-from fedrobust.rules.result import Result
-from fedrobust.rules.rule import ClientId, Spectral
+from fedrobust.geometry import Points
+from fedrobust.rounds.budget import attackers_among, bucket_count, check_size
+from fedrobust.rounds.result import Result
+from fedrobust.rounds.run import run_round
+from fedrobust.rules.rule import ClientId
+from fedrobust.solvers.caps import largest_minority
 from fedrobust.streaming.buffer import Bucket, BucketBuffer
 from fedrobust.streaming.modes import Buffered
 from fedrobust.streaming.settings import Settings
-from fedrobust.updates import BadUpdate, Layout, Roster, require_some, screen_count
+from fedrobust.updates import BadUpdate, Batch, Layout, require_some, screen_count
 
 
 class QuorumError(ValueError):
@@ -69,18 +68,17 @@ def checked_id(client_id: object) -> ClientId:
 
 
 @dataclass(eq=False)
-class Tally:
-    """Closing a round changes nothing here: it gives a result, and the next tally.
+class OpenRound:
+    """Closing a round changes nothing here: it gives a result, and the next round.
 
-    So a caller can save the next tally before adopting it, and a failure loses nothing.
+    So a caller can save the next round before adopting it, and a failure loses nothing.
     """
 
     settings: Settings
     entropy: int
     round: int = 0
     latest: dict[ClientId, int] = field(default_factory=dict)  # the round each was last counted for
-    previous: Array | None = None
-    history: History = field(default_factory=History)
+    state: Any = None  # the rule's
     reasons: dict[ClientId, str | None] = field(default_factory=dict)  # None if accepted
     sent: dict[ClientId, int] = field(default_factory=dict)  # as `latest`, for the open round
     buffer: BucketBuffer = field(init=False)
@@ -145,46 +143,41 @@ class Tally:
         bucket_count(settings.buckets, settings.rule, attackers)
         return attackers
 
-    def closed(self, stand_ins: Array | None = None) -> tuple[RoundResult, "Tally"]:
-        """Return the aggregate and the next tally. `stand_ins` replace means that lie elsewhere."""
-        attackers, layout = self.attackers(), self.settings.layout
-        clients, cohort = self.buffer.cohort(attackers)
-        discrete = self.buffer.sampled_discrete()
-        rng, rows = self._random(purpose=1), cohort.points.rows
-        if stand_ins is not None:
-            rows = StackedRows(stand_ins)
-            layout, discrete = Layout.like(stand_ins[0]), []
+    def closed(self, points: Points | None = None) -> tuple[RoundResult, "OpenRound"]:
+        """Return the aggregate and the next round. Pass `points` if the buckets lie elsewhere."""
+        settings, attackers = self.settings, self.attackers()
+        clients, buckets = self.buffer.bucketing(attackers)
         arrival = {client: index for index, client in enumerate(self.reasons)}
-        rejected = {i: why for i, why in enumerate(self.reasons.values()) if why is not None}
-        roster = Roster(layout, np.array([arrival[c] for c in clients]), discrete, rejected)
-        rule, history, previous = self.settings.rule, self.history, self.previous
-        sketch = choose_sketch(self.settings.sketch, rule, rows.size, rows.dimension, rng)
-        cohort = replace(cohort, points=Points(rows, sketch=sketch))
-        if (
-            self.settings.history
-            and isinstance(rule, Spectral)
-            and rows.size == len(clients) <= MOST_CLIENTS
-        ):
-            rule = Remembering(rule, history, clients)
-        result = Case(rule, roster, cohort, attackers, rng, list(arrival), previous).result()
-        if isinstance(rule, Remembering):
-            history = rule.history
-        if rule.reads_previous:
-            previous, _ = layout.copy_row(result.value)
-        following = self._following(self.latest | self.sent, previous, history)
+        batch = Batch(
+            layout=None if points else settings.layout,
+            points=points or self.buffer.points(),
+            accepted=np.array([arrival[client] for client in clients]),
+            counts=buckets.masses,
+            discrete=self.buffer.sampled_discrete(),
+            rejected={i: why for i, why in enumerate(self.reasons.values()) if why is not None},
+            ids=list(arrival),
+        )
+        result, state = run_round(
+            settings.running_rule,
+            batch,
+            attackers=attackers,
+            buckets=buckets,
+            rng=self._random(purpose=1),
+            state=self.state,
+            sketch=False if points else settings.sketch,
+        )
+        following = self._following(self.latest | self.sent, state)
         return RoundResult(**vars(result), clients=list(arrival), round=self.round), following
 
-    def discarded(self) -> "Tally":
-        """Return the next tally, in which this round's clients may send the same again."""
-        return self._following(self.latest, self.previous, self.history)
+    def discarded(self) -> "OpenRound":
+        """Return the next round, in which this round's clients may send the same again."""
+        return self._following(self.latest, self.state)
 
-    def _following(
-        self, latest: dict[ClientId, int], previous: Array | None, history: History
-    ) -> "Tally":
+    def _following(self, latest: dict[ClientId, int], state: Any) -> "OpenRound":
         # One round more than can be accepted, so that a retry learns that it was counted.
         oldest = self.round - self.settings.mode.staleness_limit
         latest = {client: round for client, round in latest.items() if round >= oldest}
-        return Tally(self.settings, self.entropy, self.round + 1, latest, previous, history)
+        return OpenRound(self.settings, self.entropy, self.round + 1, latest, state)
 
     def _random(self, purpose: int) -> np.random.Generator:
         seed = np.random.SeedSequence(self.entropy, spawn_key=(self.round, purpose))

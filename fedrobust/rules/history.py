@@ -1,14 +1,16 @@
 """Weighing clients by their record over past rounds. docs/history.md explains each step."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from typing import TypedDict
 
 import numpy as np
 
 from fedrobust.geometry import Array, Points, StackedRows
 from fedrobust.geometry.cloud import DenseCloud
 from fedrobust.geometry.frame import kth_smallest
-from fedrobust.rules.rule import ClientId, Round, Rule, Spectral, Verdict
+from fedrobust.rules.rule import ClientId, Decision, Round, Rule
+from fedrobust.rules.spectral import Spectral
 
 MOST_CLIENTS = 512
 _DECAY = 0.97
@@ -18,79 +20,95 @@ _LATITUDE = 1.4  # times the record's variance
 _CONCESSIONS = (1 / 3, 2 / 3, 1)
 
 
-@dataclass(frozen=True, eq=False)
-class History:
+class Record(TypedDict):
     """Decaying sums for each pair of clients: of the inner products of their offsets from the
     centre, each round in units of its own radius, and of the rounds that both were present for.
     """
 
-    clients: list[ClientId] = field(default_factory=list)
-    products: Array = field(default_factory=lambda: np.zeros((0, 0)))
-    presence: Array = field(default_factory=lambda: np.zeros((0, 0)))
-
-    def including(self, clients: Sequence[ClientId], products: Array) -> "History":
-        """Add a round. Its clients come first in the result; the least present may be forgotten."""
-        place = {client: index for index, client in enumerate(self.clients)}
-        here = [place.pop(client, -1) for client in clients]  # -1 picks the blank padding.
-        others = sorted(place.values(), key=lambda index: -self.presence[index, index])
-        others = others[: MOST_CLIENTS - len(clients)]
-        order = np.ix_(*[here + others] * 2)
-        summed, presence = (
-            _DECAY * np.pad(m, (0, 1))[order] for m in (self.products, self.presence)
-        )
-        summed[: len(clients), : len(clients)] += products
-        presence[: len(clients), : len(clients)] += 1
-        return History([*clients, *(self.clients[index] for index in others)], summed, presence)
-
-    def typical(self, size: int) -> Array:
-        """Return points that have the first clients' mean inner products, as nearly as any can."""
-        values, vectors = np.linalg.eigh(self.products[:size, :size] / self.presence[:size, :size])
-        return np.asarray(vectors * np.sqrt(np.maximum(values, 0)))
+    clients: list[ClientId]
+    products: Array
+    presence: Array
 
 
-@dataclass(eq=False)
-class Remembering(Rule):
-    """One round of a solver with a memory. Afterwards, `history` includes that round."""
+def recorded(past: Record | None, clients: Sequence[ClientId], products: Array) -> Record:
+    """Add a round. Its clients come first in the result; the least present may be forgotten."""
+    past = past or Record(clients=[], products=np.zeros((0, 0)), presence=np.zeros((0, 0)))
+    place = {client: index for index, client in enumerate(past["clients"])}
+    here = [place.pop(client, -1) for client in clients]  # -1 picks the blank padding.
+    others = sorted(place.values(), key=lambda index: -past["presence"][index, index])
+    others = others[: MOST_CLIENTS - len(clients)]
+    order = np.ix_(*[here + others] * 2)
+    summed = _DECAY * np.pad(past["products"], (0, 1))[order]
+    presence = _DECAY * np.pad(past["presence"], (0, 1))[order]
+    summed[: len(clients), : len(clients)] += products
+    presence[: len(clients), : len(clients)] += 1
+    known = [*clients, *(past["clients"][index] for index in others)]
+    return Record(clients=known, products=summed, presence=presence)
+
+
+def typical_offsets(record: Record, size: int) -> Array:
+    """Return points that have the first clients' mean inner products, as nearly as any can."""
+    values, vectors = np.linalg.eigh(
+        record["products"][:size, :size] / record["presence"][:size, :size]
+    )
+    return np.asarray(vectors * np.sqrt(np.maximum(values, 0)))
+
+
+def with_history(rule: Rule) -> Rule:
+    return History(rule) if isinstance(rule, Spectral) else rule
+
+
+@dataclass(frozen=True)
+class History(Rule):
+    """A solver that weighs clients by their past rounds too. Its state is a `Record`."""
 
     rule: Spectral
-    history: History
-    clients: Sequence[ClientId]
 
-    def combine(self, round: Round) -> Verdict:
-        verdict = self.rule.combine(round)
-        measured = _offsets(round, verdict.weights) if round.attackers else None
-        if measured is None:
-            return verdict
-        are_strangers = set(self.history.clients).isdisjoint(self.clients)
+    needs_coordinates = _needs_exact_distances = False
+
+    def combine(self, round: Round, state: Record | None) -> Decision:
+        alone = self.rule.combine(round, None)
+        clients = sum(row is not None for row in round._rows().values())
+        is_recorded = round.byzantine and round.size == clients <= MOST_CLIENTS
+        if not (is_recorded and (measured := _offsets(round, alone.weights))):
+            return replace(alone, state=state)
         offsets, is_near = measured
-        self.history = self.history.including(self.clients, offsets @ offsets.T)
-        if are_strangers:
-            return verdict
+        record = recorded(state, round.ids, offsets @ offsets.T)
+        if state and not set(state["clients"]).isdisjoint(round.ids):
+            usual = typical_offsets(record, round.size)
+            if (
+                weights := self._weights(round, usual, offsets, is_near, alone.weights)
+            ) is not None:
+                return Decision(weights, state=record)
+        return replace(alone, state=record)
 
-        record = self.history.typical(len(offsets))
+    def _weights(
+        self, round: Round, record: Array, offsets: Array, is_near: Array, alone: Array
+    ) -> Array | None:
+        """Return the record's weights, or None if they do not fit this round."""
         lengths = np.linalg.norm(record, axis=1)
         radius = kth_smallest(lengths, len(lengths) // 2 + 1)
         if not radius:
-            return verdict
+            return None
         clipping = radius / np.maximum(lengths, radius)
         record *= clipping[:, None]
         # A coordinate of its own makes up a short length, so that the centre earns no trust.
         padding = np.diag(np.sqrt(np.maximum(radius**2 - lengths**2, 0)))
         levelled = Points(StackedRows(np.hstack([record, padding])))
-        solved = self.rule.combine(replace(round, points=levelled)).weights
-        prior = round.masses / round.masses.sum()
-        trust = (solved + coalition_weights(record @ record.T, prior, round.attackers)) / 2
+        solved = self.rule.combine(replace(round, points=levelled), None).weights
+        prior = round.counts / round.counts.sum()
+        trust = (solved + coalition_weights(record @ record.T, prior, round.byzantine)) / 2
 
         allowed = _LATITUDE * levelled.spectral_norm(trust, round.rng)
         now = DenseCloud(offsets * clipping[:, None], prior)
-        kept = verdict.weights / prior / (verdict.weights / prior).max()
+        kept = alone / prior / (alone / prior).max()
         for concession in _CONCESSIONS:
             shares = trust * is_near * (1 - concession + concession * kept)
             if shares.any() and now.spectral_norm(shares) <= allowed:
                 # The mean of the clipped updates, each of which lies partway to the centre.
                 pulls = shares / shares.sum() * clipping
-                return Verdict(pulls + max(1 - pulls.sum(), 0) * verdict.weights)
-        return verdict
+                return np.asarray(pulls + max(1 - pulls.sum(), 0) * alone)
+        return None
 
 
 def coalition_weights(products: Array, prior: Array, attackers: int) -> Array:

@@ -3,21 +3,22 @@
 import math
 from dataclasses import dataclass, replace
 from numbers import Real
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fedrobust.estimators.reweigh import as_matrix, check_bound, check_eps
 from fedrobust.geometry import Array
-from fedrobust.rules.budget import attackers_among, buckets_for_tails
-from fedrobust.rules.case import Case
+from fedrobust.rounds.budget import attackers_among, buckets_for_tails
+from fedrobust.rounds.result import Result
+from fedrobust.rounds.run import run_round
 from fedrobust.rules.classical.coordinate import Median
-from fedrobust.rules.cohort import Cohort
-from fedrobust.rules.counts import largest_minority
 from fedrobust.rules.registry import find_solver
-from fedrobust.rules.result import Result
-from fedrobust.rules.reweigh import as_matrix, check_bound, check_eps
-from fedrobust.rules.rule import Round, Rule, Spectral, Verdict
+from fedrobust.rules.rule import Decision, Round, Rule, expanded
+from fedrobust.rules.spectral import Spectral
 from fedrobust.solvers import Solver
+from fedrobust.solvers.caps import largest_minority
 from fedrobust.updates import screen_batch
 
 _BUCKETS_PER_CORRUPT_SAMPLE = 5
@@ -96,14 +97,14 @@ class _PrunedByMedian(Rule):
     rule: Rule
     pruned: int
 
-    def combine(self, round: Round) -> Verdict:
-        distances = round.points.distances_to(Median().combine(round).value)
-        kept = np.ones(round.points.size, bool)
-        kept[np.argsort(-distances)[: min(self.pruned, round.attackers)]] = False
+    def combine(self, round: Round, state: Any) -> Decision:
+        distances = round.points.distances_to(Median().combine(round, None).value)
+        kept = np.ones(round.size, bool)
+        kept[np.argsort(-distances)[: min(self.pruned, round.byzantine)]] = False
         # What was pruned may have been honest, so the budget stays.
-        rest = round.among(kept)
-        budget = min(round.attackers, largest_minority(rest.points.size))
-        return self.rule.combine(replace(rest, attackers=budget)).within(kept)
+        rest = replace(round, points=round.points.select(kept), counts=round.counts[kept])
+        budget = min(round.byzantine, largest_minority(rest.size))
+        return expanded(self.rule.combine(replace(rest, byzantine=budget), None), kept)
 
 
 def _as_samples(samples: ArrayLike) -> Array:
@@ -112,7 +113,5 @@ def _as_samples(samples: ArrayLike) -> Array:
 
 
 def _estimate(matrix: Array, rule: Rule, outliers: int, buckets: int, seed: int | None) -> Result:
-    rng = np.random.default_rng(seed)
-    batch = screen_batch(matrix, None, outliers).finite(before_solving=buckets == len(matrix))
-    cohort = Cohort.deal(batch.points, batch.counts, buckets, rng)
-    return Case(rule, batch.roster, cohort, outliers, rng).result()
+    batch, rng = screen_batch(matrix, None, outliers), np.random.default_rng(seed)
+    return run_round(rule, batch, attackers=outliers, buckets=buckets, rng=rng)[0]

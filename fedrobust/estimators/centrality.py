@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fedrobust.estimators.reweigh import as_points, corrupt_count
 from fedrobust.geometry import Array
 from fedrobust.geometry.frame import kth_smallest
 from fedrobust.geometry.threads import serial_blas
-from fedrobust.rules.reweigh import as_points, corrupt_count
 from fedrobust.solvers.duality import find_saddle, reach, round_to_direction
 from fedrobust.updates.tensors import as_array
 

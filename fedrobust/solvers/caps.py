@@ -1,11 +1,10 @@
-"""Capping claimed sample counts, so that no minority can claim its way to control."""
+"""Capping weights, so that attackers who are a minority by heads are one by weight."""
 
 import numpy as np
 
 from fedrobust.geometry import Array
 
 _LEAST_MASS = 1e-12
-_CLAIMED_GAIN = 0.02
 
 
 def largest_minority(clients: int) -> int:
@@ -16,15 +15,15 @@ def surely_honest(clients: int, attackers: int) -> int:
     return clients - min(attackers, largest_minority(clients))
 
 
-def cap_counts(counts: Array, attackers: int, *, gain: float = _CLAIMED_GAIN) -> Array:
+def cap_sizes(counts: Array, attackers: int, *, gain: float = 1.0) -> Array:
     """Return masses in proportion to the counts, cut off at a cap.
 
     The cap is at most the count next below the f = `attackers` largest, which some honest client
     has matched. It is lowered until the f heaviest hold at most `gain` more than their share of the
     clients, at most twice that share, and are at most a third of the way from it to one half.
 
-    >>> cap_counts(np.array([1e18, 20, 20, 20, 15]), attackers=1)
-    array([1.  , 1.  , 1.  , 1.  , 0.75])
+    >>> cap_sizes(np.array([1e18, 20, 20, 20, 10]), attackers=1)
+    array([1. , 1. , 1. , 1. , 0.5])
     """
     if counts.min() == counts.max():
         return np.ones(len(counts))
@@ -40,8 +39,3 @@ def cap_counts(counts: Array, attackers: int, *, gain: float = _CLAIMED_GAIN) ->
         tails = np.cumsum(rest[::-1])[::-1]
         cap = min(cap, (tails[gaps > 0] / gaps[gaps > 0]).min())
     return np.asarray(np.clip(counts / cap, _LEAST_MASS, 1))
-
-
-def cap_sizes(sizes: Array, attackers: int) -> Array:
-    """As `cap_counts`, but milder, for sizes that attackers do not choose."""
-    return cap_counts(sizes, attackers, gain=1)

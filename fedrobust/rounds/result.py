@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fedrobust.geometry import Array
-from fedrobust.rules.cohort import Cohort
+from fedrobust.rounds.buckets import Bucketing
 
 _BALANCES = 1 / (1 + np.logspace(-9, 9, 145))
 
@@ -23,10 +23,11 @@ class Certificate:
     hidden: float = 0.0  # the variance that a sketch may have missed
 
     @classmethod
-    def of(cls, cohort: Cohort, weights: Array, attackers: int, offset: float) -> "Certificate":
-        most_honest_mass = np.sort(cohort.masses)[attackers:].sum() or math.inf
-        coverage = 1 / np.bincount(cohort.bucket_of, cohort.shares**2 / cohort.masses)
-        hidden = cohort.points.hidden_variance(weights)
+    def of(
+        cls, buckets: Bucketing, weights: Array, attackers: int, offset: float, hidden: float
+    ) -> "Certificate":
+        most_honest_mass = np.sort(buckets.masses)[attackers:].sum() or math.inf
+        coverage = 1 / np.bincount(buckets.bucket_of, buckets.shares**2 / buckets.masses)
         return cls(weights, coverage / most_honest_mass, attackers, offset, hidden)
 
     def distance(self, variance: float, honest_variance: float) -> float:

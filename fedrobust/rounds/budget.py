@@ -8,8 +8,8 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from fedrobust.geometry.sketch import MOST_EXACT_ROWS, Sketch
-from fedrobust.rules.counts import largest_minority
 from fedrobust.rules.rule import Rule
+from fedrobust.solvers.caps import largest_minority
 
 Buckets: TypeAlias = int | Literal["auto"]
 Sketching: TypeAlias = bool | Literal["auto"]
@@ -18,12 +18,6 @@ _LEAST_AUTO_BUCKETS = 256
 _BUCKETS_PER_ATTACKER = 10
 _BUCKETS_PER_NAT = 8
 _VALUES_NOT_WORTH_BUCKETING = 2**22
-
-
-def check_whole(name: str, value: Any, *, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
-    return int(value)
 
 
 def buckets_for_tails(delta: float) -> int:
@@ -63,7 +57,7 @@ def attackers_among(clients: int, byzantine: int | float) -> int:
 
 
 def check_size(rule: Rule, clients: int, attackers: int) -> None:
-    if clients < (least := rule.least_points(attackers)):
+    if clients < (least := rule.least_updates(attackers)):
         raise ValueError(
             f"this rule needs at least {least} updates to withstand {attackers} Byzantine clients, "
             f"but has {clients}; collect more, lower byzantine, or choose another rule"
@@ -83,7 +77,7 @@ def choose_sketch(
 ) -> Sketch | None:
     """Return the sketch for a round of `size` points, or None to keep it exact."""
     if sketch == "auto":
-        sketch = size > MOST_EXACT_ROWS and not rule.needs_exact_distances
+        sketch = size > MOST_EXACT_ROWS and not rule._needs_exact_distances
     return Sketch.draw(size, dimension, rng) if sketch else None
 
 
@@ -93,7 +87,7 @@ def bucket_count(buckets: Any, rule: Rule, attackers: int, dimension: int | None
     Without the `dimension`, return the least that it could be.
     """
     if isinstance(buckets, str) and buckets == "auto":
-        if not rule.allows_auto_buckets:
+        if not rule._allows_auto_buckets:
             return sys.maxsize
         return max(
             _LEAST_AUTO_BUCKETS,
@@ -103,7 +97,7 @@ def bucket_count(buckets: Any, rule: Rule, attackers: int, dimension: int | None
     if isinstance(buckets, bool) or not isinstance(buckets, Integral):
         error = ValueError if isinstance(buckets, str) else TypeError
         raise error(f'buckets must be a whole number or "auto", got {buckets!r}')
-    if int(buckets) < (least := rule.least_points(attackers)):
+    if int(buckets) < (least := rule.least_updates(attackers)):
         raise ValueError(
             f"buckets={buckets} is too few for {attackers} Byzantine clients, each of which spoils "
             f"a whole bucket; use at least {least} buckets, or lower byzantine"

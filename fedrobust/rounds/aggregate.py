@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from fedrobust.geometry import Array, Points
-from fedrobust.geometry.threads import serial_blas
-from fedrobust.rules.budget import (
+from fedrobust.geometry import Array
+from fedrobust.rounds.budget import (
     Buckets,
     Sketching,
     attackers_among,
@@ -16,19 +15,15 @@ from fedrobust.rules.budget import (
     check_byzantine,
     check_size,
     check_sketch,
-    choose_sketch,
 )
-from fedrobust.rules.case import Case
-from fedrobust.rules.cohort import Cohort
-from fedrobust.rules.counts import cap_counts
+from fedrobust.rounds.result import Result
+from fedrobust.rounds.run import run_round
 from fedrobust.rules.registry import find_rule
-from fedrobust.rules.result import Result
-from fedrobust.rules.rule import Rule, Spectral
+from fedrobust.rules.rule import Rule
 from fedrobust.solvers import Solver
 from fedrobust.updates import as_updates, screen_batch
 
 
-@serial_blas()
 def aggregate(
     updates: Any,
     *,
@@ -47,7 +42,7 @@ def aggregate(
         updates: An (n, d) array, or one update per client: an array, or a nested list, tuple or
             dict of arrays or tensors. The majority decides the structure. None is changed.
         byzantine: The most attackers to withstand: a count, or a fraction that is rounded up.
-        rule: A rule's name, a rule, or a solver.
+        rule: A rule's name, a rule, a solver, or a `function(rows, f)`.
         buckets: How many random groups to average the clients into first. More than twice
             `byzantine` are needed. "auto" leaves small cohorts ungrouped.
         counts: How many samples each update stands for. Large claims are capped.
@@ -62,7 +57,7 @@ def aggregate(
     >>> result.rejected
     {4: 'the update holds NaN or infinity (not finite)'}
     """
-    return _prepared(updates, byzantine, rule, buckets, counts, seed, sketch).result()
+    return _aggregate(updates, byzantine, rule, buckets, counts, seed, sketch)
 
 
 def as_function(
@@ -79,12 +74,11 @@ def as_function(
     return partial(_value, rule=find_rule(rule), byzantine=check_byzantine(byzantine), **options)
 
 
-@serial_blas()
 def _value(updates: Any, **options: Any) -> Any:
-    return _prepared(updates, is_diagnosed=False, **options).value()
+    return _aggregate(updates, is_diagnosed=False, **options).value
 
 
-def _prepared(
+def _aggregate(
     updates: Any,
     byzantine: int | float,
     rule: str | Rule | Solver,
@@ -94,19 +88,20 @@ def _prepared(
     sketch: Sketching = "auto",
     *,
     is_diagnosed: bool = True,
-) -> Case:
-    """Screen the updates and deal them into buckets."""
+) -> Result:
     chosen, sketch = find_rule(rule), check_sketch(sketch)
     rng = np.random.default_rng(seed)
     listed = as_updates(updates)
     attackers = attackers_among(len(listed), check_byzantine(byzantine))
     check_size(chosen, len(listed), attackers)
     batch = screen_batch(listed, counts, attackers)
-    size, dimension = batch.points.size, batch.roster.layout.dimension
-    most = bucket_count(buckets, chosen, attackers, dimension)
-    drawn = choose_sketch(sketch, chosen, min(size, most), dimension, rng)
-    batch = batch._replace(points=Points(batch.points.rows, sketch=drawn))
-    is_solved = is_diagnosed or chosen.needs_exact_distances or isinstance(chosen, Spectral)
-    roster, points, claimed = batch.finite(before_solving=is_solved and size <= most)
-    cohort = Cohort.deal(points, cap_counts(claimed, attackers), most, rng)
-    return Case(chosen, roster, cohort, attackers, rng)
+    most = bucket_count(buckets, chosen, attackers, batch.points.rows.dimension)
+    return run_round(
+        chosen,
+        batch,
+        attackers=attackers,
+        buckets=most,
+        rng=rng,
+        sketch=sketch,
+        is_diagnosed=is_diagnosed,
+    )[0]

@@ -1,0 +1,1 @@
+"""The paper's one-shot functions, for samples rather than clients."""

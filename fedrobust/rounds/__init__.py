@@ -1,0 +1,1 @@
+"""The one path from screened updates to a result: budget, counts, buckets, rule, diagnostics."""

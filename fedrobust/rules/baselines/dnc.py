@@ -1,0 +1,39 @@
+"""Divide and conquer."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fedrobust.checks import check_whole
+from fedrobust.rules.rule import Decision, Round, Rule
+
+
+@dataclass(frozen=True)
+class DnC(Rule):
+    """The mean of those who are among the n - f nearest to the centre along the top singular
+    vector, in each of `draws` samples of `coordinates` (Shejwalkar and Houmansadr, 2021).
+
+    If nobody passes every draw, those who pass most are kept.
+    """
+
+    coordinates: int = 10_000
+    draws: int = 5
+
+    def __post_init__(self) -> None:
+        check_whole("coordinates", self.coordinates, least=1)
+        check_whole("draws", self.draws, least=1)
+
+    def combine(self, round: Round, state: Any) -> Decision:
+        dimension, passes = round.updates.shape[1], np.zeros(round.size)
+        for _ in range(self.draws if dimension > self.coordinates else 1):
+            drawn = round.rng.choice(dimension, min(self.coordinates, dimension), replace=False)
+            sample = round.updates[:, drawn].astype(float)
+            sample /= np.abs(sample).max() or 1
+            sample -= sample.mean(axis=0)
+            if round.size <= len(drawn):
+                offsets = np.linalg.eigh(sample @ sample.T)[1][:, -1]
+            else:
+                offsets = sample @ np.linalg.eigh(sample.T @ sample)[1][:, -1]
+            passes[np.argsort(np.abs(offsets), kind="stable")[: round.honest]] += 1
+        return Decision(weights=passes == passes.max())

@@ -1,0 +1,56 @@
+"""A rule from a plain function of the (n, d) matrix."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from fedrobust.geometry import Array
+from fedrobust.rules.rule import Decision, Round, Rule
+
+
+@dataclass(frozen=True)
+class FromFunction(Rule):
+    function: Callable[[Array, int], Any]
+
+    def combine(self, round: Round, state: Any) -> Decision:
+        answer = self.function(round.updates, round.byzantine)
+        if answer is None:
+            raise TypeError("the rule's function must return the aggregate, but returned None")
+        return answer if isinstance(answer, Decision) else Decision(value=answer)
+
+
+def from_function(function: Callable[[Array, int], Any]) -> Rule:
+    """Return a rule that calls `function(rows, f)` with the (n, d) updates and the budget.
+
+    The function returns the aggregate's d values, and every accepted client is then reported with
+    an equal weight. To report who counted, return a `Decision`.
+
+    >>> import numpy as np, fedrobust as fr
+    >>> midrange = from_function(lambda rows, f: np.sort(rows, axis=0)[[f, -f - 1]].mean(axis=0))
+    >>> fr.aggregate([[1.0], [2.0], [4.0], [90.0]], byzantine=1, rule=midrange).value
+    array([3.])
+    """
+    if isinstance(function, type) or not callable(function) or _takes(function, 2) is False:
+        raise TypeError(
+            f"expected a function that is called as function(rows, f), got {function!r}"
+        )
+    return FromFunction(function)
+
+
+def takes_rows(function: Callable[..., Any]) -> bool:
+    """Whether it is called as `function(rows, f)`, and not with a solver's four arguments."""
+    if not _takes(function, 2):
+        return False
+    names = list(inspect.signature(function).parameters)
+    return not _takes(function, 4) or names[1:2] in (["f"], ["byzantine"])
+
+
+def _takes(function: Callable[..., Any], arguments: int) -> bool | None:
+    try:
+        inspect.signature(function).bind(*range(arguments))
+    except TypeError:
+        return False
+    except ValueError:  # A compiled function may have no signature.
+        return None
+    return True
