@@ -67,7 +67,7 @@ def check_rule(rule: str | Rule | Solver | Callable[..., Any], *, robust: bool =
             updates[:_ATTACKERS] = distance
             value = aggregate(updates, byzantine=_ATTACKERS, rule=chosen, seed=0).value
             moved = np.abs(value - updates[_ATTACKERS:].mean(axis=0)).max()
-            _require(moved < 2, f"the aggregate moved by {moved:.3g}, from honest updates near 1")
+            _require(moved < 0.9, f"the aggregate moved by {moved:.3g}, from honest updates near 1")
 
 
 def check_solver(solver: str | Solver) -> None:
@@ -117,6 +117,11 @@ def _check_state(rule: Rule, rounds: Array) -> None:
     with _promise("a rule must draw from round.rng alone, and keep all it remembers in its state"):
         expected = play(fresh(rule), range(4))
         _require(np.array_equal(play(fresh(rule), range(4)), expected), "two runs differ")
+    with _promise("a rule must cope when more clients come"):
+        play(grown := fresh(rule), range(1))
+        for client, update in enumerate([*rounds[1], *rounds[2][:3]]):
+            grown.submit(client, update)
+        grown.close_round()
     with _promise("a rule must go on from a checkpoint"), TemporaryDirectory() as folder:
         play(stopped := fresh(rule), range(2))
         stopped.save(path := Path(folder) / "checkpoint")

@@ -193,6 +193,8 @@ def test_what_one_shard_rejects_or_misses_counts_in_none():
         owner = client_actor()
         [lost] = inside(owner, lambda _: [ray.put(right)])
         kill(owner)
+        with pytest.raises(ray.exceptions.RayError):  # Ray takes a moment to notice.
+            [(ray.get(lost), time.sleep(0.05)) for _ in range(600)]
         reasons = [
             sharded.submit_pieces(19, pieces).reason
             for pieces in ([left, right * np.nan], [left[1:], right], [left, lost], [left])

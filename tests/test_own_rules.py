@@ -218,3 +218,26 @@ def test_a_broken_promise_is_named(rule, message):
 def test_a_solver_that_does_nothing_fails():
     with pytest.raises(AssertionError, match="must reweigh"):
         check_solver(lambda cloud, eps, bound, rng: cloud.prior)
+
+
+def test_the_state_of_a_users_rule_goes_to_no_other(tmp_path):
+    play(aggregator := fr.Aggregator(0.0, byzantine=0, rule=Calls(appending)), [1.0])
+    aggregator.save(tmp_path / "state")
+    with pytest.raises(fr.CheckpointError, match="your rule Calls"):
+        fr.Aggregator.load(tmp_path / "state", rule=Nearest())
+
+
+def test_an_edit_that_the_weights_would_ignore_is_an_error():
+    rule = Calls(lambda round, _: Decision(round.updates.clip(0, 1, out=round.updates)[:, 0]))
+    with pytest.raises(ValueError, match="read-only"):
+        fr.aggregate([1.0, 2.0, 3.0], byzantine=1, rule=rule)
+
+
+def test_no_weights_are_made_up_for_a_rule_that_gives_none():
+    [settings] = plan({"rule": median, "attack": "ipm", "rounds": 1})
+    assert next(simulate([("run", settings)], InProcess())).records[0].attacker_weight is None
+
+
+def test_a_function_of_neither_kind_is_refused_at_once():
+    with pytest.raises(TypeError, match="give other parameters defaults"):
+        fr.Aggregator(0.0, byzantine=0, rule=lambda rows, f, beta: rows[0])

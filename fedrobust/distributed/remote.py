@@ -14,6 +14,7 @@ from fedrobust.streaming.aggregator import Aggregator, open_round_of
 from fedrobust.streaming.archive import CheckpointError
 from fedrobust.streaming.buffer import Bucket
 from fedrobust.streaming.open_round import OpenRound, Receipt, RoundResult, checked_id, screened
+from fedrobust.streaming.settings import Settings
 
 _LEAST_JOURNAL = 64
 
@@ -46,7 +47,7 @@ class RemoteAggregator(Handle):
         actor_class: Any = ray.remote(num_cpus=0, max_restarts=-1 if path else 0)(AggregatorActor)
         self.actor = actor_class.remote(OpenRound(current.settings, current.entropy), path, durable)
         try:
-            self._call("start", current)
+            self._settings = self._call("start", current)  # An older folder may flatten otherwise.
         except BaseException:
             self.shutdown()
             raise
@@ -86,9 +87,10 @@ class AggregatorActor:
         self._opened: OpenRound | None = None
         self._last: RoundResult | None = None
 
-    def start(self, current: OpenRound) -> None:
+    def start(self, current: OpenRound) -> Settings:
         current = deepcopy(current)
         self._opened, self._last = self._store.open(current) if self._store else (current, None)
+        return self._opened.settings
 
     def status(self) -> tuple[int, bool]:
         return self._current.round, self._current.is_complete

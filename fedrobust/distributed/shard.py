@@ -1,5 +1,6 @@
 """The actors of a sharded aggregator: shards that hold columns, and one that keeps the books."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,8 +10,10 @@ import ray
 from ray.exceptions import RayError
 
 from fedrobust.geometry import Array
+from fedrobust.geometry.bands import differ, joined_bands, leaf_variances, split
 from fedrobust.geometry.gram import Gram
-from fedrobust.geometry.shards import joined
+from fedrobust.rounds.run import is_solver, tolerated
+from fedrobust.rounds.shared import Survey, restore, survey
 from fedrobust.rules.rule import ClientId
 from fedrobust.solvers.caps import surely_honest
 from fedrobust.streaming.buffer import Bucket, BucketBuffer
@@ -23,8 +26,9 @@ from fedrobust.updates.layout import medians
 class Shard:
     """One column range of every bucket. All shards fold the same updates in the same order."""
 
-    def __init__(self, width: int, dtype: np.dtype[Any], patience: float) -> None:
-        self._layout = Layout.like(np.broadcast_to(np.zeros((), dtype), width))
+    def __init__(self, edges: list[int], dtype: np.dtype[Any], patience: float) -> None:
+        self._edges = edges  # of all the model's leaves; those that lie elsewhere are empty
+        self._layout = Layout.like(np.broadcast_to(np.zeros((), dtype), edges[-1]))
         self._patience = patience
         self._opened: BucketBuffer | None = None
 
@@ -45,14 +49,28 @@ class Shard:
     def fold(self, client: ClientId, mass: float) -> None:
         self._buffer.add(client, self._staged._replace(mass=mass))
 
-    def gram(self, keep: int) -> Gram:
-        return self._buffer.points().gram(keep)
+    def variances(self) -> Array:
+        """Return each leaf's variance, summed over the columns here."""
+        rng = np.random.default_rng(list(self._buffer.secret))
+        return np.diff(self._edges) * leaf_variances(self._buffer.points().rows, self._edges, rng)
 
-    def mean(self, weights: Array) -> Array:
-        return self._buffer.points().mean(weights)
+    def grams(self, keep: int, variances: Array) -> dict[int, tuple[float, int, Gram]]:
+        """Return the spread, dimension and Gram matrix of each band that has columns here."""
+        bands = split(self._buffer.points(), self._edges, variances)
+        return {band.level: (band.spread, band.dimension, band.points.gram(keep)) for band in bands}
 
-    def holds(self, _piece: Array) -> None:
+    def survey(self, strays: int) -> Survey:
+        rows = self._buffer.unmixed()
+        return survey(rows, self._edges, rows.size - strays)
+
+    def mean(self, weights: Array, strays: int, found: Survey) -> Array:
+        value, rows = self._buffer.points().mean(weights), self._buffer.unmixed()
+        self._moved = restore(value, rows, self._edges, rows.size - strays, found)
+        return value
+
+    def moved(self, _piece: Array) -> float:
         """Ray runs this only once the piece exists, and passes on its error otherwise."""
+        return self._moved
 
     @property
     def _buffer(self) -> BucketBuffer:
@@ -97,12 +115,22 @@ class Coordinator:
             raise ValueError(f"round {round} has been closed by another caller")
         attackers = current.attackers()
         discrete = current.buffer.sampled_discrete()
-        keep = surely_honest(len(discrete), attackers)
-        result, following = current.closed(joined(self._on_all("gram", keep), keep))
-        pieces = [shard.mean.remote(result.value) for shard in self._shards]
-        self._await([s.holds.remote(p) for s, p in zip(self._shards, pieces, strict=True)])
+        keep, settings = surely_honest(len(discrete), attackers), current.settings
+        variances = np.ones(len(settings.layout.continuous))
+        if attackers and is_solver(settings.rule) and len(variances) > 1:
+            variances = sum(self._on_all("variances")) / np.diff(settings.layout.edges).clip(min=1)
+        parts = self._on_all(
+            "grams", keep, variances if differ(variances) else np.ones_like(variances)
+        )
+        result, following = current.closed(joined_bands(parts, keep))
+
+        strays = tolerated(settings.rule, settings.layout, result.byzantine)
+        found = Survey(*np.logical_and.reduce(self._on_all("survey", strays)))
+        pieces = [shard.mean.remote(result.value, strays, found) for shard in self._shards]
+        moved = self._await([s.moved.remote(p) for s, p in zip(self._shards, pieces, strict=True)])
         self._open(following)
-        return replace(result, value=pieces), medians(discrete)
+        certificate = replace(result._certificate, offset=math.hypot(*moved))
+        return replace(result, value=pieces, _certificate=certificate), medians(discrete)
 
     def discard(self, round: int) -> None:
         if round == self._current.round:

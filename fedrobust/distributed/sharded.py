@@ -43,6 +43,8 @@ class ShardedAggregator(Handle):
         if check_whole("shards", shards, least=1) > layout.dimension:
             raise ValueError(f"shards={shards} exceeds the model's {layout.dimension} values")
         check_shardable(self._settings.rule)
+        if layout.pairs:
+            raise ValueError("low_rank=True needs whole factors; use RemoteAggregator, not shards")
         if open_round_of(aggregator).reasons:
             raise ValueError("the aggregator's open round must be empty; close or discard it first")
         edges = [layout.dimension * shard // shards for shard in range(shards + 1)]
@@ -51,7 +53,9 @@ class ShardedAggregator(Handle):
         # Ray spreads only actors that reserve something.
         spread = spread.options(scheduling_strategy="SPREAD", memory=2**20)
         self.shards = [
-            spread.remote(stop - start, layout.dtype, timeout / 4)
+            spread.remote(
+                (np.clip(layout.edges, start, stop) - start).tolist(), layout.dtype, timeout / 4
+            )
             for start, stop in pairwise(edges)
         ]
         coordinator: Any = ray.remote(num_cpus=0)(Coordinator)
@@ -78,7 +82,7 @@ class ShardedAggregator(Handle):
         """Submit an update that no node holds whole: a flat array, or its reference, per shard."""
         if self._settings.layout.discrete:
             raise ValueError(
-                "pieces hold no integer leaves; leave those out of like, or use submit"
+                "pieces hold no integer leaves or masks; leave those out of like, or use submit"
             )
         if not isinstance(pieces, Sequence) or len(pieces) != len(self.columns):
             return self._send(client_id, f"expected {len(self.columns)} pieces", [], round)

@@ -1,6 +1,7 @@
 """A folder that an aggregator restarts from: a checkpoint, and a journal of the updates since."""
 
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -68,7 +69,8 @@ def _is_named(current: OpenRound) -> bool:
 
 
 def _differences(stored: OpenRound, fresh: OpenRound) -> list[str]:
-    old, new = describe_settings(stored.settings), describe_settings(fresh.settings)
+    layout = replace(fresh.settings.layout, widest_weights=stored.settings.layout.widest_weights)
+    old, new = map(describe_settings, (stored.settings, replace(fresh.settings, layout=layout)))
     # A folder keeps the buckets that it began with, even where spilling would now allow more.
     spilling = fresh.settings.spilling
     is_resized = spilling and spilling.is_required and not stored.settings.spilling

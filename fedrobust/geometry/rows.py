@@ -54,6 +54,10 @@ class Rows(ABC):
     def select(self, chosen: Array) -> "Rows":
         """Return the rows at these indices."""
 
+    def block(self, columns: slice) -> Array:
+        """Return a block that is not to be changed."""
+        return self.read(columns, np.empty((self.size, columns.stop - columns.start), self.dtype))
+
     def spans(self, least: int = 0) -> list[slice]:
         """Cut the columns into blocks that suit the cache, or are about `least` wide."""
         if self.is_small:
@@ -247,6 +251,24 @@ class MixedRows(Rows):
         if 0 < len(used) < self._rows.size:
             return MixedRows(self._rows.select(used), mixing[:, used])
         return MixedRows(self._rows, mixing)
+
+
+class ColumnRows(Rows):
+    """Some `spans` of the columns of other rows, side by side."""
+
+    def __init__(self, rows: Rows, spans: Sequence[slice]) -> None:
+        super().__init__(rows.size, [0, *accumulate(s.stop - s.start for s in spans)], rows.dtype)
+        self.dtype, self.is_small, self.most_threads = rows.dtype, rows.is_small, rows.most_threads
+        self._rows = rows
+        self._spans = spans
+
+    def read(self, columns: slice, scratch: Array) -> Array:
+        span = bisect_right(self.edges, columns.start) - 1
+        shift = self._spans[span].start - self.edges[span]
+        return self._rows.read(slice(columns.start + shift, columns.stop + shift), scratch)
+
+    def select(self, chosen: Array) -> "ColumnRows":
+        return ColumnRows(self._rows.select(chosen), self._spans)
 
 
 def _runs(index: Array, weights: Array) -> list[tuple[slice, Array]]:

@@ -13,7 +13,7 @@ from fedrobust.geometry.rows import StackedRows
 _FAR = 1e300
 
 
-def _summed(grams: Sequence[Gram], keep: int) -> Gram:
+def summed(grams: Sequence[Gram], keep: int) -> Gram:
     """Add Gram matrices of column ranges, each of which has its own centre and scale."""
     # A range in which the majority coincides has its scale set by the others, perhaps attackers.
     telling = [gram for gram in grams if kth_smallest(gram.from_medoid(keep), keep) > 0] or grams
@@ -26,7 +26,7 @@ def _summed(grams: Sequence[Gram], keep: int) -> Gram:
 
 def joined(grams: Sequence[Gram], keep: int) -> Points:
     """Return points that lie as the real ones do, or as far out of range, in axes of their own."""
-    gram = _summed(grams, keep)
+    gram = summed(grams, keep)
     near = np.flatnonzero(gram.in_range)
     coordinates = np.diag(np.where(gram.in_range, 0, _FAR))
     with np.errstate(over="ignore"):

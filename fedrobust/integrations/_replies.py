@@ -8,8 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fedrobust.geometry import Array
+from fedrobust.geometry import Array, ListedRows
 from fedrobust.rounds.budget import attackers_among
+from fedrobust.rounds.products import check_low_rank
+from fedrobust.rounds.run import tolerated
+from fedrobust.rounds.shared import restore, survey
 from fedrobust.rules.registry import find_rule
 from fedrobust.rules.rule import ClientId
 from fedrobust.solvers.caps import cap_sizes
@@ -49,6 +52,7 @@ class ReplyAggregator:
     """Keeps one `Aggregator`, and so one history, for as long as the model keeps its shape."""
 
     settings: dict[str, Any]
+    low_rank: bool = False
     model: Any = None  # what the nodes were last sent
     _aggregator: Aggregator | None = None
     _shapes: Any = None
@@ -56,30 +60,46 @@ class ReplyAggregator:
     def __post_init__(self) -> None:
         # Wrong settings should fail now, not in round 1.
         self._byzantine = Aggregator(0.0, **self.settings).byzantine
-        self.least_nodes = find_rule(self.settings["rule"]).least_updates(int(self._byzantine))
+        self._rule = find_rule(self.settings["rule"])
+        self.least_nodes = self._rule.least_updates(int(self._byzantine))
+        if self.low_rank:
+            check_low_rank(self._rule, self.settings["buckets"])
+        # Distances are the same between models as between their changes. Lengths are not.
+        self._takes_models = not self._rule.needs_coordinates
 
     def merge(self, replies: Mapping[ClientId, Reply]) -> Merged:
-        """Aggregate the changes from the model. Raise `ValueError` if too few are usable."""
+        """Aggregate the replies into the next model. Raise `ValueError` if too few are usable."""
         layout, start = self._reference(replies)
-        aggregator, reasons = self._aggregator_for(layout), {}
+        aggregator, reasons, rows = self._aggregator_for(layout), {}, []
         for node, (count, arrays) in replies.items():
-            update = arrays if isinstance(arrays, str) else screened(layout, arrays, count)
-            if isinstance(update, str):
+            if isinstance(arrays, str):
+                reasons[node] = arrays
+                aggregator.submit(node, None)
+            elif self._takes_models:
+                aggregator.submit(node, arrays, count=count)
+            elif isinstance(update := screened(layout, arrays, count), str):
                 reasons[node] = update
                 aggregator.submit(node, None)
-                continue
-            with np.errstate(over="ignore"):
-                aggregator.submit(
-                    node, [update.row[:] - start, *update.discrete], count=update.mass
-                )
+            else:
+                with np.errstate(over="ignore"):
+                    change = [update.row[:] - start, *update.discrete]
+                if aggregator.submit(node, change, count=update.mass):
+                    rows.append(layout.screen(take_apart(arrays)).pieces)
         try:
             result = aggregator.close_round()
         except ValueError as error:
             aggregator.discard_round()
             raise ValueError(f"{error}. Rejected: {reasons}") from None
-        change, *discrete = result.value
+        model = result.value
+        if not self._takes_models:
+            row, sent = start + model[0], ListedRows(rows, layout.dtype)
+            honest = sent.size - tolerated(self._rule, layout, result.byzantine)
+            restore(
+                row, sent, layout.edges, honest, survey(sent, layout.edges, honest), is_mean=False
+            )
+            model = layout.rebuild(row, [model[1:]])
         return Merged(
-            layout.rebuild(start + change, [discrete]),
+            model,
             result.byzantine >= attackers_among(len(replies), self._byzantine),
             dict(zip(result.clients, result.weights.tolist(), strict=True)),
             {result.clients[index]: why for index, why in result.rejected.items()} | reasons,
@@ -116,6 +136,12 @@ class ReplyAggregator:
     def _reference(self, replies: Mapping[ClientId, Reply]) -> tuple[Layout, Array | float]:
         """The model that was sent decides, unless a majority answers with another structure."""
         model, self.model = self.model, None
+        if self.low_rank:
+            if not model:
+                raise ValueError(
+                    "low_rank=True takes its ranks from the global model, and has none"
+                )
+            return Layout.like(model, low_rank=True), 0.0
         trees = []
         for _, arrays in replies.values():
             with suppress(BadUpdate):
@@ -132,13 +158,15 @@ class ReplyAggregator:
                 return known, known.copy_row(model)[0]
         if voted is None:
             raise ValueError("neither the global model nor a majority of the replies is usable")
-        return voted, 0.0
+        return voted.with_infinities(trees, least=len(replies) // 2 + 1), 0.0
 
     def _aggregator_for(self, layout: Layout) -> Aggregator:
-        if self._aggregator is None or self._shapes != layout.leaves:
+        masks = {path: signs.tobytes() for path, signs in layout.infinities.items()}
+        if self._aggregator is None or self._shapes != (layout.leaves, masks):
             leaves = [((layout.dimension,), layout.dtype), *layout.discrete.values()]
-            self._aggregator = Aggregator([np.empty(*leaf) for leaf in leaves], **self.settings)
-            self._shapes = layout.leaves
+            like = layout if self._takes_models else [np.zeros(*leaf) for leaf in leaves]
+            self._aggregator = Aggregator(like, **self.settings, low_rank=self.low_rank)
+            self._shapes = layout.leaves, masks
         return self._aggregator
 
 

@@ -39,8 +39,11 @@ class _Defended:
         history: bool = True,
         sketch: Sketching = "auto",
         spill: bool | str | os.PathLike[str] = True,
+        low_rank: bool = False,
         **fedavg_options: Any,
     ) -> None:
+        if low_rank and isinstance(self, LegacyFedAvg):
+            raise ValueError("low_rank=True finds its pairs by name, so it needs RobustStrategy")
         self._aggregator = ReplyAggregator(
             {
                 "byzantine": byzantine,
@@ -50,7 +53,8 @@ class _Defended:
                 "history": history,
                 "sketch": sketch,
                 "spill": spill,
-            }
+            },
+            low_rank,
         )
         minimums = dict.fromkeys(self._minimums, max(2, self._aggregator.least_nodes))
         super().__init__(**minimums | fedavg_options)
@@ -79,7 +83,7 @@ class _Defended:
 class RobustStrategy(_Defended, FedAvg):  # type: ignore[misc]
     """`flwr.serverapp.strategy.FedAvg`, made robust.
 
-    It takes `byzantine`, `rule`, `buckets`, `seed`, `history`, `sketch` and `spill` as
+    It takes `byzantine`, `rule`, `buckets`, `seed`, `history`, `sketch`, `spill` and `low_rank` as
     `fedrobust.Aggregator` does, and passes every other option to `FedAvg`.
     """
 

@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 
 from fedrobust.geometry import Array, Points, StackedRows
+from fedrobust.geometry.bands import differ, joined_bands, leaf_variances, levels, split
 from fedrobust.geometry.gram import Gram
-from fedrobust.geometry.shards import joined
 from fedrobust.integrations import _needs
 from fedrobust.rounds.buckets import Bucketing
 from fedrobust.rounds.budget import attackers_among, check_byzantine, check_size
-from fedrobust.rounds.run import run_round
+from fedrobust.rounds.run import is_solver, run_round
 from fedrobust.rules.history import with_history
 from fedrobust.rules.registry import check_shardable, find_rule
 from fedrobust.rules.rule import Rule
 from fedrobust.solvers import Solver
 from fedrobust.solvers.caps import surely_honest
 from fedrobust.updates import Batch
-from fedrobust.updates.layout import NOT_FINITE
+from fedrobust.updates.leaves import NOT_FINITE
 
 with _needs("torch", "torch"):
     import torch
@@ -89,7 +89,7 @@ class RobustAllReduce:
         if is_broken.all():
             return Reduction(np.zeros(self._ranks), dict.fromkeys(range(self._ranks), NOT_FINITE))
         points = points.select(~is_broken)
-        reduction = self._weighed(points, ~is_broken, flat)
+        reduction = self._weighed(self._joined(points, trained, flat), ~is_broken)
         mean = torch.from_numpy(points.mean(reduction.weights[~is_broken])).to(flat)
         dist.all_gather(list(flat.chunk(self._ranks)), mean, group=self._group)
         for parameter, piece, is_used in zip(
@@ -108,16 +108,37 @@ class RobustAllReduce:
                 piece.copy_(parameter.grad.detach().to_dense())
         return flat
 
-    def _weighed(self, points: Points, is_finite: Array, flat: Any) -> Reduction:
-        keep = surely_honest(points.size, self._attackers)
-        own = points.gram(keep)
-        parts = self._gathered(np.append(own.matrix, own.scale), flat)
-        grams = [Gram(part[:-1].reshape(own.matrix.shape), part[-1], own.dtype) for part in parts]
+    def _joined(self, points: Points, parameters: list[Any], flat: Any) -> Points:
+        """Return the geometry of the whole gradients, from every rank's columns of them."""
+        width, keep = points.rows.dimension, surely_honest(points.size, self._attackers)
+        sizes = np.array([parameter.numel() for parameter in parameters])
+        edges = (np.r_[0, sizes.cumsum()] - width * dist.get_rank(self._group)).clip(0, width)
+        edges[-1], variances = width, np.ones(len(sizes))  # The padding joins the last parameter.
+        if self._attackers and is_solver(self._rule):
+            own = leaf_variances(points.rows, edges.tolist(), self._rng) * np.diff(edges)
+            measured = self._gathered(own, flat).sum(axis=0) / sizes.clip(min=1)
+            variances = measured if differ(measured) else variances
+        bands = {band.level: band for band in split(points, edges.tolist(), variances)}
+        shards: list[dict[int, tuple[float, int, Gram]]] = [{} for _ in range(self._ranks)]
+        for level in sorted(set(levels(variances))):
+            part = np.zeros(3 + points.size**2)
+            if band := bands.get(level):
+                gram = band.points.gram(keep)
+                part[:] = [band.spread, band.dimension, gram.scale, *gram.matrix.flat]
+            for shard, (spread, size, scale, *matrix) in zip(
+                shards, self._gathered(part, flat), strict=True
+            ):
+                if size:
+                    gram = Gram(np.reshape(matrix, (points.size, -1)), scale, points.rows.dtype)
+                    shard[level] = spread, int(size), gram
+        return joined_bands(shards, keep)
+
+    def _weighed(self, points: Points, is_finite: Array) -> Reduction:
         rejected = dict.fromkeys(np.flatnonzero(~is_finite).tolist(), NOT_FINITE)
         ones = np.ones(points.size)
         result, self._state = run_round(
             self._rule,
-            Batch(None, joined(grams, keep), np.flatnonzero(is_finite), ones, rejected=rejected),
+            Batch(None, points, np.flatnonzero(is_finite), ones, rejected=rejected),
             attackers=self._attackers,
             buckets=Bucketing.separate(ones),
             rng=self._rng,

@@ -75,6 +75,10 @@ def find(kind: str, name: Any, known: Mapping[str, Any], folder: Path) -> tuple[
             # What runpy makes belongs to no module, so Ray sends workers the code itself.
             return runpy.run_path(str(file))[attribute], digest(file.read_bytes())
         found = getattr(importlib.import_module(source), attribute)
+    except KeyError as error:
+        if error.args != (attribute,):
+            raise SettingError(f"cannot import {name!r}: KeyError: {error}") from error
+        raise SettingError(f"cannot import {name!r}: {source} has no {attribute!r}") from None
     except Exception as error:  # Importing runs the user's code, which may raise anything.
         raise SettingError(f"cannot import {name!r}: {type(error).__name__}: {error}") from error
     return found, _fingerprint(found)

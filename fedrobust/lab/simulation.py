@@ -1,11 +1,13 @@
 """The rounds of a run, with its parties in this process or on actors."""
 
 import math
+import traceback
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -81,6 +83,9 @@ def simulate(
 def failed(key: str, settings: Settings, error: BaseException) -> Outcome:
     cause = getattr(error, "cause", error)
     failure = f"{type(cause).__name__}: {cause}"
+    frames = traceback.extract_tb(cause.__traceback__)
+    if frames and not any(part in frames[-1].filename for part in ("fedrobust", "site-packages")):
+        failure += f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})"
     return Outcome(
         key=key, settings=settings.resolved, attackers=settings.attackers, failure=failure
     )
@@ -179,7 +184,8 @@ def _record(
     if result is None:
         return Record(round, accuracy, None, None, 0, _finite(loss), backdoor)
     error = math.nan if honest_mean is None else np.linalg.norm(result.value - honest_mean)
-    weight = float(result.weights[np.array(result.clients) >= settings.honest].sum())
+    is_hostile = np.array(result.clients) >= settings.honest
+    weight = float(result.weights[is_hostile].sum()) if result.weighed else None
     return Record(
         round, accuracy, _finite(error), weight, len(result.rejected), _finite(loss), backdoor
     )

@@ -16,6 +16,7 @@ from fedrobust.rounds.budget import (
     check_size,
     check_sketch,
 )
+from fedrobust.rounds.products import check_low_rank
 from fedrobust.rounds.result import Result
 from fedrobust.rounds.run import run_round
 from fedrobust.rules.registry import find_rule
@@ -33,6 +34,7 @@ def aggregate(
     counts: Array | Sequence[float] | None = None,
     seed: int | None = None,
     sketch: Sketching = "auto",
+    low_rank: bool = False,
 ) -> Result:
     """Return the robust aggregate of one round's updates.
 
@@ -49,6 +51,7 @@ def aggregate(
         seed: Fixes the random choices. Keep it from the clients, or leave it out.
         sketch: Whether to weigh the updates by a random sketch, where that saves time. "auto" does
             above 256 buckets, unless the rule is a classical one that distances define.
+        low_rank: Whether to judge and average PEFT's `lora_A` and `lora_B` as their products.
 
     >>> updates = [[1.0, 2.0], [3.0, 2.0], [2.0, 5.0], [900.0, -900.0], [float("nan"), 0.0]]
     >>> result = aggregate(updates, byzantine=1)
@@ -57,7 +60,7 @@ def aggregate(
     >>> result.rejected
     {4: 'the update holds NaN or infinity (not finite)'}
     """
-    return _aggregate(updates, byzantine, rule, buckets, counts, seed, sketch)
+    return _aggregate(updates, byzantine, rule, buckets, counts, seed, sketch, low_rank)
 
 
 def as_function(
@@ -86,6 +89,7 @@ def _aggregate(
     counts: Array | Sequence[float] | None = None,
     seed: int | None = None,
     sketch: Sketching = "auto",
+    low_rank: bool = False,
     *,
     is_diagnosed: bool = True,
 ) -> Result:
@@ -94,8 +98,14 @@ def _aggregate(
     listed = as_updates(updates)
     attackers = attackers_among(len(listed), check_byzantine(byzantine))
     check_size(chosen, len(listed), attackers)
-    batch = screen_batch(listed, counts, attackers)
-    most = bucket_count(buckets, chosen, attackers, batch.points.rows.dimension)
+    if low_rank:
+        check_low_rank(chosen, buckets)
+    batch = screen_batch(listed, counts, attackers, low_rank)
+    most = (
+        len(listed)
+        if low_rank
+        else bucket_count(buckets, chosen, attackers, batch.points.rows.dimension)
+    )
     return run_round(
         chosen,
         batch,

@@ -63,6 +63,7 @@ class Result:
         buckets: The number of buckets that were used.
         sketched: Whether inner products came from a random sketch, and not from the full updates.
             If so, `spectral_norm` is an estimate, and tends to be high.
+        weighed: False if a rule of your own gave only a value. `weights` are then merely equal.
     """
 
     value: Any
@@ -73,6 +74,7 @@ class Result:
     buckets: int
     _certificate: Certificate = field(repr=False)
     sketched: bool = field(default=False, kw_only=True)
+    weighed: bool = field(default=True, kw_only=True)
 
     def error_bound(self, honest_variance: float) -> float:
         """Return a proven limit on the distance from `value` to the honest clients' mean.

@@ -7,14 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from fedrobust.geometry import Array, Points, StackedRows
+from fedrobust.geometry import Points, StackedRows
+from fedrobust.geometry.bands import banded
 from fedrobust.geometry.threads import serial_blas
+from fedrobust.rounds.balance import decide_balanced
 from fedrobust.rounds.buckets import Bucketing, averaging_matrix, cap_counts
 from fedrobust.rounds.budget import Sketching, choose_sketch
+from fedrobust.rounds.products import as_products, average_products
 from fedrobust.rounds.result import Certificate, Result
-from fedrobust.rules.rule import ClientId, Round, Rule, decide
-from fedrobust.rules.spectral import Spectral
-from fedrobust.updates import Batch
+from fedrobust.rounds.shared import restore, survey
+from fedrobust.rules.history import History
+from fedrobust.rules.rule import ClientId, Decision, Round, Rule
+from fedrobust.rules.spectral import Mean, Spectral
+from fedrobust.updates import Batch, Layout
 
 
 @serial_blas()
@@ -39,55 +44,80 @@ def run_round(
             means already passes their `Bucketing`.
         is_diagnosed: Whether to measure the spread. If not, only the result's value is of use.
     """
-    rows = batch.points.rows
-    size = min(rows.size, buckets) if isinstance(buckets, int) else rows.size
-    if drawn := choose_sketch(sketch, rule, size, rows.dimension, rng):
-        batch = replace(batch, points=Points(rows, sketch=drawn))
-    if isinstance(buckets, int):
-        is_solved = is_diagnosed or rule._needs_exact_distances or isinstance(rule, Spectral)
-        batch = batch.finite(before_solving=is_solved and rows.size <= buckets)
-        batch, buckets = _dealt(batch, attackers, buckets, rng)
-
-    points, counts = batch.points, np.bincount(buckets.bucket_of, buckets.masses)
+    batch, buckets = _bucketed(rule, batch, attackers, buckets, sketch, rng, is_diagnosed)
+    layout, points = batch.layout, batch.points
     # Rejections must not stop the round, so the budget gives way to what the rest can bear.
     budget = bisect_right(range(attackers + 1), points.size, key=rule.least_updates) - 1
     if budget < 0:
         raise ValueError(f"the rule needs {rule.least_updates(0)} updates, but has {points.size}")
-    decision = decide(
-        rule, Round(points, counts, budget, rng, partial(_rows_by_id, batch, buckets)), state
-    )
+    if layout and layout.pairs:
+        points = as_products(points.rows, layout, points.size - budget)
 
-    norm, offset, hidden = decision._spectral_norm, 0.0, 0.0
+    counts = np.bincount(buckets.bucket_of, buckets.masses)
+    round = Round(points, counts, budget, rng, partial(_rows_by_id, batch, buckets))
+    decision = decide_balanced(rule, round, state)
+    value, offset = _value(batch, decision, tolerated(rule, layout, budget), is_diagnosed)
+
+    norm, hidden = decision._spectral_norm, 0.0
     if is_diagnosed:
         norm = points.spectral_norm(decision.weights, rng) if norm is None else norm
         hidden = points.hidden_variance(decision.weights)
-        if decision.value is not None:
-            [offset] = Points(StackedRows(decision.value[None])).distances_to(
-                points.mean(decision.weights)
-            )
     weights = np.zeros(len(batch))
     weights[batch.accepted] = decision.weights[buckets.bucket_of] * buckets.shares
     result = Result(
-        value=_value(batch, decision.weights, decision.value),
+        value=value,
         weights=weights,
         rejected=batch.rejected,
         spectral_norm=np.nan if norm is None else norm,
         byzantine=budget,
         buckets=points.size,
-        _certificate=Certificate.of(buckets, decision.weights, attackers, float(offset), hidden),
+        _certificate=Certificate.of(buckets, decision.weights, attackers, offset, hidden),
         sketched=points.sketch is not None,
+        weighed=decision._has_weights,
     )
     return result, decision.state
 
 
-def _dealt(
-    batch: Batch, attackers: int, most: int, rng: np.random.Generator
+def is_solver(rule: Rule) -> bool:
+    return isinstance(rule, Spectral | History)
+
+
+def tolerated(rule: Rule, layout: Layout | None, budget: int) -> int:
+    """Return how many updates may break a pattern that the rest share, and not count."""
+    is_flat = layout is None or layout.skeleton.keys is None
+    return 0 if is_flat or isinstance(rule, Mean) else budget
+
+
+def _bucketed(
+    rule: Rule,
+    batch: Batch,
+    attackers: int,
+    buckets: int | Bucketing,
+    sketch: Sketching,
+    rng: np.random.Generator,
+    is_diagnosed: bool,
 ) -> tuple[Batch, Bucketing]:
-    buckets = Bucketing.deal(cap_counts(batch.counts, attackers), most, rng)
-    if batch.points.size > most:
-        means = batch.points.mix(averaging_matrix(buckets.bucket_of, buckets.masses))
-        batch = replace(batch, points=means)
-    return batch, buckets
+    """Choose the geometry, reject what is not finite, and deal the buckets."""
+    layout, points, rows = batch.layout, batch.points, batch.points.rows
+    is_plain = layout is not None and not layout.pairs
+    if layout and is_plain:
+        size = min(rows.size, buckets) if isinstance(buckets, int) else rows.size
+        points = Points(rows, sketch=choose_sketch(sketch, rule, size, rows.dimension, rng))
+        if attackers and is_solver(rule):
+            points = banded(points, layout.edges, rng)
+    if not isinstance(buckets, int):
+        return replace(batch, points=points), buckets
+    is_solved = is_diagnosed or rule._needs_exact_distances or is_solver(rule)
+    finite = replace(batch, points=points).finite(
+        before_solving=is_plain and is_solved and rows.size <= buckets
+    )
+    if finite.layout is not layout:  # It has found a mask, so the rows are new.
+        return _bucketed(rule, finite, attackers, buckets, sketch, rng, is_diagnosed)
+    dealt = Bucketing.deal(cap_counts(finite.counts, attackers), buckets, rng)
+    if finite.points.size > buckets:
+        means = finite.points.mix(averaging_matrix(dealt.bucket_of, dealt.masses))
+        finite = replace(finite, points=means, unmixed=finite.points.rows)
+    return finite, dealt
 
 
 def _rows_by_id(batch: Batch, buckets: Bucketing) -> dict[ClientId, int | None]:
@@ -96,7 +126,18 @@ def _rows_by_id(batch: Batch, buckets: Bucketing) -> dict[ClientId, int | None]:
     return dict.fromkeys(ids) | {ids[index]: row for index, row in placed}
 
 
-def _value(batch: Batch, weights: Array, row: Array | None) -> Any:
-    if batch.layout is None:
-        return weights
-    return batch.layout.rebuild(batch.points.mean(weights) if row is None else row, batch.discrete)
+def _value(batch: Batch, decision: Decision, strays: int, is_diagnosed: bool) -> tuple[Any, float]:
+    """Return the aggregate as a model, and its distance from the mean under the weights."""
+    if (layout := batch.layout) is None:
+        return decision.weights, 0.0
+    row, offset = decision.value, 0.0
+    if row is None:
+        row = batch.points.mean(decision.weights)
+    elif is_diagnosed:
+        [offset] = Points(StackedRows(row[None])).distances_to(batch.points.mean(decision.weights))
+    rows = batch.unmixed or batch.points.rows
+    honest = rows.size - strays
+    found = survey(rows, layout.edges, honest)
+    offset += restore(row, rows, layout.edges, honest, found, is_mean=decision.value is None)
+    offset += average_products(row, rows, layout, decision.weights)
+    return layout.rebuild(row, batch.discrete), float(offset)

@@ -8,13 +8,19 @@ from typing import Any
 from fedrobust.geometry import Array
 from fedrobust.rules.rule import Decision, Round, Rule
 
+_ROWS = ("rows", "updates", "vectors", "gradients")
+
 
 @dataclass(frozen=True)
 class FromFunction(Rule):
     function: Callable[[Array, int], Any]
 
+    @property
+    def __name__(self) -> str:
+        return getattr(self.function, "__name__", "the rule's function")
+
     def combine(self, round: Round, state: Any) -> Decision:
-        answer = self.function(round.updates, round.byzantine)
+        answer = self.function(round.updates.copy(), round.byzantine)
         if answer is None:
             raise TypeError("the rule's function must return the aggregate, but returned None")
         return answer if isinstance(answer, Decision) else Decision(value=answer)
@@ -40,10 +46,15 @@ def from_function(function: Callable[[Array, int], Any]) -> Rule:
 
 def takes_rows(function: Callable[..., Any]) -> bool:
     """Whether it is called as `function(rows, f)`, and not with a solver's four arguments."""
+    if _takes(function, 2) is _takes(function, 4) is False:
+        raise TypeError(
+            f"a rule is called as function(rows, f), and a solver as solver(cloud, eps, bound, "
+            f"rng), but this takes {inspect.signature(function)}; give other parameters defaults"
+        )
     if not _takes(function, 2):
         return False
     names = list(inspect.signature(function).parameters)
-    return not _takes(function, 4) or names[1:2] in (["f"], ["byzantine"])
+    return not _takes(function, 4) or names[1:2] in (["f"], ["byzantine"]) or names[0] in _ROWS
 
 
 def _takes(function: Callable[..., Any], arguments: int) -> bool | None:

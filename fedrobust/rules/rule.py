@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from contextlib import suppress
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, TypeAlias
 
@@ -50,8 +51,10 @@ class Round:
 
     @cached_property
     def updates(self) -> Array:
-        """A copy of the updates, flattened into an (n, d) matrix. Large ones may be float32."""
-        return self._coordinates.rows.copied()
+        """The updates, flattened into a read-only (n, d) matrix. Large ones may be float32."""
+        matrix = self._coordinates.rows.copied()
+        matrix.flags.writeable = False  # Weights apply to the originals, so an edit would be lost.
+        return matrix
 
     @cached_property
     def lengths(self) -> Array:
@@ -99,9 +102,11 @@ class Decision:
     """
 
     weights: Any = None
+    _: KW_ONLY
     value: Any = None
     state: Any = None
     _spectral_norm: float | None = field(default=None, repr=False)  # A solver knows it already.
+    _has_weights: bool = field(default=True, repr=False)
 
 
 class Rule(ABC):
@@ -141,28 +146,42 @@ def cosines(rows: Array) -> Array:
 
 def decide(rule: Rule, round: Round, state: Any) -> Decision:
     """Run a rule, which may be a user's. The weights come back checked, and summing to 1."""
-    decision, name = rule.combine(round, state), type(rule).__name__
+    decision, name = rule.combine(round, state), getattr(rule, "__name__", type(rule).__name__)
     if not isinstance(decision, Decision) or (decision.weights is None and decision.value is None):
         raise TypeError(f"{name}.combine must return a Decision with weights or a value")
     weights = (
-        np.ones(round.size) if decision.weights is None else np.asarray(decision.weights, float)
+        np.ones(round.size)
+        if decision.weights is None
+        else _numbers(decision.weights).astype(float)
     )
     if weights.shape != (round.size,):
-        raise ValueError(f"{name} must give {round.size} weights, but gave shape {weights.shape}")
+        raise ValueError(
+            f"{name} must give {round.size} weights in the order of round.ids, but gave shape "
+            f"{weights.shape}; an aggregate goes in Decision(value=...)"
+        )
     if not (weights.min() >= 0 and 0 < (total := weights.sum()) < np.inf):
         raise ValueError(f"{name} must give finite, non-negative weights that are not all 0")
     value = None if decision.value is None else _checked_value(decision.value, round, name)
     weights = weights if abs(total - 1) < 1e-12 else weights / total
-    return Decision(weights, value, decision.state, decision._spectral_norm)
+    has_weights = decision.weights is not None and decision._has_weights
+    return replace(decision, weights=weights, value=value, _has_weights=has_weights)
+
+
+def _numbers(given: Any) -> Array:
+    """Return real numbers as an array, and anything else as an array of no shape."""
+    with suppress(TypeError, ValueError):
+        if (array := np.asarray(given)).dtype.kind in "biuf":
+            return array
+    return np.zeros(())
 
 
 def _checked_value(given: Any, round: Round, name: str) -> Array:
     rows = round._coordinates.rows
-    value = np.asarray(given)
-    if value.shape != (rows.dimension,) or value.dtype.kind not in "biuf":
+    value = _numbers(given)
+    if value.shape != (rows.dimension,):
         raise ValueError(
             f"{name} must give {rows.dimension} numbers, one for each column, but gave "
-            f"{value.dtype} of shape {value.shape}"
+            f"{type(given).__name__} of shape {value.shape}"
         )
     if not np.isfinite(value).all():
         raise ValueError(f"{name} gave NaN or infinity, though every update was finite")

@@ -73,7 +73,7 @@ class Chain(Rule):
         influence = decision.weights @ mixing
         value = round.points.mean(influence) if decision.value is None else decision.value
         weights = influence if influence.any() else decision.weights
-        return Decision(weights / weights.sum(), value, decision.state)
+        return replace(decision, weights=weights / weights.sum(), value=value, _spectral_norm=None)
 
 
 def _scaled(points: Points, factors: Array) -> tuple[Any, Points]:

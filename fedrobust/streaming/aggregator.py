@@ -10,6 +10,7 @@ from typing import Any, Self
 
 from fedrobust.checks import check_whole
 from fedrobust.rounds.budget import Buckets, Sketching, check_byzantine, check_sketch
+from fedrobust.rounds.products import check_low_rank
 from fedrobust.rules.history import MOST_CLIENTS
 from fedrobust.rules.registry import find_rule
 from fedrobust.rules.rule import ClientId, Rule
@@ -43,6 +44,8 @@ class Aggregator:
         sketch: As in `aggregate`. Each round draws a new one.
         spill: Whether a round that is too large for memory may go to a temporary file, or the
             folder to put that in.
+        low_rank: As in `aggregate`. The result has the ranks of `like`, and an update may have up
+            to four times those.
 
     >>> import numpy as np
     >>> aggregator = Aggregator(like={"w": np.zeros(2)}, byzantine=1)
@@ -72,12 +75,23 @@ class Aggregator:
         history: bool = True,
         sketch: Sketching = "auto",
         spill: bool | str | os.PathLike[str] = True,
+        low_rank: bool = False,
     ) -> None:
-        layout, byzantine, chosen = Layout.like(like), check_byzantine(byzantine), find_rule(rule)
+        layout, byzantine, chosen = (
+            Layout.like(like, low_rank=low_rank),
+            check_byzantine(byzantine),
+            find_rule(rule),
+        )
         attackers = stated_attackers(byzantine, population)
         remembered = min(population or MOST_CLIENTS, MOST_CLIENTS) if history else 0
         demand = choose_buckets(buckets, chosen, attackers or 0, layout, confidence, population)
-        if attackers is None and buckets == "auto":
+        if low_rank:
+            check_low_rank(chosen, buckets)
+            if memory_limit is not None or confidence is not None:
+                raise ValueError(
+                    "low_rank=True has no buckets for memory_limit or confidence to size"
+                )
+        if low_rank or (attackers is None and buckets == "auto"):
             if memory_limit is not None:
                 raise ValueError("memory_limit needs population= for the fraction to refer to")
             # A fraction of an unknown crowd fits in no fixed number.

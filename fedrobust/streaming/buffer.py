@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fedrobust.geometry import Array, ListedRows, Points
+from fedrobust.geometry import Array, ListedRows, Points, Rows
 from fedrobust.rounds.buckets import Bucketing, averaging_matrix, cap_counts, shares_within
 from fedrobust.rules.rule import ClientId
 from fedrobust.streaming.spill import Spill, SpilledRow, SpillError, Spilling
@@ -134,6 +134,10 @@ class BucketBuffer:
             return as_points(parts)
         masses = np.array([part.mass for part in parts])
         return as_points(parts).mix(averaging_matrix(np.array(places), masses))
+
+    def unmixed(self) -> Rows:
+        """Return the rows that those means are formed from. An attacker has spoilt one at most."""
+        return as_points([part for _, part in self.parts()]).rows
 
     def parts(self) -> list[tuple[int, Bucket]]:
         """Return what is held and what is folded, each with the number of its bucket."""

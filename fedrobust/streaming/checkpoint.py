@@ -21,6 +21,7 @@ from fedrobust.streaming.state import describe_state, described_state
 from fedrobust.updates import Layout
 from fedrobust.updates.description import describe_layout, described_layout
 
+_OWN = "your rule "
 _MODES = {"synchronous": Synchronous, "buffered": Buffered}
 
 
@@ -74,18 +75,21 @@ def load_checkpoint(
 
 
 def _owner(settings: Settings) -> str:
-    """Name the kind of rule that keeps the state. A user may rename a class, so theirs are one."""
+    """Name the kind of rule that keeps the state."""
     rule = settings.running_rule
     while isinstance(rule, Chain):
         rule = rule.rule
     names = (name for name, known in RULES.items() if type(known) is type(rule))
-    return "history" if isinstance(rule, History) else next(names, "own")
+    return "history" if isinstance(rule, History) else next(names, _OWN + type(rule).__name__)
 
 
 def _state(content: Json, owner: str) -> Any:
-    """A checkpoint may be loaded with another kind of rule, which then starts afresh."""
+    """A built-in rule may be swapped for another kind, which then starts afresh."""
     if "state" in content:
-        return described_state(content["state"]) if content["state_of"] == owner else None
+        stored, state = content["state_of"], described_state(content["state"])
+        if stored != owner and stored.startswith(_OWN) and state is not None:
+            raise CheckpointError(f"the checkpoint holds the state of {stored}; pass that as rule=")
+        return state if stored == owner else None
     # Versions 1 and 2 have a field for each, and count each client's rounds, not each pair's.
     record = content["history"]
     record["presence"] = np.sqrt(np.outer(record["presence"], record["presence"]))

@@ -156,6 +156,7 @@ class OpenRound:
             discrete=self.buffer.sampled_discrete(),
             rejected={i: why for i, why in enumerate(self.reasons.values()) if why is not None},
             ids=list(arrival),
+            unmixed=self.buffer.unmixed() if self.buffer.folded else None,
         )
         result, state = run_round(
             settings.running_rule,
@@ -164,7 +165,7 @@ class OpenRound:
             buckets=buckets,
             rng=self._random(purpose=1),
             state=self.state,
-            sketch=False if points else settings.sketch,
+            sketch=settings.sketch,
         )
         following = self._following(self.latest | self.sent, state)
         return RoundResult(**vars(result), clients=list(arrival), round=self.round), following

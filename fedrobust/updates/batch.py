@@ -5,14 +5,19 @@ from collections.abc import Iterable, Mapping, Sequence, Sized
 from collections.abc import Set as AbstractSet
 from dataclasses import dataclass, field, replace
 from itertools import compress
+from statistics import median_high
 from typing import Any
 
 import numpy as np
 
 from fedrobust.geometry import Array, ListedRows, Points, Rows, StackedRows
-from fedrobust.updates.layout import NOT_FINITE, Layout, screen_count
+from fedrobust.updates.adapters import find_pairs, with_rank
+from fedrobust.updates.foreign import sparse_format
+from fedrobust.updates.layout import Layout, Leaf, screen_count
 from fedrobust.updates.tensors import as_array, is_real, is_tensor
 from fedrobust.updates.tree import BadUpdate, Tree, as_literal, take_apart
+
+_USUAL_RANKS = 64
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,8 @@ class Batch:
         discrete: Accepted updates' integer leaves.
         rejected: Why the others were rejected, by index.
         ids: Every update's client. Without them, its index names it.
+        trees: The accepted updates as they came, until `finite` has read them.
+        unmixed: If the points are means, the rows that those are formed from.
     """
 
     layout: Layout | None
@@ -35,6 +42,8 @@ class Batch:
     discrete: list[list[Array]] = field(default_factory=list)
     rejected: dict[int, str] = field(default_factory=dict)
     ids: Sequence[int | str] | None = None
+    trees: Sequence[Tree] = ()
+    unmixed: Rows | None = None
 
     def __len__(self) -> int:
         return len(self.accepted) + len(self.rejected)
@@ -44,7 +53,17 @@ class Batch:
         finite = self.points.finite(before_solving=before_solving)
         if finite.all():
             return self
-        rejected = self.rejected | dict.fromkeys(self.accepted[~finite].tolist(), NOT_FINITE)
+        assert self.layout, "whoever holds the values screens them"
+        if self.trees and 2 * finite.sum() < len(finite):  # Most may share a mask of infinities.
+            layout = self.layout.with_infinities(self.trees, least=len(finite) // 2 + 1)
+            pieces, discrete = zip(*map(layout.screen, self.trees), strict=True)
+            points = Points(ListedRows(pieces, layout.dtype), sketch=self.points.sketch)
+            masked = replace(self, layout=layout, points=points, discrete=list(discrete), trees=())
+            return masked.finite(before_solving=before_solving)
+        rows, rejected = self.points.rows, dict(self.rejected)
+        for place in np.flatnonzero(~finite):
+            row = rows.select(np.array([place])).copied()[0] if len(rows.edges) > 2 else np.zeros(1)
+            rejected[int(self.accepted[place])] = self.layout.not_finite(row)
         require_some(finite.sum(), rejected.values())
         return replace(
             self,
@@ -53,11 +72,14 @@ class Batch:
             counts=self.counts[finite],
             discrete=list(compress(self.discrete, finite)),
             rejected=dict(sorted(rejected.items())),
+            trees=(),
         )
 
 
 def as_updates(updates: Any) -> Any:
     """Return one array or tensor with a row per client, or a list with an update per client."""
+    if sparse_format(updates):
+        updates = updates.to_dense() if is_tensor(updates) else updates.toarray()
     if hasattr(updates, "__array__") and not np.ma.is_masked(updates):
         array = as_array(updates)
         updates = updates if is_tensor(updates) and array.ndim else array
@@ -74,13 +96,15 @@ def as_updates(updates: Any) -> Any:
     return listed if numbers is None else numbers
 
 
-def screen_batch(updates: Any, counts: Any, byzantine: int) -> Batch:
+def screen_batch(updates: Any, counts: Any, byzantine: int, low_rank: bool = False) -> Batch:
     """Screen every update's structure and count. `Batch.finite` then reads the values."""
     rejected: dict[int, str] = {}
     claimed = _screen_counts(counts, len(updates), rejected)
     rows: Rows
+    trees: dict[int, Tree] = {}
     if not isinstance(updates, list):
-        layout = Layout.like(updates[0, ...])
+        layout = Layout.agreed_by([take_apart(updates[0, ...])])
+        layout = layout.with_pairs({}) if low_rank else layout  # It raises: an array has no keys.
         accepted = np.arange(len(updates))
         accepted = np.delete(accepted, list(rejected)) if rejected else accepted
         require_some(len(accepted), rejected.values())
@@ -91,7 +115,10 @@ def screen_batch(updates: Any, counts: Any, byzantine: int) -> Batch:
     else:
         trees = _each(take_apart, dict(enumerate(updates)), rejected)
         require_some(len(trees), rejected.values())
-        layout = majority_layout(trees.values(), len(updates), byzantine)
+        if low_rank:
+            layout = _low_rank_layout(trees, len(updates), byzantine, rejected)
+        else:
+            layout = majority_layout(trees.values(), len(updates), byzantine)
         screened = _each(layout.screen, trees, rejected)
         screened = {index: update for index, update in screened.items() if index not in rejected}
         require_some(len(screened), rejected.values())
@@ -99,7 +126,8 @@ def screen_batch(updates: Any, counts: Any, byzantine: int) -> Batch:
         rows = ListedRows([update.pieces for update in screened.values()], layout.dtype)
         discrete = [update.discrete for update in screened.values()]
     rejected = dict(sorted(rejected.items()))
-    return Batch(layout, Points(rows), accepted, claimed[accepted], discrete, rejected)
+    kept = [tree for index, tree in trees.items() if index not in rejected]
+    return Batch(layout, Points(rows), accepted, claimed[accepted], discrete, rejected, trees=kept)
 
 
 def require_some(accepted: int, reasons: Iterable[str]) -> None:
@@ -135,10 +163,32 @@ def _screen_counts(counts: Any, size: int, rejected: dict[int, str]) -> Array:
     return claimed
 
 
+def _low_rank_layout(
+    trees: dict[int, Tree], size: int, byzantine: int, rejected: dict[int, str]
+) -> Layout:
+    """Vote with every rank taken as 1. The result has the median rank."""
+    voters, ranks = [], defaultdict(list)
+    for index, pairs in _each(lambda tree: find_pairs(tree.leaves), trees, rejected).items():
+        leaves = dict(trees[index].leaves)
+        for pair in pairs:
+            ranks[pair.a].append(pair.rank)
+            for path, shape in with_rank(pair, leaves, 1).items():
+                leaves[path] = Leaf(shape, leaves[path].dtype)
+        voters.append(trees[index]._replace(leaves=leaves))
+    require_some(len(voters), rejected.values())
+    layout, rooms = majority_layout(voters, size, byzantine), {}
+    for pair in find_pairs(layout.leaves):
+        rank = median_high(ranks[pair.a])
+        rooms[pair._replace(rank=rank)] = min(max(ranks[pair.a]), max(4 * rank, _USUAL_RANKS))
+    return layout.with_pairs(rooms)
+
+
 def majority_layout(trees: Iterable[Tree], size: int, byzantine: int) -> Layout:
     camps = defaultdict(list)
     for tree in trees:
-        camps[frozenset((path, leaf.shape) for path, leaf in tree.leaves.items())].append(tree)
+        shapes = ((path, leaf.shape) for path, leaf in tree.leaves.items())
+        labels = ((path, *map(frozenset, axes)) for path, axes in tree.labels.items())
+        camps[frozenset([*shapes, *labels, *tree.constants.items()])].append(tree)
     largest, runner_up, *_ = [*sorted(camps.values(), key=len, reverse=True), []]
     # More than `byzantine` votes include an honest one. A majority always has that many.
     if len(largest) <= max(byzantine, len(runner_up)):

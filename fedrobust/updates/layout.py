@@ -1,26 +1,54 @@
 """The structure that every update in a round must have, and the check against it."""
 
 import math
-from collections import Counter
+import reprlib
+from bisect import bisect_right
+from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import accumulate, pairwise, starmap
 from numbers import Real
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from fedrobust.geometry import Array, Vector
-from fedrobust.updates.tensors import is_float, is_module, largest_float
-from fedrobust.updates.tree import BadUpdate, Path, Skeleton, Tree, describe, take_apart
+from fedrobust.updates.adapters import Pair, find_pairs, padded, with_rank
+from fedrobust.updates.foreign import Labels, Sparse, aligned
+from fedrobust.updates.leaves import (
+    cast_to,
+    fitted,
+    flat_view,
+    has_infinity,
+    is_inexact,
+    not_finite,
+    precision,
+)
+from fedrobust.updates.tensors import is_float, is_module
+from fedrobust.updates.tree import (
+    BadUpdate,
+    Constant,
+    Labelled,
+    Path,
+    Skeleton,
+    Tree,
+    describe,
+    take_apart,
+)
 
-NOT_FINITE = "the update holds NaN or infinity (not finite)"
+_RANK_ROOM = 4
 _COUNT_RANGE = 1e100  # Counts are clamped to within this factor of 1, to keep their sums finite.
 
 
 class Leaf(NamedTuple):
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
+
+    @property
+    def width(self) -> int:
+        """How many columns of a flat row it takes."""
+        return math.prod(self.shape) * (2 if self.dtype.kind == "c" else 1)
 
 
 class Screened(NamedTuple):
@@ -32,19 +60,37 @@ class Screened(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """The keys, shapes and dtypes of one update."""
+    """The keys, shapes and dtypes of one update.
+
+    Attributes:
+        infinities: For a leaf such as a mask, the sign of the infinity that each entry may hold.
+        widest_weights: Integers of up to this many bytes are quantised weights, not counters.
+        pairs: The LoRA pairs to treat as products. Their `leaves` have room for a higher rank.
+    """
 
     skeleton: Skeleton
     leaves: dict[Path, Leaf]
+    infinities: dict[Path, Array] = field(default_factory=dict, compare=False)
+    widest_weights: int = 2
+    pairs: tuple[Pair, ...] = ()
 
     def __post_init__(self) -> None:
         if self.dimension == 0:
             raise ValueError("the update holds no numbers; pass arrays with at least one value")
 
     @classmethod
-    def like(cls, model: Any) -> "Layout":
+    def like(cls, model: Any, *, low_rank: bool = False) -> "Layout":
+        if isinstance(model, Layout):
+            return model
         try:
-            return cls.agreed_by([take_apart(model.state_dict() if is_module(model) else model)])
+            trees = [take_apart(model.state_dict() if is_module(model) else model)]
+            layout = cls.agreed_by(trees).with_infinities(trees, least=1)
+            pairs = find_pairs(layout.leaves) if low_rank else None
+            return (
+                layout
+                if pairs is None
+                else layout.with_pairs({p: _RANK_ROOM * p.rank for p in pairs})
+            )
         except BadUpdate as problem:
             raise TypeError(
                 f"like must be an array, or a nested list, tuple or dict of arrays, but {problem}"
@@ -60,31 +106,82 @@ class Layout:
             # The median width lies between honest ones, even where those disagree.
             dtypes = [tree.leaves[path].dtype for tree in trees]
             if dtypes.count(array.dtype) < len(dtypes):
-                dtypes.sort(key=_width)
+                dtypes.sort(key=precision)
             leaves[path] = Leaf(array.shape, dtypes[len(dtypes) // 2])
         return cls(skeleton, leaves)
 
+    def with_pairs(self, rooms: dict[Pair, int]) -> "Layout":
+        """Treat these pairs as products, each with room for that rank."""
+        if not rooms:
+            raise ValueError("low_rank=True needs keys with lora_A and lora_B, as PEFT names them")
+        leaves = dict(self.leaves)
+        for pair, room in rooms.items():
+            for path, shape in with_rank(pair, leaves, room).items():
+                leaves[path] = leaves[path]._replace(shape=shape)
+        return replace(self, leaves=leaves, pairs=tuple(rooms))
+
+    def with_infinities(self, trees: Sequence[Tree], *, least: int) -> "Layout":
+        """Allow the infinities of each leaf that `least` of the trees have, exactly alike."""
+        infinities = {}
+        for path, leaf in self.continuous.items():
+            arrays = (tree.leaves.get(path) for tree in trees if path and is_float(leaf.dtype))
+            alike = defaultdict(list)
+            for array in arrays:
+                if (
+                    isinstance(array, np.ndarray)
+                    and array.shape == leaf.shape
+                    and has_infinity(array)
+                ):
+                    alike[array.tobytes()].append(array)
+            if len(common := max(alike.values(), key=len, default=[])) >= least:
+                infinities[path] = np.where(np.isinf(common[0]), np.sign(common[0]), 0).astype("i1")
+        return replace(self, infinities=infinities)
+
+    @cached_property
+    def constants(self) -> dict[Path, Any]:
+        return self.skeleton.details(Constant)
+
+    @cached_property
+    def labels(self) -> dict[Path, Labels]:
+        return self.skeleton.details(Labelled)
+
     @cached_property
     def continuous(self) -> dict[Path, Leaf]:
-        """The leaves in the geometry: the floating-point ones, or all if there are none."""
-        floats = {path: leaf for path, leaf in self.leaves.items() if is_float(leaf.dtype)}
-        return floats if any(math.prod(leaf.shape) for leaf in floats.values()) else self.leaves
+        """The leaves in the geometry: all but counters and flags, unless there is nothing else."""
+        if not any(leaf.width and is_inexact(leaf.dtype) for leaf in self.leaves.values()):
+            return self.leaves
+        return {
+            path: leaf
+            for path, leaf in self.leaves.items()
+            if is_inexact(leaf.dtype)
+            or (leaf.dtype.kind in "iu" and leaf.dtype.itemsize <= self.widest_weights)
+        }
 
     @cached_property
     def discrete(self) -> dict[Path, Leaf]:
-        return {path: leaf for path, leaf in self.leaves.items() if path not in self.continuous}
+        """The other leaves, then a mask for each leaf with `infinities` of where they are."""
+        rest = {path: leaf for path, leaf in self.leaves.items() if path not in self.continuous}
+        return rest | {p: Leaf(signs.shape, np.dtype(bool)) for p, signs in self.infinities.items()}
 
     @cached_property
+    def edges(self) -> list[int]:
+        """Where each continuous leaf starts in a flat row, and where the last ends."""
+        return [0, *accumulate(leaf.width for leaf in self.continuous.values())]
+
+    @cached_property
+    def columns(self) -> dict[Path, slice]:
+        return dict(zip(self.continuous, starmap(slice, pairwise(self.edges)), strict=True))
+
+    @property
     def dimension(self) -> int:
-        return sum(math.prod(leaf.shape) for leaf in self.continuous.values())
+        return self.edges[-1]
 
     @cached_property
     def dtype(self) -> np.dtype[Any]:
         """The dtype of a flat row."""
-        wide = any(
-            leaf.dtype.itemsize > 4 or not is_float(leaf.dtype) for leaf in self.continuous.values()
-        )
-        return np.dtype(np.float64 if wide else np.float32)
+        dtypes = [leaf.dtype for leaf in self.continuous.values()]
+        is_wide = any(dtype.itemsize > (8 if dtype.kind == "c" else 4) for dtype in dtypes)
+        return np.dtype("f8" if is_wide or not any(map(is_inexact, dtypes)) else "f4")
 
     @cached_property
     def nbytes(self) -> int:
@@ -94,17 +191,27 @@ class Layout:
 
     def screen(self, tree: Tree) -> Screened:
         """Raise `BadUpdate` unless the keys and shapes match and the values fit the dtypes."""
-        if tree.leaves.keys() != self.leaves.keys():
-            raise BadUpdate(self._key_mismatch(tree))
+        if tree.leaves.keys() != self.leaves.keys() or tree.constants != self.constants:
+            raise BadUpdate(self._mismatch(tree))
+        arrays: dict[Path, Array] = {}
+        discrete = {}
+        for pair in self.pairs:
+            arrays |= padded(pair, tree.leaves, self.leaves, self.dtype)
         for path, leaf in self.leaves.items():
+            if self.pairs and path in arrays:
+                continue
             array = tree.leaves[path]
             if array.shape != leaf.shape:
                 raise BadUpdate(f"{describe(path)} has shape {array.shape}, expected {leaf.shape}")
-            if array.dtype != leaf.dtype and array.size:
-                _check_fit(array, leaf.dtype, path)
+            if type(array) is Sparse or tree.labels:
+                array = self._dense_and_aligned(tree, path)
+            if self.infinities and path in self.infinities:
+                discrete[path] = np.isinf(array) & (np.sign(array) == self.infinities[path])
+                array = np.where(discrete[path], np.zeros((), array.dtype), array)
+            arrays[path] = array if array.dtype == leaf.dtype else fitted(array, leaf.dtype, path)
         return Screened(
-            [_flat_view(tree.leaves[path]) for path in self.continuous],
-            [tree.leaves[path].astype(leaf.dtype) for path, leaf in self.discrete.items()],
+            [flat_view(arrays[path]) for path in self.continuous],
+            [np.array(discrete.get(p, arrays[p]), leaf.dtype) for p, leaf in self.discrete.items()],
         )
 
     def copy_row(self, update: object) -> tuple[Array, list[Array]]:
@@ -112,23 +219,47 @@ class Layout:
         pieces, discrete = self.screen(take_apart(update))
         row = np.concatenate([piece[:] for piece in pieces], dtype=self.dtype, casting="unsafe")
         if not np.isfinite(row).all():
-            raise BadUpdate(NOT_FINITE)
+            raise BadUpdate(self.not_finite(row))
         return row, discrete
+
+    def not_finite(self, row: Array) -> str:
+        """Return the reason to reject a flat row that holds NaN or infinity."""
+        leaf = bisect_right(self.edges, int(np.isfinite(row).argmin())) - 1
+        return not_finite(list(self.continuous)[leaf])
 
     def rebuild(self, row: Array, discrete: Sequence[Sequence[Array]]) -> Any:
         """Return an update made of `row` and the medians of the clients' `discrete` leaves."""
-        arrays = {}
-        start = 0
+        arrays = dict(zip(self.discrete, medians(discrete), strict=True))
         for path, leaf in self.continuous.items():
-            stop = start + math.prod(leaf.shape)
-            arrays[path] = _cast(row[start:stop], leaf.dtype).reshape(leaf.shape)
-            start = stop
-        arrays.update(zip(self.discrete, medians(discrete), strict=True))
+            array = cast_to(row[self.columns[path]], leaf.dtype).reshape(leaf.shape)
+            if path in self.infinities:
+                array[arrays[path]] = np.inf * self.infinities[path][arrays[path]]
+            arrays[path] = array
+        for a, b, rank in self.pairs:
+            arrays[a], arrays[b] = arrays[a][:rank].copy(), arrays[b][:, :rank].copy()
         return self.skeleton.fill(arrays.__getitem__)
 
-    def _key_mismatch(self, tree: Tree) -> str:
-        missing = [path for path in self.leaves if path not in tree.leaves]
-        extra = [path for path in tree.leaves if path not in self.leaves]
+    def _dense_and_aligned(self, tree: Tree, path: Path) -> Array:
+        try:
+            array = np.asarray(tree.leaves[path])
+        except Exception as error:  # A malformed sparse array may raise anything.
+            raise BadUpdate(f"{describe(path)} cannot be read as an array: {error}") from None
+        if path not in tree.labels or path not in self.labels:
+            return array
+        if (ordered := aligned(array, tree.labels[path], self.labels[path])) is None:
+            raise BadUpdate(f"{describe(path)} has other labels than expected, or repeats one")
+        return ordered
+
+    def _mismatch(self, tree: Tree) -> str:
+        for path, value in tree.constants.items():
+            if path in self.leaves:
+                return f"{describe(path)} is not numeric: got {type(value).__name__}"
+        for path, value in self.constants.items():
+            if path in tree.leaves or tree.constants.get(path, value) != value:
+                return f"{describe(path)} must be the constant {reprlib.repr(value)}"
+        own, other = self.leaves | self.constants, tree.leaves | tree.constants
+        missing = [path for path in own if path not in other]
+        extra = [path for path in other if path not in own]
         return "wrong structure: " + "; ".join(
             f"{problem} key {describe(paths[0])}" + f" and {len(paths) - 1} more" * (len(paths) > 1)
             for problem, paths in (("missing", missing), ("extra", extra))
@@ -152,56 +283,3 @@ def screen_count(count: Any) -> float:
         shown = math.inf if clamped > 0 else clamped
         raise BadUpdate(f"the count must be positive and finite, got {shown:g}")
     return max(clamped, 1 / _COUNT_RANGE)
-
-
-def _width(dtype: np.dtype[Any]) -> tuple[bool, int, str]:
-    return is_float(dtype), dtype.itemsize, dtype.kind
-
-
-def _limits(dtype: np.dtype[Any]) -> tuple[float, float]:
-    if is_float(dtype):
-        return -largest_float(dtype), largest_float(dtype)
-    return (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
-
-
-def _check_fit(array: Array, dtype: np.dtype[Any], path: Path) -> None:
-    with np.errstate(invalid="ignore"):
-        least, most = array.min(), array.max()
-    if not (np.isfinite(least) and np.isfinite(most)):
-        raise BadUpdate(NOT_FINITE)
-    lowest, highest = _limits(dtype)
-    if least.item() < lowest or most.item() > highest:
-        raise BadUpdate(f"{describe(path)} holds values outside the range of {dtype}")
-    if is_float(array.dtype) and not is_float(dtype) and (array % 1).any():
-        raise BadUpdate(f"{describe(path)} holds fractions, but its dtype should be {dtype}")
-
-
-def _cast(values: Array, dtype: np.dtype[Any]) -> Array:
-    """Cast values that this module may overwrite. Rounding must not carry them out of range."""
-    lowest, highest = _limits(dtype)
-    if not is_float(dtype):
-        values = np.rint(values)
-        highest = highest if float(highest) == highest else math.nextafter(highest, 0)
-    return values.clip(lowest, highest, out=values).astype(dtype, copy=False)
-
-
-def _flat_view(array: Array) -> Vector:
-    return array.reshape(-1) if array.ndim <= 1 or array.flags.c_contiguous else _Strided(array)
-
-
-class _Strided:
-    """A non-contiguous array in C order. Flattening it would copy it whole; this copies slices."""
-
-    def __init__(self, array: Array) -> None:
-        self._array = array
-
-    def __len__(self) -> int:
-        return self._array.size
-
-    def __getitem__(self, columns: slice) -> Array:
-        start, stop, _ = columns.indices(len(self))
-        inner = len(self) // len(self._array)
-        if inner > stop - start:
-            return self._array.flat[start:stop]
-        slab = self._array[start // inner : -(-stop // inner)]
-        return slab.reshape(-1)[start % inner :][: stop - start]

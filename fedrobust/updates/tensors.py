@@ -21,6 +21,10 @@ def as_array(value: Any) -> Array:
     if not is_tensor(value):
         return np.asarray(value)
     torch = sys.modules["torch"]
+    if value.is_quantized:
+        raise TypeError(
+            "it is a quantised tensor; send its dequantize(), or its int_repr() and scale"
+        )
     if value.dtype != torch.bfloat16:
         return np.asarray(value.numpy(force=True))
     return as_array(value.detach().view(torch.int16)).view(dtype_named("bfloat16"))
@@ -45,6 +49,10 @@ def dtype_named(name: str) -> np.dtype[Any]:
 
 def is_float(dtype: np.dtype[Any]) -> bool:
     return dtype.kind == "f" or (dtype.kind == "V" and dtype.name == "bfloat16")
+
+
+def is_number(dtype: np.dtype[Any]) -> bool:
+    return is_real(dtype) or dtype.kind == "c"
 
 
 def is_real(dtype: np.dtype[Any]) -> bool:

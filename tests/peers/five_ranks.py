@@ -43,6 +43,14 @@ def gap_to_one_process(rank):
     return (used.grad - fr.aggregate(gradients, byzantine=1).value).abs().max().item(), unused.grad
 
 
+def weight_behind_a_wide_parameter(rank):
+    torch.manual_seed(3 + rank)
+    parameters = [torch.zeros(size, requires_grad=True) for size in (300, 9, 200)]
+    for parameter, scale in zip(parameters, (1, 1e5, 1), strict=True):
+        parameter.grad = scale * torch.randn_like(parameter) + 5 * (rank == 3)
+    return RobustAllReduce(byzantine=1)(parameters).weights[3]
+
+
 if __name__ == "__main__":
     rank, folder = int(sys.argv[1]), Path(sys.argv[2])
     torch.set_num_threads(1)
@@ -56,6 +64,7 @@ if __name__ == "__main__":
         "suspects": [report.suspects for report in reports],
         "rejected": list(reports[-1].rejected),
         "gap to one process": gap,
+        "hidden weight": weight_behind_a_wide_parameter(rank),
         "unused has no gradient": unused is None,
     }
     (folder / f"{rank}.json").write_text(json.dumps(found))

@@ -207,3 +207,40 @@ def test_a_users_rule_keeps_its_state_and_sees_node_ids(api):
     strategy = api.robust(byzantine=1, rule=InTurn())
     replies = [(node, model(10 * node), 1, 0.0) for node in (3, 1, 2)]
     assert [api.fit(strategy, replies)[0][0][0, 0] for _ in range(3)] == [10, 20, 30]
+
+
+@pytest.mark.parametrize("rule", ["filter", "clip+mean"])
+def test_a_model_stays_valid_and_keeps_its_mask(api, rule, rng):
+    def arrays(noise):
+        variance = np.r_[1e-4, 100 + noise * rng.random(15)]
+        return [noise * rng.normal(size=50), variance, np.array([0, -np.inf])]
+
+    strategy, replies = (
+        api.robust(byzantine=1, rule=rule),
+        [(n, arrays(1), 1, 0.0) for n in range(7)],
+    )
+    api.send(strategy, arrays(0))
+    replies[0][1][1][0] = -0.1
+    _, variance, mask = api.fit(strategy, replies)[0]
+    assert (variance[0], mask.tolist()) == (1e-4, [0, -np.inf])
+
+
+def test_a_wide_array_hides_no_attacker(api, rng):
+    replies = [(n, [rng.normal(size=200), 1e5 * rng.normal(size=8)], 1, 0.0) for n in range(7)]
+    replies[0][1][0] += 5
+    assert api.fit(api.robust(byzantine=1), replies)[1]["fedrobust/weight/0"] < 0.01
+
+
+def test_adapters_are_merged_as_products(rng):
+    b, a = rng.normal(size=(4, 2)), rng.normal(size=(2, 5))
+    strategy = RobustStrategy(byzantine=1, low_rank=True, fraction_train=0.0)
+
+    def record(sign):
+        return ArrayRecord({"lora_A": Array(sign * a), "lora_B": Array(sign * b)})
+
+    strategy.configure_train(1, record(1), ConfigRecord(), None)
+    replies = list(MessageApi().messages(honest()[:4]))
+    for sign, reply in zip([1, -1, 1, -1], replies, strict=True):
+        reply.content["arrays"] = record(sign)
+    merged, _ = strategy.aggregate_train(1, replies)
+    assert merged["lora_B"].numpy() @ merged["lora_A"].numpy() == pytest.approx(b @ a)

@@ -55,7 +55,7 @@ def test_state_dicts_with_batch_norm_load_again(tmp_path):
     for steps, model in enumerate(models):
         model[1].num_batches_tracked += 10**steps
     states = [model.state_dict() for model in models]
-    states[0]["0.weight"] = states[0]["0.weight"].to_sparse()
+    states[0]["0.weight"] = states[0]["0.weight"].to("meta")
     for result in (fr.aggregate(states, byzantine=2), streamed(states, models[1], tmp_path)):
         assert "cannot be read" in result.rejected[0]
         models[0].load_state_dict(result.value)
@@ -87,6 +87,7 @@ def test_all_reduce_on_five_processes_with_a_faulty_one(tmp_path):
     assert first["rejected"] == [3]
     assert first["gap to one process"] < 1e-5
     assert first["unused has no gradient"]
+    assert first["hidden weight"] < 0.01
 
 
 def test_the_cnn_scenario_learns():

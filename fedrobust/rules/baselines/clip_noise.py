@@ -44,4 +44,4 @@ def clipped_mean(round: Round, chosen: Any, radius: float, noise: float) -> Deci
     value = round.weighted_sum(pulls)
     if noise:
         value = value + noise * radius * round.rng.standard_normal(len(value), value.dtype)
-    return Decision(pulls if pulls.any() else chosen, value)
+    return Decision(pulls if pulls.any() else chosen, value=value)

@@ -1,0 +1,148 @@
+"""A model's leaves, grouped into bands by how widely they vary, each with a geometry of its own."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import reduce
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fedrobust.geometry.frame import kth_smallest
+from fedrobust.geometry.gram import Gram
+from fedrobust.geometry.points import Points
+from fedrobust.geometry.rows import Array, ColumnRows, Rows, StackedRows
+from fedrobust.geometry.shards import joined, summed
+
+_BAND_RATIO = 4.0  # of the variances per value
+_SAMPLED_SHARE, _LEAST_SAMPLED = 1 / 32, 2**14
+_MOST_SAMPLED_ROWS = 256
+_ROUNDING = 1e-13  # A spread below this share of the squared length is float32's rounding.
+
+
+class Band(NamedTuple):
+    """Leaves whose variance per value is near 4 ** `level`. `spread` is the sum of those."""
+
+    level: int
+    spread: float
+    dimension: int
+    points: Points
+
+
+class BandedPoints(Points):
+    """Points whose Gram matrix is the sum of their bands', so that all come from one pass."""
+
+    def __init__(self, whole: Points, bands: Iterable[Band]) -> None:
+        super().__init__(whole.rows, whole._gram, sketch=whole.sketch)
+        self.has_coordinates = whole.has_coordinates
+        self.bands = sorted(bands, key=lambda band: -band.level)
+        self._is_summed = self._uses_gram and not self.sketch
+
+    def finite(self, *, before_solving: bool = False) -> Array:
+        if not self._is_summed:
+            return super().finite(before_solving=before_solving)
+        found = (band.points.finite(before_solving=before_solving) for band in self.bands)
+        return reduce(np.logical_and, found)
+
+    def select(self, mask: Array) -> Points:
+        return self if mask.all() else self._each(lambda points: Points.select(points, mask))
+
+    def mix(self, mixing: Any) -> Points:
+        return self._each(lambda points: Points.mix(points, mixing))
+
+    def gram(self, keep: int) -> Gram:
+        if self._is_summed and keep not in self._accurate_for:
+            self._gram = summed([band.points.gram(keep) for band in self.bands], keep)
+            self._accurate_for.add(keep)
+        return super().gram(keep)
+
+    def weighted(self, factors: Array, keep: int) -> Points:
+        """Return points whose squared distances are the bands', each times its factor."""
+        used = [(band.points, by) for band, by in zip(self.bands, factors, strict=True) if by]
+        with np.errstate(over="ignore", invalid="ignore"):
+            if self._uses_gram:
+                grams = [(points.gram(keep), by) for points, by in used]
+                return joined([replace(gram, matrix=by * gram.matrix) for gram, by in grams], keep)
+            rows = np.hstack([points.rows.copied() * np.sqrt(by) for points, by in used])
+        return Points(StackedRows(np.nan_to_num(rows, copy=False)))
+
+    def _each(self, change: Callable[[Points], Points]) -> Points:
+        bands = (band._replace(points=change(band.points)) for band in self.bands)
+        return BandedPoints(change(self), bands)
+
+
+def banded(points: Points, edges: Sequence[int], rng: np.random.Generator) -> Points:
+    """Return the points with bands, unless the leaves between the `edges` all vary alike."""
+    if len(edges) < 3 or points.size < 3:
+        return points
+    variances = leaf_variances(points.rows, edges, rng)
+    return BandedPoints(points, split(points, edges, variances)) if differ(variances) else points
+
+
+def differ(variances: Array) -> bool:
+    least = variances.min(where=variances > 0, initial=np.inf)
+    return bool(variances.max() / _BAND_RATIO > least)
+
+
+def joined_bands(shards: Sequence[dict[int, tuple[float, int, Gram]]], keep: int) -> Points:
+    """Join each shard's bands, given by level as their spread, dimension and Gram matrix."""
+    whole, bands = joined([gram for own in shards for *_, gram in own.values()], keep), []
+    if len(present := {level for own in shards for level in own}) == 1:
+        return whole
+    for level in present:
+        spreads, sizes, grams = zip(*(own[level] for own in shards if level in own), strict=True)
+        bands.append(Band(level, sum(spreads), sum(sizes), joined(grams, keep)))
+    return BandedPoints(whole, bands)
+
+
+def levels(variances: Array) -> list[int]:
+    """Return each leaf's band. One that does not vary can set no scale, and joins the widest."""
+    widest = variances.max() or 1
+    return [math.floor(math.log(each or widest, _BAND_RATIO)) for each in variances.tolist()]
+
+
+def split(points: Points, edges: Sequence[int], variances: Array) -> list[Band]:
+    spans, spreads = defaultdict(list), defaultdict[int, float](float)
+    for (start, stop), variance, level in zip(
+        pairwise(edges), variances, levels(variances), strict=True
+    ):
+        if start < stop:
+            spans[level].append(slice(start, stop))
+            spreads[level] += float(variance) * (stop - start)
+    bands = []
+    for level, own in spans.items():
+        rows, sketch = ColumnRows(points.rows, own), points.sketch
+        is_sketched = sketch and rows.dimension > 2 * sketch.width
+        part = Points(rows, sketch=sketch if is_sketched else None)
+        bands.append(Band(level, spreads[level], rows.dimension, part))
+    return bands
+
+
+def leaf_variances(rows: Rows, edges: Sequence[int], rng: np.random.Generator) -> Array:
+    """Return each leaf's variance per value, as no minority can raise it or bring it to 0.
+
+    It is the median, over the rows, of each row's median squared distance from the others. Small
+    leaves are read whole, and of the large ones a window.
+    """
+    if rows.size > _MOST_SAMPLED_ROWS:
+        rows = rows.select(np.sort(rng.choice(rows.size, _MOST_SAMPLED_ROWS, replace=False)))
+    widths, majority = np.diff(edges), rows.size // 2 + 1
+    allowed, widest = max(_SAMPLED_SHARE * rows.dimension, _LEAST_SAMPLED), int(widths.max())
+    while widest > 256 and np.minimum(widths, widest).sum() > allowed:
+        widest = widest * 3 // 4
+    variances = np.zeros(len(widths))
+    with np.errstate(all="ignore"):
+        for leaf in np.flatnonzero(widths).tolist():
+            width = min(int(widths[leaf]), widest)
+            start = (edges[leaf] + edges[leaf + 1] - width) // 2
+            block = rows.block(slice(start, start + width)).astype(float, copy=False)
+            products = block @ block.T
+            lengths = products.diagonal()
+            radii = kth_smallest(
+                lengths[:, None] + lengths - 2 * products, majority
+            )  # NaN is last.
+            radii[radii <= _ROUNDING * lengths] = 0
+            variances[leaf] = kth_smallest(radii, majority) / width
+    return np.nan_to_num(variances, nan=0, posinf=0)

@@ -1,0 +1,59 @@
+"""How well a widely varying group of leaves hides an attack on the others.
+
+Each figure is the worst error in the other leaves, over that with the group left out.
+"""
+
+from itertools import product
+
+import numpy as np
+
+import fedrobust as fr
+from simulations.cohorts import Array
+
+# The widths of the other leaves, and of the group's.
+MODELS = {
+    "one small leaf": ([400, 200, 20], [16]),
+    "one scalar": ([400, 200, 20], [1]),
+    "half of the leaves": ([150, 150], [150, 150]),
+    "most of the model": ([60, 20], [600]),
+}
+SCALES = (1, 3, 30, 1e3, 1e6)
+HONEST, ATTACKERS = 20, 5
+
+
+def worst_error(others: list[Array], group: list[Array], rng: np.random.Generator) -> float:
+    """Attack the others along 3 directions, while at the group's centre or at its edge."""
+    honest = np.hstack(others)
+    mean, edges = honest.mean(axis=0), np.cumsum([leaf.shape[1] for leaf in others])[:-1]
+    _, values, axes = np.linalg.svd(honest - mean, full_matrices=False)
+    ways, errors = [axes[0], -axes[0], rng.choice([-1, 1], len(mean)) / np.sqrt(len(mean))], []
+    for way, distance, pose in product(ways, [*np.geomspace(1, 12, 9), 40, 1e3], (0, 1)):
+        forged = np.split(mean + distance * values[0] / np.sqrt(HONEST) * way, edges)
+        forged += [leaf[0] if pose else leaf.mean(axis=0) for leaf in group]
+        updates = [*map(list, zip(*others, *group, strict=True)), *[forged] * ATTACKERS]
+        value = fr.aggregate(updates, byzantine=ATTACKERS).value
+        errors.append(np.linalg.norm(np.concatenate(value[: len(others)]) - mean))
+    return float(max(errors))
+
+
+def ratio(model: str, scale: float, is_skewed: bool) -> float:
+    rng = np.random.default_rng(0)
+    shares = rng.dirichlet([0.1] * 10, HONEST) * 3 * is_skewed
+
+    def leaf(width: int) -> Array:
+        return rng.standard_normal((HONEST, width)) + shares @ rng.standard_normal((10, width))
+
+    others, group = ([leaf(width) for width in widths] for widths in MODELS[model])
+    scaled = [scale * values for values in group]
+    return worst_error(others, scaled, rng) / worst_error(others, [], rng)
+
+
+def main() -> None:
+    print("| the group |", *(f"× {scale:g} |" for scale in SCALES))
+    for model in MODELS:
+        ratios = (max(ratio(model, scale, skew) for skew in (False, True)) for scale in SCALES)
+        print(f"| {model} |", *(f"{each:.2f} |" for each in ratios), flush=True)
+
+
+if __name__ == "__main__":
+    main()
