@@ -8,7 +8,7 @@ validation:
   omitted_files: warn
 nav:
   - index.md
-  - Guides: [choosing.md, flower.md, pytorch.md, streaming.md, clusters.md, experiments.md, audit.md, own-rule.md, estimate.md]
+  - Guides: [choosing.md, models.md, flower.md, pytorch.md, streaming.md, clusters.md, experiments.md, audit.md, own-rule.md, estimate.md]
   - Background: [how-it-works.md, threat-model.md, history.md, algorithms.md, classical-rules.md, benchmarks.md, speed.md]
   - Look-up: [reference.md, architecture.md]
 plugins:

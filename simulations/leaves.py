@@ -1,6 +1,7 @@
 """How well a widely varying group of leaves hides an attack on the others.
 
-Each figure is the worst error in the other leaves, over that with the group left out.
+Each figure is the worst error in the other leaves, over that with the group left out. The last
+column turns it round: the worst error in the wide group, over that with the others left out.
 """
 
 from itertools import product
@@ -36,7 +37,7 @@ def worst_error(others: list[Array], group: list[Array], rng: np.random.Generato
     return float(max(errors))
 
 
-def ratio(model: str, scale: float, is_skewed: bool) -> float:
+def ratio(model: str, scale: float, is_skewed: bool, *, attacks_group: bool = False) -> float:
     rng = np.random.default_rng(0)
     shares = rng.dirichlet([0.1] * 10, HONEST) * 3 * is_skewed
 
@@ -44,15 +45,18 @@ def ratio(model: str, scale: float, is_skewed: bool) -> float:
         return rng.standard_normal((HONEST, width)) + shares @ rng.standard_normal((10, width))
 
     others, group = ([leaf(width) for width in widths] for widths in MODELS[model])
+    if attacks_group:
+        others, group, scale = group, others, 1 / scale
     scaled = [scale * values for values in group]
     return worst_error(others, scaled, rng) / worst_error(others, [], rng)
 
 
 def main() -> None:
-    print("| the group |", *(f"× {scale:g} |" for scale in SCALES))
+    print("| the group |", *(f"× {scale:g} |" for scale in SCALES), "the group, × 1000 |")
     for model in MODELS:
         ratios = (max(ratio(model, scale, skew) for skew in (False, True)) for scale in SCALES)
-        print(f"| {model} |", *(f"{each:.2f} |" for each in ratios), flush=True)
+        own = max(ratio(model, 1e3, skew, attacks_group=True) for skew in (False, True))
+        print(f"| {model} |", *(f"{each:.2f} |" for each in (*ratios, own)), flush=True)
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Sequence
 from copy import deepcopy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +30,34 @@ class Messages(NamedTuple):
     def opened(self) -> "Messages":
         is_stored = isinstance(self.rows, ray.ObjectRef)
         return self._replace(rows=ray.get(self.rows)) if is_stored else self
+
+
+class Leaves(NamedTuple):
+    """Shows the aggregator a model with buffers as a real server sees it: leaf by leaf, and with
+    the buffers' new values, not their changes. Any other model stays flat.
+    """
+
+    edges: Array | None = None
+    buffers: Array = np.zeros(0)  # as they are now, in the updates' unit
+
+    @classmethod
+    def of(cls, settings: Settings, model: Array, round: int) -> "Leaves":
+        if not (size := getattr(settings.task.value, "buffer_size", 0)):
+            return cls()
+        return cls(settings.task.value.edges, model[-size:] / settings.rate(round))
+
+    def split(self, row: Array) -> Any:
+        return row if self.edges is None else np.split(self._flipped(row), self.edges)
+
+    def joined(self, result: RoundResult) -> RoundResult:
+        if self.edges is None:
+            return result
+        return replace(result, value=self._flipped(np.concatenate(result.value)))
+
+    def _flipped(self, row: Array) -> Array:
+        first = len(row) - len(self.buffers)
+        with np.errstate(all="ignore"):
+            return np.concatenate([row[:first], self.buffers - row[first:]])
 
 
 @dataclass
@@ -99,7 +127,8 @@ class ClientHost:
 
         def probe(rows: Array) -> Array:
             assert defence is not None, "sent for a line search, and for a user's attack"
-            result = conduct(deepcopy(defence), [pack(rows), *honest])
+            leaves = Leaves.of(run.settings, model, round)
+            result = conduct(deepcopy(defence), leaves, [pack(rows), *honest])
             return scene.mean if result is None else np.asarray(result.value)
 
         def train(poison: Poison | list[Poison] | None, *, penalty: float = 0) -> Array:
@@ -130,17 +159,21 @@ class AggregatorHost:
     def defence(self, run: str) -> Aggregator:
         return self._aggregators[run]
 
-    def aggregate(self, run: str, *batches: Messages) -> RoundResult | None:
-        return conduct(self._aggregators[run], [batch.opened() for batch in batches])
+    def aggregate(self, run: str, leaves: Leaves, *batches: Messages) -> RoundResult | None:
+        return conduct(self._aggregators[run], leaves, [batch.opened() for batch in batches])
 
 
-def conduct(aggregator: Aggregator, batches: Sequence[Messages]) -> RoundResult | None:
+def conduct(
+    aggregator: Aggregator, leaves: Leaves, batches: Sequence[Messages]
+) -> RoundResult | None:
     """Run one round. One that too few clients turn up for is discarded."""
     for batch in batches:
         for (client, round), count, row in zip(*batch, strict=True):
-            if result := aggregator.submit(client, row, count=count, round=round).result:
-                return result
+            if result := aggregator.submit(
+                client, leaves.split(row), count=count, round=round
+            ).result:
+                return leaves.joined(result)
     if aggregator.can_close:
-        return aggregator.close_round()
+        return leaves.joined(aggregator.close_round())
     aggregator.discard_round()
     return None

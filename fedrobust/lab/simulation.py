@@ -16,7 +16,7 @@ import ray
 from fedrobust.geometry import Array
 from fedrobust.lab.arrivals import arrivals
 from fedrobust.lab.attacks import ATTACKS, Backdoor
-from fedrobust.lab.hosts import AggregatorHost, ClientHost
+from fedrobust.lab.hosts import AggregatorHost, ClientHost, Leaves
 from fedrobust.lab.outcomes import Outcome, Record
 from fedrobust.lab.settings import Settings
 from fedrobust.streaming.open_round import RoundResult
@@ -103,7 +103,14 @@ def _rounds(key: str, settings: Settings, parties: InProcess) -> Generator[None,
     started = [
         call(h.start, key, settings, s.tolist(), model) for h, s in zip(hosts, shares, strict=True)
     ]
-    parties.get([*started, call(server.start, key, settings.aggregator(model))])
+    parties.get(
+        [
+            *started,
+            call(
+                server.start, key, settings.aggregator(Leaves.of(settings, model, 0).split(model))
+            ),
+        ]
+    )
     may_probe = settings.attack.value.search or settings.attack.name not in ATTACKS
 
     records, weights, models = [], [], {0: model}
@@ -116,7 +123,10 @@ def _rounds(key: str, settings: Settings, parties: InProcess) -> Generator[None,
         forged, honest_mean = call(
             hosts[0].attack, key, round, attackers, model, last, defence, *honest, returns=2
         )
-        answers = [call(server.aggregate, key, forged, *honest), honest_mean]
+        answers = [
+            call(server.aggregate, key, Leaves.of(settings, model, round), forged, *honest),
+            honest_mean,
+        ]
         yield
         result, honest_mean = parties.get(answers)
         last = result and result.value

@@ -42,6 +42,7 @@ class TorchTask:
         }
         self.buffer_size = sum(buffer.numel() for buffer in self._buffers.values())
         leaves = [*module.parameters(), *self._buffers.values()]
+        self.edges = np.cumsum([leaf.numel() for leaf in leaves])[:-1]
         return np.array(torch.nn.utils.parameters_to_vector(leaves).detach().numpy())
 
     def gradient(self, model: Array, batch: Samples) -> Array:
