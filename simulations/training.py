@@ -94,7 +94,7 @@ def cost_of_lying(cell: str) -> float:
             for lie in ({}, *lies)
         )
         costs.append(honest - min(lying))
-    return max(costs)
+    return max(0, *costs)
 
 
 def main() -> None:

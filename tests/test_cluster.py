@@ -1,6 +1,7 @@
 """The Ray aggregators on a real cluster of two nodes, with faults that are really caused."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -258,3 +259,14 @@ def test_actors_spill_and_restart_from_their_folder(tmp_path, rng):
     with ShardedAggregator(settings, shards=2) as sharded:
         send(sharded, range(30), updates)
         np.testing.assert_allclose(sharded.close_round().value, whole.value, atol=1e-4)
+
+
+def test_a_folder_of_an_older_release_resumes(tmp_path):
+    """It holds one closed round, and a journal of two updates that are 1 and 3 throughout."""
+    folder = shutil.copytree(Path(__file__).with_name("samples") / "remote-2", tmp_path / "folder")
+    like = {"w": np.zeros(2), "q": np.zeros(2, "i1"), "least": np.inf}
+    with RemoteAggregator(fr.Aggregator(like, byzantine=0), folder=folder, durable=True) as remote:
+        assert remote.submit(2, {"w": np.full(2, 8.0), "q": np.full(2, 8, "i1"), "least": 8.0})
+        result = remote.close_round()
+    assert (result.round, result.value["q"].tolist()) == (1, [3, 3])
+    assert result.value["w"] == pytest.approx([4, 4])

@@ -172,3 +172,12 @@ def test_images_keep_their_shape_and_shrink_by_averaging(channels_last, tmp_path
     scaled = (pixels - pixels.mean(axis=0)) / pixels.std()
     expected = sum(scaled[:, :, i::2, j::2] for i in (0, 1) for j in (0, 1)) / 4
     assert data.images(data.held_out).features == pytest.approx(expected, abs=1e-5)
+
+
+def test_labels_that_look_alike_are_merged_or_pointed_out(tmp_path):
+    labels = ["red fox", "red\xa0fox", "Zoe\u0308", "Zoë", "cat", "Cat."]
+    rows = (f"{place},{place**2 % 5},{label}" for place, label in enumerate(labels))
+    (tmp_path / "d.csv").write_text("\n".join(["a,b,label", *rows]), encoding="utf-8")
+    data = from_path(tmp_path / "d.csv")
+    assert data.training.classes == 4
+    assert data.notes[-1] == "In 'label', 'cat' and 'Cat.' count as different."

@@ -244,3 +244,28 @@ def test_any_tree_comes_back_as_its_mean_with_its_types(plan, tmp_path_factory):
         play(fr.Aggregator.load(path), [wild, low, high]),
     ):
         assert repr(result.value) == repr(mean)
+
+
+@given(
+    seed=st.integers(0, 10**6),
+    size=st.integers(3, 14),
+    leaves=st.lists(st.tuples(st.sampled_from([0, 1, 3, 40]), st.integers(-140, 140)), max_size=5),
+    rule=st.sampled_from(["filter", "que", "mw"]),
+    data=st.data(),
+)
+def test_no_mix_of_scales_breaks_the_error_bound(seed, size, leaves, rule, data):
+    rng, attackers = np.random.default_rng(seed), data.draw(st.integers(1, (size - 1) // 2))
+    columns = [rng.standard_t(2, (size, width)) * 10.0**power for width, power in [(5, 0), *leaves]]
+    for leaf in columns:
+        forged = data.draw(st.sampled_from([0, 1e-200, 3, 1e30, 1.7e308, None]))
+        leaf[:attackers] = leaf[-1] if forged is None else forged
+    updates = list(map(list, zip(*columns, strict=True)))
+    aggregator, honest = (
+        fr.Aggregator(updates[-1], byzantine=attackers, rule=rule),
+        np.hstack(columns)[attackers:],
+    )
+    for _ in range(2):
+        result = play(aggregator, updates)
+        error = np.linalg.norm(np.concatenate(result.value) - honest.mean(axis=0))
+        assert error <= result.error_bound(top_eigenvalue(honest)) * (1 + 1e-6)
+        assert error <= 30 * np.sqrt(top_eigenvalue(honest))

@@ -1,7 +1,6 @@
 """A folder that an aggregator restarts from: a checkpoint, and a journal of the updates since."""
 
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -69,8 +68,11 @@ def _is_named(current: OpenRound) -> bool:
 
 
 def _differences(stored: OpenRound, fresh: OpenRound) -> list[str]:
-    layout = replace(fresh.settings.layout, widest_weights=stored.settings.layout.widest_weights)
-    old, new = map(describe_settings, (stored.settings, replace(fresh.settings, layout=layout)))
+    # Only the leaves must match: older releases described containers and masks in less detail.
+    old, new = (
+        describe_settings(each) | {"layout": ([*each.layout.leaves.items()], each.layout.pairs)}
+        for each in (stored.settings, fresh.settings)
+    )
     # A folder keeps the buckets that it began with, even where spilling would now allow more.
     spilling = fresh.settings.spilling
     is_resized = spilling and spilling.is_required and not stored.settings.spilling

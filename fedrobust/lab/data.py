@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 from pydantic import Field, PositiveInt
@@ -165,11 +166,22 @@ def _from_table(path: Path, label: str | None, user: str | None) -> Data:
     classes = table.values[:, names.index(label)] if label in names else _filled(table, label)
     features = table.values[:, [name not in (label, user) for name in names]]
     data = _from_parts([features], [classes], _filled(table, user) if user else None)
-    return replace(data, notes=(*table.notes, f"Took the classes from {label!r}."))
+    notes = [*table.notes, f"Took the classes from {label!r}."]
+    notes += [_spellings(table, name) for name in (label, user) if name and name not in names]
+    return replace(data, notes=tuple(filter(None, notes)))
+
+
+def _spellings(table: Table, name: str) -> str:
+    """Point out two values that may be one, typed in two ways."""
+    seen: dict[str, str] = {}
+    for cell in dict.fromkeys(_filled(table, name)):
+        if (first := seen.setdefault(cell.casefold().rstrip("."), cell)) != cell:
+            return f"In {name!r}, {first!r} and {cell!r} count as different."
+    return ""
 
 
 def _filled(table: Table, name: str) -> Array:
-    cells = table.texts[name]
+    cells = [" ".join(normalize("NFKC", cell).split()) for cell in table.texts[name]]
     if "" in cells:
         raise ValueError(f"line {table.lines[cells.index('')]}: the cell in {name!r} is empty")
     return np.array(cells, object)  # One long cell must not widen them all.

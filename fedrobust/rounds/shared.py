@@ -31,10 +31,12 @@ class Survey(NamedTuple):
 def survey(rows: Rows, edges: Sequence[int], honest: int) -> Survey:
     probes = _probes(rows, edges)
     medians = np.partition(probes, rows.size // 2, axis=1)[:, [rows.size // 2]]
-    found = Survey((probes == medians).all(axis=2), probes.min(axis=2) >= 0)
-    for leaf in np.flatnonzero(
-        np.maximum(*(mask.sum(axis=1) for mask in found)) >= honest
-    ).tolist():
+    # If no row may stray, no sign needs mending.
+    found = Survey(
+        (probes == medians).all(axis=2), (probes.min(axis=2) >= 0) & (honest < rows.size)
+    )
+    most = np.maximum(*(mask.sum(axis=1) for mask in found))
+    for leaf in np.flatnonzero(most >= honest).tolist():
         is_same, is_nonnegative = (mask[leaf] for mask in found)
         for columns in _spans(rows, edges[leaf], edges[leaf + 1]):
             block = rows.block(columns)
