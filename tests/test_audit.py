@@ -1,8 +1,11 @@
+from pathlib import Path
+
 import pytest
 from typer.testing import CliRunner
 
 from fedrobust import lab
 from fedrobust.cli import app
+from fedrobust.lab.scenario import plan
 from fedrobust.lab.search import Search
 
 SMALL = {"clients": 8, "byzantine": 2, "rounds": 5, "learning_rate": 2.0}
@@ -67,3 +70,8 @@ def test_an_audit_that_cannot_be_made_is_refused(scenario, options, message, tmp
     with pytest.raises(ValueError, match=message):
         lab.audit(SMALL | scenario, out=tmp_path / "out", **options)
     assert not (tmp_path / "out").exists()
+
+
+def test_a_stored_audits_scenario_still_opens():
+    runs = plan(Path(__file__).with_name("samples") / "scenario-1-audit.toml")
+    assert (len(runs), runs[-1].round_budget, runs[-1].attack.value.orthogonal) == (108, 4, True)

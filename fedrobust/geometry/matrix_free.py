@@ -1,7 +1,6 @@
 """A cloud too large in both n and d for any square matrix: block Krylov over the raw rows."""
 
 import math
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from typing import TypeVar
@@ -10,7 +9,7 @@ import numpy as np
 
 from fedrobust.geometry.cloud import Axis, squared_lengths
 from fedrobust.geometry.frame import Frame
-from fedrobust.geometry.rows import Array, StackedRows
+from fedrobust.geometry.rows import Array, StackedRows, scratch_space
 from fedrobust.geometry.threads import ordered_map
 
 Outcome = TypeVar("Outcome")
@@ -109,15 +108,13 @@ class MatrixFreeCloud:
     def _map(self, work: Callable[[Array, slice], Outcome]) -> Iterator[Outcome]:
         """Yield `work(band, rows)` for bands of rows, in the frame's coordinates."""
         height = max(_PROBES, _BAND_VALUES // self._rows.dimension)
-        local = threading.local()
+        space = scratch_space(height * self._rows.dimension, self._rows.dtype)
 
         def visit(rows: slice) -> Outcome:
             if self._frame is None:
                 return work(self._rows.take(rows), rows)
-            if not hasattr(local, "space"):
-                local.space = np.empty((height, self._rows.dimension), self._rows.dtype)
             band = self._rows.take(rows)
-            return work(self._frame.apply(band, slice(None), local.space[: len(band)]), rows)
+            return work(self._frame.apply(band, slice(None), space(*band.shape)), rows)
 
         bands = [slice(start, start + height) for start in range(0, self._rows.size, height)]
         return ordered_map(visit, bands, max(2, len(bands) // 20) if len(bands) > 4 else 1)

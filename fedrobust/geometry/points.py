@@ -178,18 +178,20 @@ class Points:
 
     def spectral_norm(self, weights: Array, rng: np.random.Generator) -> float:
         """Return the top eigenvalue of the covariance under `weights`."""
-        support = weights > 0
-        points = self.select(support)
+        return self.spread(weights, rng)[0]
+
+    def spread(
+        self, weights: Array, rng: np.random.Generator, norm: float | None = None
+    ) -> tuple[float, float]:
+        """Return that eigenvalue, unless given, and how far a sketch may have understated it."""
+        if norm is not None and self.sketch is None:
+            return norm, 0.0
+        points, weights, hidden = self.select(weights > 0), weights[weights > 0], 0.0
         if points._frame:  # It was fitted to other points.
             points = Points(points.rows)
-        cloud, unit = points.cloud(weights[support], rng)
-        return cloud.spectral_norm(weights[support]) * unit * unit
-
-    def hidden_variance(self, weights: Array) -> float:
-        """Return how far the sketch may understate `spectral_norm`; 0 if there is none."""
-        if self.sketch is None:
-            return 0.0
-        support = weights > 0
-        gram = self.select(support).gram(int(support.sum()))
-        assert gram.slack is not None, "only averaged points lose it, and none are certified"
-        return float((weights[support] * gram.slack).max()) * gram.scale * gram.scale
+        if norm is None:
+            cloud, unit = points.cloud(weights, rng)
+            norm = cloud.spectral_norm(weights) * unit * unit
+        if self.sketch and (gram := points.gram(points.size)).slack is not None:
+            hidden = float((weights * gram.slack).max()) * gram.scale * gram.scale
+        return norm, hidden

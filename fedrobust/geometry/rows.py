@@ -82,13 +82,10 @@ class Rows(ABC):
         spans = self.spans() if spans is None else spans
         widths = [span.stop - span.start for span in spans]
         widest = max(widths)
-        spaces: dict[int, Array] = {}
+        space = scratch_space(self.size * widest, self.dtype)
 
         def visit(columns: slice) -> Outcome:
-            if (thread := threading.get_ident()) not in spaces:
-                spaces[thread] = _aligned(self.size * widest, self.dtype)
-            scratch = spaces[thread][: self.size * (columns.stop - columns.start)]
-            scratch = scratch.reshape(self.size, -1)
+            scratch = space(self.size, columns.stop - columns.start)
             return work(self.read(columns, scratch), columns, scratch)
 
         is_brief = self.size * sum(widths) <= _BLOCK_VALUES
@@ -280,6 +277,18 @@ def _runs(index: Array, weights: Array) -> list[tuple[slice, Array]]:
 def _combination(shares: Array, block: Array) -> Array:
     # NumPy takes a slow route for a product with a single row.
     return np.asarray(shares[0] * block[0] if len(shares) == 1 else shares @ block)
+
+
+def scratch_space(size: int, dtype: np.dtype[Any]) -> Callable[[int, int], Array]:
+    """Return a function that gives each thread its own matrix, of up to `size` values, to reuse."""
+    spaces: dict[int, Array] = {}
+
+    def space(height: int, width: int) -> Array:
+        if (thread := threading.get_ident()) not in spaces:
+            spaces[thread] = _aligned(size, dtype)
+        return spaces[thread][: height * width].reshape(height, width)
+
+    return space
 
 
 def _aligned(size: int, dtype: np.dtype[Any]) -> Array:

@@ -12,6 +12,7 @@ import ray
 from fedrobust.geometry import Array
 from fedrobust.lab.arrivals import Turn
 from fedrobust.lab.client import Client, deal_shards
+from fedrobust.lab.data import Data
 from fedrobust.lab.scene import Poison, Scene
 from fedrobust.lab.settings import Settings
 from fedrobust.streaming.aggregator import Aggregator
@@ -80,7 +81,10 @@ class ClientHost:
         self._store = ray.put if is_actor else np.asarray
         self._runs: dict[str, _Run] = {}
 
-    def start(self, key: str, settings: Settings, clients: list[int], model: Array) -> None:
+    def start(
+        self, key: str, clients: list[int], settings: Settings, data: Data, model: Array
+    ) -> None:
+        settings = settings.with_data(data)
         shards = deal_shards(settings)
         counts = np.arange(settings.pooled_batches) + 1
         if settings.counts == "shards":

@@ -1,6 +1,7 @@
 """The settings of one run."""
 
 import json
+from dataclasses import replace
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -11,7 +12,7 @@ from pydantic import BaseModel, ConfigDict, Field, InstanceOf, model_validator
 from fedrobust.lab import partitions
 from fedrobust.lab.attacks import Backdoor
 from fedrobust.lab.components import Component, digest
-from fedrobust.lab.data import Samples
+from fedrobust.lab.data import Data, Samples
 from fedrobust.lab.sampling import Sampling
 from fedrobust.lab.torch_task import TorchTask
 from fedrobust.rounds.budget import attackers_among, check_byzantine, check_size
@@ -129,6 +130,10 @@ class Settings(BaseModel):
         """Return the samples in the shape that the task takes."""
         takes_images = isinstance(task := self.task.value, TorchTask) and task.images
         return self.data.value.images(samples) if takes_images else samples
+
+    def with_data(self, data: Data | None) -> Self:
+        """Take the data out, or put it back, so that it need not travel with every run."""
+        return self.model_copy(update={"data": replace(self.data, value=data)})
 
     def rate(self, round: int) -> float:
         """Return the clients' learning rate in that round."""

@@ -16,6 +16,7 @@ import ray
 from fedrobust.geometry import Array
 from fedrobust.lab.arrivals import arrivals
 from fedrobust.lab.attacks import ATTACKS, Backdoor
+from fedrobust.lab.components import Component
 from fedrobust.lab.hosts import AggregatorHost, ClientHost, Leaves
 from fedrobust.lab.outcomes import Outcome, Record
 from fedrobust.lab.settings import Settings
@@ -35,6 +36,9 @@ class InProcess:
     def get(self, answers: list[Any]) -> list[Any]:
         return answers
 
+    def shared(self, data: Component) -> Any:
+        return data.value
+
 
 class OnActors(InProcess):
     def __init__(self, actors: int) -> None:
@@ -42,12 +46,19 @@ class OnActors(InProcess):
         remote: Any = ray.remote(num_cpus=0)
         self.aggregator = remote(AggregatorHost).remote()
         self.hosts = [remote(ClientHost).remote(is_actor=True) for _ in range(actors)]
+        self._stored: dict[str, Any] = {}
 
     def call(self, method: Any, *arguments: Any, returns: int = 1) -> Any:
         return (method if returns == 1 else method.options(num_returns=returns)).remote(*arguments)
 
     def get(self, answers: list[Any]) -> list[Any]:
         return ray.get(answers)
+
+    def shared(self, data: Component) -> Any:
+        """The data goes to the object store once, not with every run."""
+        if data.fingerprint not in self._stored:
+            self._stored[data.fingerprint] = ray.put(data.value)
+        return self._stored[data.fingerprint]
 
     def close(self) -> None:
         for actor in (self.aggregator, *self.hosts):
@@ -100,9 +111,8 @@ def _rounds(key: str, settings: Settings, parties: InProcess) -> Generator[None,
     model = np.asarray(task.initial(settings.shaped(settings.data.value.training), rng), np.float32)
     shares = np.array_split(np.arange(settings.honest), len(hosts))
     shares[0] = np.r_[shares[0], settings.honest : settings.clients]
-    started = [
-        call(h.start, key, settings, s.tolist(), model) for h, s in zip(hosts, shares, strict=True)
-    ]
+    known = settings.with_data(None), parties.shared(settings.data), model
+    started = [call(h.start, key, s.tolist(), *known) for h, s in zip(hosts, shares, strict=True)]
     parties.get(
         [
             *started,

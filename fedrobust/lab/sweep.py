@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Generator
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -114,7 +114,7 @@ def _as_tasks(
             room = 2 * int(resources().get("CPU", 1)) - len(running)
             for key, settings in islice(waiting, max(room, 0)):
                 data = stored[settings.data.fingerprint]
-                running[task.remote(key, _with_data(settings, None), data)] = key, settings
+                running[task.remote(key, settings.with_data(None), data)] = key, settings
             if not running:
                 return
             [finished], _ = ray.wait(list(running))
@@ -130,9 +130,4 @@ def _as_tasks(
 
 
 def _one_run(key: str, settings: Settings, data: Data) -> Outcome:
-    return next(simulate([(key, _with_data(settings, data))], InProcess()))
-
-
-def _with_data(settings: Settings, data: Data | None) -> Settings:
-    """The data goes to the object store once, not with every run."""
-    return settings.model_copy(update={"data": replace(settings.data, value=data)})
+    return next(simulate([(key, settings.with_data(data))], InProcess()))

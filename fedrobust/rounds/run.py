@@ -60,8 +60,7 @@ def run_round(
 
     norm, hidden = decision._spectral_norm, 0.0
     if is_diagnosed:
-        norm = points.spectral_norm(decision.weights, rng) if norm is None else norm
-        hidden = points.hidden_variance(decision.weights)
+        norm, hidden = points.spread(decision.weights, rng, norm)
     weights = np.zeros(len(batch))
     weights[batch.accepted] = decision.weights[buckets.bucket_of] * buckets.shares
     result = Result(
