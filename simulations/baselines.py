@@ -8,7 +8,17 @@ from typing import Any
 
 from fedrobust import lab
 from fedrobust.distributed import ray_session
-from simulations.training import BUDGET, CELLS, OUT, SMALL, distinct, finals, folder_of, worst
+from simulations.training import (
+    BUDGET,
+    CELLS,
+    OUT,
+    RULES,
+    SMALL,
+    distinct,
+    finals,
+    folder_of,
+    worst,
+)
 
 BASELINES = ["dnc", "signguard", "foolsgold", "flame", "clip_noise"]
 AUDITED = ["20%, Dirichlet 0.1"]
@@ -16,14 +26,14 @@ BACKDOORS: list[Any] = [{"name": ["replacement", "dba"], "strength": [1, 5]}]
 
 
 def backdoors() -> None:
-    rules = ["mean", "filter", "arc+nnm+trimmed_mean", "caf", *BASELINES]
+    rules = ["mean", *RULES, *BASELINES]
     scenario = {"rule": rules, "attack": BACKDOORS, "seed": [1, 2, 3], "counts": "batches"}
     outcomes = lab.run(
         SMALL | CELLS["FedAvg, 20%, Dirichlet 0.1"] | scenario, out=OUT / "backdoors"
     )
     attacks = distinct(outcomes, "attack")
     print("| rule |", *(f"{attack} |" for attack in attacks), "least accuracy |")
-    for rule in rules:
+    for rule in distinct(outcomes, "rule"):
         own = [
             [o for o in outcomes if (o.settings["rule"], o.settings["attack"]) == (rule, a)]
             for a in attacks

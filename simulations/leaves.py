@@ -4,7 +4,9 @@ Each figure is the worst error in the other leaves, over that with the group lef
 column turns it round: the worst error in the wide group, over that with the others left out.
 """
 
+from functools import partial
 from itertools import product
+from timeit import repeat
 
 import numpy as np
 
@@ -51,12 +53,29 @@ def ratio(model: str, scale: float, is_skewed: bool, *, attacks_group: bool = Fa
     return worst_error(others, scaled, rng) / worst_error(others, [], rng)
 
 
+def slowdown(clients: int, widths: list[int]) -> float:
+    """Return the time for leaves whose scales span a factor of 100, over that for like scales."""
+    rng = np.random.default_rng(0)
+    leaves = [rng.standard_normal((clients, width), np.float32) for width in widths]
+    mixed = [
+        leaf * np.float32(by)
+        for leaf, by in zip(leaves, np.geomspace(1, 100, len(leaves)), strict=True)
+    ]
+    calls = (
+        partial(fr.aggregate, [*zip(*each, strict=True)], byzantine=0.2) for each in (mixed, leaves)
+    )
+    slow, quick = (min(repeat(call, number=1, repeat=7)) for call in calls)
+    return slow / quick
+
+
 def main() -> None:
     print("| the group |", *(f"× {scale:g} |" for scale in SCALES), "the group, × 1000 |")
     for model in MODELS:
         ratios = (max(ratio(model, scale, skew) for skew in (False, True)) for scale in SCALES)
         own = max(ratio(model, 1e3, skew, attacks_group=True) for skew in (False, True))
         print(f"| {model} |", *(f"{each:.2f} |" for each in (*ratios, own)), flush=True)
+    for clients, widths in (10, [200_000] * 100), (100, [50_000] * 20), (20, [2048, 32, 320, 10]):
+        print(f"{clients} × {sum(widths):,}: {slowdown(clients, widths):.2f} times as long")
 
 
 if __name__ == "__main__":

@@ -143,3 +143,10 @@ def test_fang_on_krum_is_the_longest_halving_that_krum_picks(rng):
     forged = attacks.fang_krum(scene)
     assert (is_picked(forged), is_picked(2 * forged)) == (True, False)
     assert cosine(forged, -np.sign(scene.mean)) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("name", attacks.ATTACKS)
+def test_no_attack_fails_a_run_that_has_diverged(name):
+    scenario = {"rule": "mean", "task": "mlp", "learning_rate": 1e6, "rounds": 8, "clients": 6}
+    [settings] = plan(scenario | {"attack": name})
+    assert next(simulate([("run", settings)], InProcess())).failure is None
