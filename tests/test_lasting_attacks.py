@@ -146,7 +146,9 @@ def test_fang_on_krum_is_the_longest_halving_that_krum_picks(rng):
 
 
 @pytest.mark.parametrize("name", attacks.ATTACKS)
-def test_no_attack_fails_a_run_that_has_diverged(name):
-    scenario = {"rule": "mean", "task": "mlp", "learning_rate": 1e6, "rounds": 8, "clients": 6}
-    [settings] = plan(scenario | {"attack": name})
-    assert next(simulate([("run", settings)], InProcess())).failure is None
+def test_no_attack_fails_when_one_honest_client_has_diverged(name, scene):
+    honest = scene.honest.astype(np.float32)
+    honest[:3] *= 1e25
+    with np.errstate(all="ignore"):
+        forged = Adversary(attacks.ATTACKS[name]).forge(replace(scene, honest=honest))
+    assert np.isfinite(forged).all()

@@ -65,7 +65,7 @@ class Adversary:
         """Return the rows to send."""
         if scene.round < self.wake or (scene.round - self.wake) % self.period >= self.burst:
             return behave(scene)
-        if not math.isfinite(scene.radius):  # Training has diverged, and an attack would overflow.
+        if not math.isfinite(np.square(scene.offsets).sum()):  # Training has diverged.
             return np.tile(scene.honest[0], (scene.attackers, 1))
         rows = np.asarray(self.attack(scene), scene.honest.dtype)
         if rows.ndim == 1:
