@@ -192,10 +192,9 @@ def test_what_one_shard_rejects_or_misses_counts_in_none():
     with ShardedAggregator(template(), shards=2) as sharded:
         left, right = (UPDATES[19][columns] for columns in sharded.columns)
         owner = client_actor()
-        [lost] = inside(owner, lambda _: [ray.put(right)])
+        # It dies before its piece exists. One that exists would outlive it for a moment.
+        [lost] = inside(owner, lambda _: [ray.remote(num_cpus=0)(lambda: time.sleep(600)).remote()])
         kill(owner)
-        with pytest.raises(ray.exceptions.RayError):  # Ray takes a moment to notice.
-            [(ray.get(lost), time.sleep(0.05)) for _ in range(600)]
         reasons = [
             sharded.submit_pieces(19, pieces).reason
             for pieces in ([left, right * np.nan], [left[1:], right], [left, lost], [left])
