@@ -77,7 +77,7 @@ def _differences(stored: OpenRound, fresh: OpenRound) -> list[str]:
     spilling = fresh.settings.spilling
     is_resized = spilling and spilling.is_required and not stored.settings.spilling
     is_resized = is_resized and new["buckets"] > old["buckets"]
-    # The automatic number also follows the row's length, which small integer leaves now add to.
+    # The automatic number also follows the row's length, and version 2's lack small integers.
     is_older = stored.settings.layout.dimension != fresh.settings.layout.dimension
     free = ("spilling", "buckets") if is_resized or is_older else ("spilling",)
     return [name for name in new if old[name] != new[name] and name not in free]

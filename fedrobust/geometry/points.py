@@ -192,6 +192,8 @@ class Points:
         if norm is None:
             cloud, unit = points.cloud(weights, rng)
             norm = cloud.spectral_norm(weights) * unit * unit
-        if self.sketch and (gram := points.gram(points.size)).slack is not None:
+        if self.sketch:
+            gram = points.gram(points.size)
+            assert gram.slack is not None, "only averaged points lose it, and none are certified"
             hidden = float((weights * gram.slack).max()) * gram.scale * gram.scale
         return norm, hidden

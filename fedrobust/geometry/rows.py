@@ -199,7 +199,7 @@ class ListedRows(Rows):
 
         def add(columns: slice, total: Array) -> None:
             if len(total) < _LEAST_ADDED_WIDTH:
-                total += weights @ self.read(columns, np.empty((self.size, len(total)), self.dtype))
+                total += weights @ self.block(columns)
                 return
             (piece, within), term = self._locate(columns), np.empty_like(total)
             for row, weight in used:

@@ -20,7 +20,7 @@ class FromFunction(Rule):
         return getattr(self.function, "__name__", "the rule's function")
 
     def combine(self, round: Round, state: Any) -> Decision:
-        answer = self.function(round.updates.copy(), round.byzantine)
+        answer = self.function(round._coordinates.rows.copied(), round.byzantine)
         if answer is None:
             raise TypeError("the rule's function must return the aggregate, but returned None")
         return answer if isinstance(answer, Decision) else Decision(value=answer)

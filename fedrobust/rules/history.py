@@ -9,6 +9,7 @@ import numpy as np
 from fedrobust.geometry import Array, Points, StackedRows
 from fedrobust.geometry.cloud import DenseCloud
 from fedrobust.geometry.frame import kth_smallest
+from fedrobust.rules.classical.iterative import clipping_factors
 from fedrobust.rules.rule import ClientId, Decision, Round, Rule
 from fedrobust.rules.spectral import Spectral
 
@@ -68,8 +69,7 @@ class History(Rule):
 
     def combine(self, round: Round, state: Record | None) -> Decision:
         alone = self.rule.combine(round, None)
-        clients = sum(row is not None for row in round._rows().values())
-        is_recorded = round.byzantine and round.size == clients <= MOST_CLIENTS
+        is_recorded = round.byzantine and round.size <= MOST_CLIENTS and not _is_bucketed(round)
         if not (is_recorded and (measured := _offsets(round, alone.weights))):
             return replace(alone, state=state)
         offsets, is_near = measured
@@ -87,10 +87,10 @@ class History(Rule):
     ) -> Array | None:
         """Return the record's weights, or None if they do not fit this round."""
         lengths = np.linalg.norm(record, axis=1)
-        radius = kth_smallest(lengths, len(lengths) // 2 + 1)
+        radius = float(kth_smallest(lengths, len(lengths) // 2 + 1))
         if not radius:
             return None
-        clipping = radius / np.maximum(lengths, radius)
+        clipping = clipping_factors(lengths, radius)
         record *= clipping[:, None]
         # A coordinate of its own makes up a short length, so that the centre earns no trust.
         padding = np.diag(np.sqrt(np.maximum(radius**2 - lengths**2, 0)))
@@ -126,6 +126,10 @@ def coalition_weights(products: Array, prior: Array, attackers: int) -> Array:
         weights = prior * np.minimum(1, _TOLERANCE * np.median(pushes) / pushes)
         weights /= weights.sum()
     return weights
+
+
+def _is_bucketed(round: Round) -> bool:
+    return sum(row is not None for row in round._rows().values()) != round.size
 
 
 def _offsets(round: Round, weights: Array) -> tuple[Array, Array] | None:

@@ -13,7 +13,7 @@ import numpy as np
 from fedrobust.geometry import Array, ListedRows, Points, Rows, StackedRows
 from fedrobust.updates.adapters import find_pairs, with_rank
 from fedrobust.updates.foreign import sparse_format
-from fedrobust.updates.layout import Layout, Leaf, screen_count
+from fedrobust.updates.layout import RANK_ROOM, Layout, Leaf, screen_count
 from fedrobust.updates.tensors import as_array, is_real, is_tensor
 from fedrobust.updates.tree import BadUpdate, Tree, as_literal, take_apart
 
@@ -179,7 +179,9 @@ def _low_rank_layout(
     layout, rooms = majority_layout(voters, size, byzantine), {}
     for pair in find_pairs(layout.leaves):
         rank = median_high(ranks[pair.a])
-        rooms[pair._replace(rank=rank)] = min(max(ranks[pair.a]), max(4 * rank, _USUAL_RANKS))
+        rooms[pair._replace(rank=rank)] = min(
+            max(ranks[pair.a]), max(RANK_ROOM * rank, _USUAL_RANKS)
+        )
     return layout.with_pairs(rooms)
 
 

@@ -37,7 +37,7 @@ from fedrobust.updates.tree import (
     take_apart,
 )
 
-_RANK_ROOM = 4
+RANK_ROOM = 4
 _COUNT_RANGE = 1e100  # Counts are clamped to within this factor of 1, to keep their sums finite.
 
 
@@ -89,7 +89,7 @@ class Layout:
             return (
                 layout
                 if pairs is None
-                else layout.with_pairs({p: _RANK_ROOM * p.rank for p in pairs})
+                else layout.with_pairs({p: RANK_ROOM * p.rank for p in pairs})
             )
         except BadUpdate as problem:
             raise TypeError(
