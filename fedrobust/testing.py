@@ -15,7 +15,9 @@ from fedrobust.geometry import Array, Points, StackedRows
 from fedrobust.geometry.shards import joined
 from fedrobust.rounds.aggregate import aggregate
 from fedrobust.rounds.buckets import Bucketing
+from fedrobust.rounds.reference import takes_reference
 from fedrobust.rounds.run import run_round
+from fedrobust.rules.history import is_solver
 from fedrobust.rules.registry import find_rule, find_solver
 from fedrobust.rules.rule import Decision, Round, Rule
 from fedrobust.rules.spectral import Spectral
@@ -52,11 +54,16 @@ def check_rule(rule: str | Rule | Solver | Callable[..., Any], *, robust: bool =
         "large float32 updates": rng.standard_normal((size, 20_000), np.float32),
         "a rejected update": np.vstack([np.full(30, np.nan), rounds[0]]),
     }
+
+    def run(updates: Array, byzantine: int = _ATTACKERS) -> Any:
+        own = _reference(chosen, updates)
+        return aggregate(updates, byzantine=byzantine, rule=chosen, seed=0, reference=own).value
+
     for name, updates in odd.items():
         with _promise(f"a rule must cope with {name}"):
-            aggregate(updates, byzantine=_ATTACKERS, rule=chosen)
+            run(updates)
     with _promise("a rule must cope with a budget of 0"):
-        aggregate(rounds[0, : chosen.least_updates(0)], byzantine=0, rule=chosen)
+        run(rounds[0, : chosen.least_updates(0)], byzantine=0)
     _check_state(chosen, rounds)
     if not chosen.needs_coordinates:
         with _promise("a rule that needs no coordinates must give the same weights on shards"):
@@ -65,8 +72,7 @@ def check_rule(rule: str | Rule | Solver | Callable[..., Any], *, robust: bool =
         with _promise(f"a robust rule must withstand {_ATTACKERS} attackers at {distance:g}"):
             updates = rounds[0].copy()
             updates[:_ATTACKERS] = distance
-            value = aggregate(updates, byzantine=_ATTACKERS, rule=chosen, seed=0).value
-            moved = np.abs(value - updates[_ATTACKERS:].mean(axis=0)).max()
+            moved = np.abs(run(updates) - updates[_ATTACKERS:].mean(axis=0)).max()
             _require(moved < 0.9, f"the aggregate moved by {moved:.3g}, from honest updates near 1")
 
 
@@ -90,9 +96,15 @@ def check_solver(solver: str | Solver) -> None:
                 _require(error < 2, f"the error is {error:.2f} σ √(f / (n - f)), and may be 2")
 
 
+def _reference(rule: Rule, updates: Array) -> Array | None:
+    return updates[-1] if takes_reference(rule) and not is_solver(rule) else None
+
+
 @dataclass(frozen=True)
 class _Watched(Rule):
     rule: Rule
+
+    takes_reference = True
 
     def combine(self, round: Round, state: Any) -> Decision:
         before = deepcopy(state)
@@ -109,7 +121,7 @@ def _check_state(rule: Rule, rounds: Array) -> None:
         for number in numbers:
             for client, update in enumerate(rounds[number]):
                 aggregator.submit(client + client // 5 * number, update)  # Some come and go.
-            value = aggregator.close_round().value
+            value = aggregator.close_round(reference=_reference(rule, rounds[number])).value
         return np.asarray(value)
 
     with _promise("a rule must return a new state that can be saved, and leave the old as it is"):
@@ -121,7 +133,7 @@ def _check_state(rule: Rule, rounds: Array) -> None:
         play(grown := fresh(rule), range(1))
         for client, update in enumerate([*rounds[1], *rounds[2][:3]]):
             grown.submit(client, update)
-        grown.close_round()
+        grown.close_round(reference=_reference(rule, rounds[1]))
     with _promise("a rule must go on from a checkpoint"), TemporaryDirectory() as folder:
         play(stopped := fresh(rule), range(2))
         stopped.save(path := Path(folder) / "checkpoint")

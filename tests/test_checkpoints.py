@@ -50,7 +50,14 @@ def finish(aggregator):
 
 
 @pytest.mark.parametrize(
-    "rule", [*RULES, "arc+nnm+median", chain(Clip(2.0), CenteredClipping(0.5)), MoNNA(2)], ids=str
+    "rule",
+    [
+        *sorted(set(RULES) - {"fltrust"}),
+        "arc+nnm+median",
+        chain(Clip(2.0), CenteredClipping(0.5)),
+        MoNNA(2),
+    ],
+    ids=str,
 )
 def test_a_restored_aggregator_equals_one_never_stopped(rule, tmp_path):
     buckets = "auto" if rule == "foolsgold" else 7  # It needs ids.
@@ -59,7 +66,7 @@ def test_a_restored_aggregator_equals_one_never_stopped(rule, tmp_path):
     assert finish(fr.Aggregator.load(tmp_path / "state")) == finish(aggregator)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_the_stored_samples_still_open(version):
     aggregator = fr.Aggregator.load(SAMPLE.with_stem(f"checkpoint-{version}"))
     assert aggregator.submit(5, update(5, 1)).duplicate

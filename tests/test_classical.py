@@ -15,7 +15,7 @@ from fedrobust.rules.registry import RULES
 # These three are open to huge values by definition, and two others add noise unless told not to.
 OPEN, NOISY = {"mean", "dnc", "foolsgold"}, {"clip_noise", "flame"}
 ROBUST = [
-    *sorted(set(RULES) - OPEN - NOISY),
+    *sorted(set(RULES) - OPEN - NOISY - {"fltrust"}),
     ClipNoise(noise=0),
     Flame(noise=0),
     "nnm+median",

@@ -97,9 +97,11 @@ def print_leaderboard(outcomes: list[Outcome], out: Path) -> None:
 
 
 def report(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A sweep's folder.")],
+    folder: Annotated[
+        Path, typer.Argument(metavar="PATH", help="A sweep's folder, or a job's log.")
+    ],
 ) -> None:
-    """Write one self-contained HTML page on a sweep, with CSV files and figures beside it."""
+    """Write one self-contained HTML page on a sweep, or on the log of a live job."""
     from fedrobust import lab
 
     try:

@@ -9,11 +9,12 @@ import ray
 
 from fedrobust.distributed.handle import Handle
 from fedrobust.distributed.store import Store
+from fedrobust.rounds.trusted import checked_id
 from fedrobust.rules.rule import ClientId
 from fedrobust.streaming.aggregator import Aggregator, open_round_of
 from fedrobust.streaming.archive import CheckpointError
 from fedrobust.streaming.buffer import Bucket
-from fedrobust.streaming.open_round import OpenRound, Receipt, RoundResult, checked_id, screened
+from fedrobust.streaming.open_round import OpenRound, Receipt, RoundResult, screened
 from fedrobust.streaming.settings import Settings
 
 _LEAST_JOURNAL = 64
@@ -61,7 +62,7 @@ class RemoteAggregator(Handle):
         # In a list, the reference stays one: the actor fetches the update only when its turn comes.
         return self._submit(client, [ray.put(checked)], self.round if round is None else round)
 
-    def close_round(self, *, round: int | None = None) -> RoundResult:
+    def close_round(self, *, round: int | None = None, reference: Any = None) -> RoundResult:
         """As `Aggregator.close_round`. In buffered mode, it waits for the buffer to fill.
 
         Naming the `round` makes the call safe to repeat: a closed round gives its result again.
@@ -69,7 +70,7 @@ class RemoteAggregator(Handle):
         if round is None or round == self.round:
             awaited = self._awaited_round()
             round = awaited if round is None else round
-        result: RoundResult = self._call("close", round)
+        result: RoundResult = self._call("close", round, reference)
         return deepcopy(result)  # Arrays from the object store are read-only.
 
     def checkpoint(self) -> None:
@@ -109,9 +110,9 @@ class AggregatorActor:
             self._store.record(current, client, update, round)
         return current.admit(client, update, round)
 
-    def close(self, round: int) -> RoundResult:
+    def close(self, round: int, reference: Any = None) -> RoundResult:
         if round == self._current.round:
-            self._advance(*self._current.closed())
+            self._advance(*self._current.closed(reference=reference))
         if self._last is None or self._last.round != round:
             raise ValueError(f"round {round} is neither open nor the last that was closed")
         return self._last

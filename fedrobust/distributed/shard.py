@@ -12,13 +12,13 @@ from ray.exceptions import RayError
 from fedrobust.geometry import Array
 from fedrobust.geometry.bands import differ, joined_bands, leaf_variances, split
 from fedrobust.geometry.gram import Gram
-from fedrobust.rounds.run import is_solver, tolerated
+from fedrobust.rounds.run import tolerated
 from fedrobust.rounds.shared import Survey, restore, survey
+from fedrobust.rules.history import is_solver
 from fedrobust.rules.rule import ClientId
 from fedrobust.solvers.caps import surely_honest
 from fedrobust.streaming.buffer import Bucket, BucketBuffer
 from fedrobust.streaming.open_round import OpenRound, Receipt, RoundResult, screened
-from fedrobust.streaming.spill import Spilling
 from fedrobust.updates import Layout
 from fedrobust.updates.layout import medians
 
@@ -32,8 +32,8 @@ class Shard:
         self._patience = patience
         self._opened: BucketBuffer | None = None
 
-    def open(self, buckets: int, secret: bytes, attackers: int, spilling: Spilling | None) -> None:
-        self._opened = BucketBuffer(buckets, secret, attackers, spilling)
+    def open(self, *settings: Any) -> None:
+        self._opened = BucketBuffer(*settings)
 
     def stage(self, stored: list[Any]) -> str | None:
         """Fetch and screen a piece; return the reason to reject it, if there is one."""
@@ -141,7 +141,7 @@ class Coordinator:
         self._current, buffer = current, current.buffer
         # Only this call may be repeated on a shard that restarts: it starts from nothing.
         calls = (shard.open.options(max_task_retries=-1) for shard in self._shards)
-        arguments = buffer.buckets, buffer.secret, buffer.attackers, buffer.spilling
+        arguments = buffer.buckets, buffer.secret, buffer.attackers, buffer.spilling, buffer.trusted
         return [call.remote(*arguments) for call in calls]
 
     def _on_all(self, method: str, *arguments: Any) -> list[Any]:

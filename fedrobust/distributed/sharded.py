@@ -12,11 +12,12 @@ import ray
 from fedrobust.checks import check_whole
 from fedrobust.distributed.handle import Handle
 from fedrobust.distributed.shard import Coordinator, Shard
+from fedrobust.rounds.trusted import checked_id
 from fedrobust.rules.registry import check_shardable
 from fedrobust.rules.rule import ClientId
 from fedrobust.streaming.aggregator import Aggregator, open_round_of
 from fedrobust.streaming.buffer import Bucket
-from fedrobust.streaming.open_round import Receipt, RoundResult, checked_id, screened
+from fedrobust.streaming.open_round import Receipt, RoundResult, screened
 from fedrobust.updates import Layout
 
 _NO_COLUMNS = Layout.like(0.0)

@@ -133,10 +133,10 @@ class Points:
             return np.asarray(self.gram(keep).squared_distances[index])
         return self.distances_to(self.mean(np.arange(self.size) == index))
 
-    def distances_from_core(self, keep: int) -> Array:
+    def distances_from_core(self, keep: int, accurate_for: int | None = None) -> Array:
         """Return squared distances, in some unit, from the middle of the tightest `keep` points."""
         if self._uses_gram:
-            return self.gram(keep).from_medoid(keep)
+            return self.gram(accurate_for or keep).from_medoid(keep)
         self.rows = self.rows.stacked()
         self._frame = Frame.around_median(self.rows, keep)
         core = np.zeros(self.size, bool)

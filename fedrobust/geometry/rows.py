@@ -268,6 +268,24 @@ class ColumnRows(Rows):
         return ColumnRows(self._rows.select(chosen), self._spans)
 
 
+class ShiftedRows(Rows):
+    """Other rows less an `origin`: the changes that whole models make to the global one."""
+
+    def __init__(self, rows: Rows, origin: Array) -> None:
+        super().__init__(rows.size, rows.edges, rows.dtype)
+        self.dtype, self.is_small, self.most_threads = rows.dtype, rows.is_small, rows.most_threads
+        self._rows = rows
+        self._origin = origin
+
+    def read(self, columns: slice, scratch: Array) -> Array:
+        np.subtract(self._rows.read(columns, scratch), self._origin[columns], out=scratch)
+        largest = np.finfo(self.dtype).max
+        return scratch.clip(-largest, largest, out=scratch)
+
+    def select(self, chosen: Array) -> "ShiftedRows":
+        return ShiftedRows(self._rows.select(chosen), self._origin)
+
+
 def _runs(index: Array, weights: Array) -> list[tuple[slice, Array]]:
     """Group rows that follow each other, which one BLAS call can read in place."""
     edges = [0, *(np.flatnonzero(np.diff(index) != 1) + 1), len(index)] if len(index) else []

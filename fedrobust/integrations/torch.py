@@ -12,8 +12,8 @@ from fedrobust.geometry.gram import Gram
 from fedrobust.integrations import _needs
 from fedrobust.rounds.buckets import Bucketing
 from fedrobust.rounds.budget import attackers_among, check_byzantine, check_size
-from fedrobust.rounds.run import is_solver, run_round
-from fedrobust.rules.history import with_history
+from fedrobust.rounds.run import Memory, run_round
+from fedrobust.rules.history import is_solver, with_history
 from fedrobust.rules.registry import check_shardable, find_rule
 from fedrobust.rules.rule import Rule
 from fedrobust.solvers import Solver
@@ -69,7 +69,7 @@ class RobustAllReduce:
         self._attackers = attackers_among(self._ranks, check_byzantine(byzantine))
         check_shardable(self._rule)
         check_size(self._rule, self._ranks, self._attackers)
-        self._state: Any = None
+        self._memory = Memory()
         self._rng = np.random.default_rng(0)  # Every rank solves for itself, and all must agree.
 
     def __call__(self, parameters: Iterable[Any]) -> Reduction:
@@ -136,13 +136,13 @@ class RobustAllReduce:
     def _weighed(self, points: Points, is_finite: Array) -> Reduction:
         rejected = dict.fromkeys(np.flatnonzero(~is_finite).tolist(), NOT_FINITE)
         ones = np.ones(points.size)
-        result, self._state = run_round(
+        result, self._memory = run_round(
             self._rule,
             Batch(None, points, np.flatnonzero(is_finite), ones, rejected=rejected),
             attackers=self._attackers,
             buckets=Bucketing.separate(ones),
             rng=self._rng,
-            state=self._state,
+            memory=self._memory,
         )
         return Reduction(result.weights, result.rejected)
 

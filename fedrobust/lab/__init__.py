@@ -29,7 +29,17 @@ __all__ = [
 
 
 def report(folder: str | os.PathLike[str]) -> Path:
-    """Write `report.html`, with CSV files and figures beside it, and return its path."""
+    """Write one HTML page, and return its path.
+
+    A sweep's folder gets `report.html`, with CSV files and figures. A job's log, such as
+    `job.jsonl`, gets `job.html` beside it.
+    """
+    if Path(folder).is_file():
+        from fedrobust.lab.reporting.job import write_job_report
+
+        return write_job_report(Path(folder))
+    if not Path(folder).exists():
+        raise ValueError(f"{folder} does not exist; name a sweep's folder or a job's log")
     from fedrobust.lab.reporting.page import write_report  # Workers need no Matplotlib.
 
     return write_report(Path(folder))

@@ -37,6 +37,7 @@ class Adversary:
         huddle: How far they move towards the honest clients who are most alike; 1 is all the way.
         turns, shift: They form `turns` groups. For `shift` rounds, one pushes for them all.
         fresh_ids: Whether they come under new ids in every round.
+        lean: How far they move from the honest mean towards the reference; 1 is all the way.
     """
 
     attack: Attack
@@ -54,6 +55,7 @@ class Adversary:
     turns: PositiveInt = 1
     shift: PositiveInt = 1
     fresh_ids: bool = False
+    lean: NonNegativeFloat = 0.0
 
     def claim(self, counts: Array) -> float:
         """Return the count to send, given those that honest clients may."""
@@ -110,6 +112,8 @@ class Adversary:
             cover += noise(self.noise)
         if self.huddle:
             cover += self.huddle * _core(scene)
+        if self.lean and scene.reference is not None:
+            cover += self.lean * (scene.reference - scene.mean)
         return cover
 
 

@@ -114,7 +114,12 @@ class _Target:
             raise ScenarioError("an audit needs attackers in its rounds; raise byzantine")
         attackers = max(first.sample.share, 1) if first.sample else first.attackers
         counts_vary = first.counts == "shards" or first.pooled_batches > 1
-        self.search = Search(rounds=first.rounds, attackers=attackers, counts_vary=counts_vary)
+        self.search = Search(
+            rounds=first.rounds,
+            attackers=attackers,
+            counts_vary=counts_vary,
+            has_reference=first.uses_reference,
+        )
 
     def under(self, attack: dict[str, Any]) -> list[Settings]:
         built = catalogue.attack(attack, Path())

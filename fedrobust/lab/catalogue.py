@@ -43,15 +43,17 @@ def rule(spec: Any, folder: Path) -> Component:
     makers = [_remaker(part) for part in parts]
     check_options(options, _aggregator_options, *makers)
     left, built = dict(options), []
-    history, counts = left.pop("history", True), left.pop("counts", True)
+    switches = {name: left.pop(name, True) for name in options_of(_aggregator_options)}
     for part, maker in zip(parts, makers, strict=True):
         own = {key: left.pop(key) for key in options_of(maker) if key in left}
         built.append(replace(part, **own) if maker is not part else bound(part, own))
-    settings = {"rule": chain(*built), "history": history, "counts": counts}
+    settings = {"rule": chain(*built), **switches}
     return Component(name_of(name), options, settings, "".join(prints))
 
 
-def _aggregator_options(*, history: bool = True, counts: bool = True) -> None:
+def _aggregator_options(
+    *, history: bool = True, counts: bool = True, reference: bool = True
+) -> None:
     """Stands for the options that go to the aggregator, not to the rule."""
 
 

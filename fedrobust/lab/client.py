@@ -1,6 +1,9 @@
 """One client's local training."""
 
+import math
+from collections import deque
 from collections.abc import Iterator
+from itertools import repeat
 
 import numpy as np
 
@@ -66,3 +69,22 @@ class Client:
         for _ in range(settings.local_epochs):
             # BatchNorm cannot train on one sample, so a last single row joins the batch before.
             yield from np.split(self._rng.permutation(shard), range(size, len(shard) - 1, size))
+
+
+class Server(Client):
+    """Makes the reference: a client's steps, each on all of a few clean samples."""
+
+    def __init__(self, settings: Settings) -> None:
+        rng = np.random.default_rng([settings.seed, 4])
+        samples = rng.choice(settings.reference_pool, settings.reference_samples, replace=False)
+        super().__init__(settings, samples, settings.clients)
+        self._made = deque[Array](maxlen=settings.reference_delay + 1)
+
+    def reference(self, model: Array, round: int) -> Array:
+        self._made.append(self.update(model, round)[0])
+        return self._made[0]
+
+    def _batches(self, pooled: int) -> Iterator[Array]:
+        settings = self._settings
+        epoch = math.ceil(len(self._training.labels) / settings.honest / settings.batch_size)
+        return repeat(self._shard, epoch * (settings.local_epochs or 0) or settings.local_steps)

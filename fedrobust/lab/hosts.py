@@ -11,7 +11,7 @@ import ray
 
 from fedrobust.geometry import Array
 from fedrobust.lab.arrivals import Turn
-from fedrobust.lab.client import Client, deal_shards
+from fedrobust.lab.client import Client, Server, deal_shards
 from fedrobust.lab.data import Data
 from fedrobust.lab.scene import Poison, Scene
 from fedrobust.lab.settings import Settings
@@ -27,6 +27,7 @@ class Messages(NamedTuple):
     turns: list[Turn]
     counts: list[float]
     rows: Any
+    reference: Array | None = None  # It travels with the attackers' batch, since they know it.
 
     def opened(self) -> "Messages":
         is_stored = isinstance(self.rows, ray.ObjectRef)
@@ -67,6 +68,7 @@ class _Run:
     clients: dict[int, Client]
     counts: Array  # those that honest clients may send
     start: Array
+    server: Server | None
     aggregates: deque[Array] = field(default_factory=lambda: deque(maxlen=_AGGREGATES_SHOWN))
     attack_state: dict[Any, Any] = field(default_factory=dict)
 
@@ -90,7 +92,8 @@ class ClientHost:
         if settings.counts == "shards":
             counts = np.array([len(shard) for shard in shards[: settings.honest]])
         hosted = {client: Client(settings, shards[client], client) for client in clients}
-        self._runs[key] = _Run(settings, hosted, counts, model)
+        server = Server(settings) if settings.uses_reference else None
+        self._runs[key] = _Run(settings, hosted, counts, model, server)
 
     def stop(self, key: str) -> None:
         self._runs.pop(key, None)
@@ -119,15 +122,18 @@ class ClientHost:
             run.aggregates.append(last_aggregate)
         honest = [batch.opened() for batch in batches]
         seen = np.array([row for batch in honest for row in batch.rows if np.isfinite(row).all()])
+        with np.errstate(all="ignore"):
+            reference = run.server.reference(model, round) if run.server else None
         if not len(seen):
-            return Messages([], [], []), None
+            return Messages([], [], [], reference), None
         adversary = run.settings.attack.value
         # An id stands for the same client as its remainder by the number of clients.
         alias = adversary.fresh_ids * round * run.settings.clients
 
         def pack(rows: Array) -> Messages:
             turns = [Turn(client + alias, round) for client in attackers[: len(rows)]]
-            return Messages(turns, run.counted([adversary.claim(run.counts)] * len(rows)), rows)
+            counts = run.counted([adversary.claim(run.counts)] * len(rows))
+            return Messages(turns, counts, rows, reference)
 
         def probe(rows: Array) -> Array:
             assert defence is not None, "sent for a line search, and for a user's attack"
@@ -141,7 +147,7 @@ class ClientHost:
             return np.array([run.clients[c].update(model, round, p, penalty)[0] for c, p in pairs])
 
         rng = np.random.default_rng([run.settings.seed, 3, round])
-        known = model, run.start, tuple(run.aggregates), run.attack_state
+        known = model, run.start, tuple(run.aggregates), run.attack_state, reference
         scene = Scene(seen, len(attackers), round, rng, train, probe, *known)
         with np.errstate(all="ignore"):
             forged = adversary.forge(scene) if attackers else seen[:0]
@@ -172,12 +178,14 @@ def conduct(
 ) -> RoundResult | None:
     """Run one round. One that too few clients turn up for is discarded."""
     for batch in batches:
-        for (client, round), count, row in zip(*batch, strict=True):
+        for (client, round), count, row in zip(*batch[:3], strict=True):
             if result := aggregator.submit(
                 client, leaves.split(row), count=count, round=round
             ).result:
                 return leaves.joined(result)
     if aggregator.can_close:
-        return leaves.joined(aggregator.close_round())
+        own = batches[0].reference
+        reference = None if own is None else leaves.split(own)
+        return leaves.joined(aggregator.close_round(reference=reference))
     aggregator.discard_round()
     return None

@@ -30,6 +30,7 @@ class Scene:
         model, start: The model now, and before the first round. Updates are subtracted from it.
         aggregates: The latest aggregates, up to 50, oldest first.
         state: The attack's own, to keep anything in from round to round.
+        reference: The server's own update in this round, if its rule uses one.
     """
 
     honest: Array
@@ -42,6 +43,7 @@ class Scene:
     start: Array = field(default_factory=lambda: np.zeros(1))
     aggregates: Sequence[Array] = ()
     state: dict[Any, Any] = field(default_factory=dict)
+    reference: Array | None = None
 
     @cached_property
     def mean(self) -> Array:

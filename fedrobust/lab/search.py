@@ -26,8 +26,9 @@ _COUNTS = ("largest", "mean", "smallest")
 # A line search costs several runs' time, so it has no switch that would be on in half of them.
 _EXTRAS = (*_DISGUISES, "search")
 _LENGTHS = {"wear": 1.5, "huddle": 1.5, "noise": 2.0}
+_LEANINGS = ((1.0, 0.4), (2.0, 0.7), (3.0, 0.3))  # each with a distance
 _KIND = ("name", "disguise", "extra", "fresh_ids", "count")
-_SIZES = ("is_rescaled", "distance", "ratio", "wear", "huddle", "count")
+_SIZES = ("is_rescaled", "distance", "ratio", "wear", "huddle", "count", "lean")
 # In turn: which of the best kinds of attack to start from, and what to keep of it.
 _REFINEMENTS = (
     (0, _KIND),
@@ -41,9 +42,9 @@ _REFINEMENTS = (
 )
 
 
-def _openings() -> Iterator[dict[str, Any]]:
+def _openings(has_reference: bool) -> Iterator[dict[str, Any]]:
     """Yield each direction as it was published, then the two strongest under each disguise."""
-    plain = {"extra": "none", "count": "largest", "fresh_ids": False}
+    plain = {"extra": "none", "count": "largest", "fresh_ids": False, "lean": 0.0}
     for name in DIRECTIONS:
         yield plain | {"name": name, "disguise": "none", "is_rescaled": False}
     disguises: list[dict[str, Any]] = [
@@ -56,12 +57,17 @@ def _openings() -> Iterator[dict[str, Any]]:
     for disguise, name in product(disguises, DIRECTIONS[:2]):
         yield plain | disguise | {"name": name, "is_rescaled": True}
     yield plain | {"name": "ipm", "disguise": "orthogonal", "is_rescaled": True, "distance": 1.2}
+    for (lean, distance), name in product(_LEANINGS * has_reference, DIRECTIONS[:2]):
+        leaning = {"disguise": "none", "is_rescaled": True, "distance": distance, "lean": lean}
+        yield plain | leaning | {"name": name}
 
 
 class Search:
     """Proposes attacks by Optuna's TPE. The same scores always bring the same proposals."""
 
-    def __init__(self, *, rounds: int, attackers: int, counts_vary: bool) -> None:
+    def __init__(
+        self, *, rounds: int, attackers: int, counts_vary: bool, has_reference: bool = False
+    ) -> None:
         self._rounds, self._attackers, self._counts_vary = rounds, attackers, counts_vary
         self._trials: list[optuna.Trial] = []
         self.scores: list[tuple[float, dict[str, Any]]] = []
@@ -70,7 +76,8 @@ class Search:
         optuna.logging.set_verbosity(optuna.logging.WARNING)  # It would announce every study.
         self._study = optuna.create_study(sampler=sampler)
         optuna.logging.set_verbosity(verbosity)
-        self._openings = _openings()
+        self._openings = _openings(has_reference)
+        self._has_reference = has_reference
 
     def propose(self) -> dict[str, Any]:
         """Return the next attack, as a scenario writes it."""
@@ -85,6 +92,8 @@ class Search:
             attack |= self._options(trial, disguise, attack.get("distance", 1.0))
         if choose("fresh_ids", (False, True)):
             attack["fresh_ids"] = True
+        if self._has_reference and (lean := round(trial.suggest_float("lean", 0, 4), 2)):
+            attack["lean"] = lean
         if self._counts_vary:
             attack["count"] = choose("count", _COUNTS)
         return attack

@@ -7,8 +7,10 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, InstanceOf, model_validator
 
+from fedrobust.geometry import Array
 from fedrobust.lab import partitions
 from fedrobust.lab.attacks import Backdoor
 from fedrobust.lab.components import Component, digest
@@ -16,6 +18,8 @@ from fedrobust.lab.data import Data, Samples
 from fedrobust.lab.sampling import Sampling
 from fedrobust.lab.torch_task import TorchTask
 from fedrobust.rounds.budget import attackers_among, check_byzantine, check_size
+from fedrobust.rounds.reference import takes_reference
+from fedrobust.rules.registry import RULES
 from fedrobust.solvers.caps import largest_minority
 from fedrobust.streaming.aggregator import Aggregator
 from fedrobust.streaming.modes import Synchronous
@@ -53,6 +57,9 @@ class Settings(BaseModel):
     clients_per_round: int | None = Field(None, gt=0)
     sampling: Literal["uniform", "stratified"] = "uniform"
     budget: int | None = Field(None, ge=0)
+    reference_samples: int = Field(0, ge=0)
+    reference_classes: int | None = Field(None, gt=0)
+    reference_delay: int = Field(0, ge=0)
 
     rounds: int = Field(100, gt=0, le=1_000_000)
     evaluate_every: int = Field(10, gt=0)
@@ -115,6 +122,17 @@ class Settings(BaseModel):
         return min(budget, largest_minority(self.most_in_a_round if self.sample else self.honest))
 
     @property
+    def uses_reference(self) -> bool:
+        options = self.rule.value
+        is_offered = self.reference_samples > 0 and options["reference"]
+        return is_offered and takes_reference(options["rule"])
+
+    @property
+    def reference_pool(self) -> Array:
+        """The training rows that the server's clean samples are drawn from."""
+        return np.flatnonzero(self.data.value.training.labels < (self.reference_classes or np.inf))
+
+    @property
     def notes(self) -> list[str]:
         notes = list(self.data.value.notes)
         if self.present_attackers and (sample := self.sample):
@@ -175,6 +193,18 @@ class Settings(BaseModel):
                 "clients_per_round= chooses who takes part; leave out participation and the "
                 "buffered mode"
             )
+        return self
+
+    @model_validator(mode="after")
+    def _reference_fits(self) -> Self:
+        if self.rule.value["rule"] == RULES["fltrust"] and not self.uses_reference:
+            raise ValueError("fltrust needs the server's own update; set reference_samples")
+        if not self.reference_samples:
+            return self
+        if self.mode.value:
+            raise ValueError("a buffer closes by itself, with no reference; use synchronous rounds")
+        if self.reference_samples > (rows := len(self.reference_pool)):
+            raise ValueError(f"reference_samples exceeds the {rows} training rows to draw from")
         return self
 
     @model_validator(mode="after")

@@ -1,6 +1,7 @@
 """One round in one call."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,8 +18,10 @@ from fedrobust.rounds.budget import (
     check_sketch,
 )
 from fedrobust.rounds.products import check_low_rank
+from fedrobust.rounds.reference import check_reference
 from fedrobust.rounds.result import Result
 from fedrobust.rounds.run import run_round
+from fedrobust.rounds.trusted import check_trusted
 from fedrobust.rules.registry import find_rule
 from fedrobust.rules.rule import Rule
 from fedrobust.solvers import Solver
@@ -35,6 +38,8 @@ def aggregate(
     seed: int | None = None,
     sketch: Sketching = "auto",
     low_rank: bool = False,
+    trusted: Iterable[int] | None = None,
+    reference: Any = None,
 ) -> Result:
     """Return the robust aggregate of one round's updates.
 
@@ -52,6 +57,8 @@ def aggregate(
         sketch: Whether to weigh the updates by a random sketch, where that saves time. "auto" does
             above 256 buckets, unless the rule is a classical one that distances define.
         low_rank: Whether to judge and average PEFT's `lora_A` and `lora_B` as their products.
+        trusted: The indices of clients that are known to be honest. They keep their whole counts.
+        reference: The server's own update on a few clean samples, to choose among the clients by.
 
     >>> updates = [[1.0, 2.0], [3.0, 2.0], [2.0, 5.0], [900.0, -900.0], [float("nan"), 0.0]]
     >>> result = aggregate(updates, byzantine=1)
@@ -60,7 +67,9 @@ def aggregate(
     >>> result.rejected
     {4: 'the update holds NaN or infinity (not finite)'}
     """
-    return _aggregate(updates, byzantine, rule, buckets, counts, seed, sketch, low_rank)
+    return _aggregate(
+        updates, byzantine, rule, buckets, counts, seed, sketch, low_rank, trusted, reference
+    )
 
 
 def as_function(
@@ -90,6 +99,8 @@ def _aggregate(
     seed: int | None = None,
     sketch: Sketching = "auto",
     low_rank: bool = False,
+    trusted: Iterable[int] | None = None,
+    reference: Any = None,
     *,
     is_diagnosed: bool = True,
 ) -> Result:
@@ -100,7 +111,11 @@ def _aggregate(
     check_size(chosen, len(listed), attackers)
     if low_rank:
         check_low_rank(chosen, buckets)
+    if reference is not None:
+        check_reference(chosen, low_rank)
+    known = check_trusted(trusted, len(listed))
     batch = screen_batch(listed, counts, attackers, low_rank)
+    batch = replace(batch, trusted=known) if known else batch
     most = (
         len(listed)
         if low_rank
@@ -113,5 +128,7 @@ def _aggregate(
         buckets=most,
         rng=rng,
         sketch=sketch,
+        reference=reference,
+        stated=byzantine,
         is_diagnosed=is_diagnosed,
     )[0]

@@ -14,7 +14,7 @@ import numpy as np
 
 from fedrobust.geometry import Array, Points
 from fedrobust.geometry.bands import Band, BandedPoints
-from fedrobust.rules.rule import Decision, Round, Rule, decide, expanded
+from fedrobust.rules.rule import Decision, Round, Rule, decide, expanded, restricted
 from fedrobust.solvers import SOLVERS, solve
 from fedrobust.solvers.caps import cap_sizes
 from fedrobust.solvers.prune import prune
@@ -90,11 +90,5 @@ def _decide_on(
     kept = np.asarray(near.all(axis=0) | ~near.any(axis=0))
     if kept.sum() < rule.least_updates(round.byzantine):
         kept[:] = True
-    places = np.cumsum(kept) - 1
-
-    def rows() -> dict[Any, int | None]:
-        pairs = round._rows().items()
-        return {c: None if row is None or not kept[row] else int(places[row]) for c, row in pairs}
-
-    rest = Round(metric.select(kept), round.counts[kept], round.byzantine, round.rng, rows)
+    rest = restricted(replace(round, points=metric), kept)
     return replace(expanded(decide(rule, rest, state), kept), _spectral_norm=None)

@@ -10,9 +10,9 @@ from fedrobust.solvers.caps import cap_sizes
 _CLAIMED_GAIN = 0.02
 
 
-def cap_counts(counts: Array, attackers: int) -> Array:
+def cap_counts(counts: Array, attackers: int, is_trusted: Array) -> Array:
     """Cap claimed counts, so that they buy the attackers at most 2 points of the weight."""
-    return cap_sizes(counts, attackers, gain=_CLAIMED_GAIN)
+    return cap_sizes(counts, attackers, gain=_CLAIMED_GAIN, is_trusted=is_trusted)
 
 
 class Bucketing(NamedTuple):
@@ -27,11 +27,14 @@ class Bucketing(NamedTuple):
         return cls(np.arange(len(masses)), np.ones(len(masses)), masses)
 
     @classmethod
-    def deal(cls, masses: Array, buckets: int, rng: np.random.Generator) -> "Bucketing":
-        """Shuffle the clients and deal them into buckets of nearly equal size."""
-        if len(masses) <= buckets:
+    def deal(
+        cls, masses: Array, buckets: int, is_trusted: Array, rng: np.random.Generator
+    ) -> "Bucketing":
+        """Shuffle the clients into buckets of nearly equal size. The trusted each get one more."""
+        if (others := np.count_nonzero(~is_trusted)) <= buckets:
             return cls.separate(masses)
-        bucket_of = rng.permutation(len(masses)) % buckets
+        bucket_of = buckets - 1 + np.cumsum(is_trusted)
+        bucket_of[~is_trusted] = rng.permutation(others) % buckets
         return cls(bucket_of, shares_within(bucket_of, masses), masses)
 
 

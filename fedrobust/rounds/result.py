@@ -1,6 +1,7 @@
 """What a round returns, and the proof of how far it can be from the honest mean."""
 
 import math
+import os
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from fedrobust.geometry import Array
 from fedrobust.rounds.buckets import Bucketing
+from fedrobust.rounds.log import append_round
 
 _BALANCES = 1 / (1 + np.logspace(-9, 9, 145))
 
@@ -64,6 +66,7 @@ class Result:
         sketched: Whether inner products came from a random sketch, and not from the full updates.
             If so, `spectral_norm` is an estimate, and tends to be high.
         weighed: False if a rule of your own gave only a value. `weights` are then merely equal.
+        warnings: Sentences on what went amiss and what to do about it. Empty when all is well.
     """
 
     value: Any
@@ -75,6 +78,13 @@ class Result:
     _certificate: Certificate = field(repr=False)
     sketched: bool = field(default=False, kw_only=True)
     weighed: bool = field(default=True, kw_only=True)
+    warnings: list[str] = field(default_factory=list, kw_only=True)
+
+    def append_to(self, log: str | os.PathLike[str]) -> None:
+        """Add the weights, rejections and warnings to a log that `fedrobust report` can show."""
+        clients = getattr(self, "clients", range(len(self.weights)))
+        round = getattr(self, "round", None)
+        append_round(log, round, clients, self.weights.tolist(), self.rejected, self.warnings)
 
     def error_bound(self, honest_variance: float) -> float:
         """Return a proven limit on the distance from `value` to the honest clients' mean.

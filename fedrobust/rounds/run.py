@@ -3,23 +3,35 @@
 from bisect import bisect_right
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fedrobust.geometry import Points, StackedRows
+from fedrobust.geometry import Array, Points, StackedRows
 from fedrobust.geometry.bands import banded
+from fedrobust.geometry.rows import ShiftedRows
 from fedrobust.geometry.threads import serial_blas
+from fedrobust.rounds import warnings
 from fedrobust.rounds.balance import decide_balanced
 from fedrobust.rounds.buckets import Bucketing, averaging_matrix, cap_counts
 from fedrobust.rounds.budget import Sketching, choose_sketch
 from fedrobust.rounds.products import as_products, average_products
+from fedrobust.rounds.reference import Guidance, flat_reference, guided
 from fedrobust.rounds.result import Certificate, Result
 from fedrobust.rounds.shared import restore, survey
-from fedrobust.rules.history import History
+from fedrobust.rounds.trusted import decide_trusting
+from fedrobust.rules.history import is_solver
 from fedrobust.rules.rule import ClientId, Decision, Round, Rule
-from fedrobust.rules.spectral import Mean, Spectral
+from fedrobust.rules.spectral import Mean
 from fedrobust.updates import Batch, Layout
+
+
+class Memory(NamedTuple):
+    """What one round hands on to the next."""
+
+    state: Any = None  # the rule's
+    guidance: Guidance | None = None
+    streaks: warnings.Streaks | None = None
 
 
 @serial_blas()
@@ -30,11 +42,14 @@ def run_round(
     attackers: int,
     buckets: int | Bucketing,
     rng: np.random.Generator,
-    state: Any = None,
+    memory: Memory = Memory(),
     sketch: Sketching = False,
+    reference: Any = None,
+    origin: Array | None = None,
+    stated: int | float | None = None,
     is_diagnosed: bool = True,
-) -> tuple[Result, Any]:
-    """Return the round's result, and the rule's next state. Nothing that is passed changes.
+) -> tuple[Result, Memory]:
+    """Return the round's result, and what to remember of it. Nothing that is passed changes.
 
     If the batch has no layout, the result's value is the weight of each of its points, for whoever
     holds the updates to apply.
@@ -42,6 +57,9 @@ def run_round(
     Args:
         buckets: The most buckets to deal the updates into. A caller whose points are finite bucket
             means already passes their `Bucketing`.
+        reference: The server's own update.
+        origin: If the updates are whole models, the one that they started from, as a flat row.
+        stated: The budget as the operator gave it. Without it, the round is not watched for faults.
         is_diagnosed: Whether to measure the spread. If not, only the result's value is of use.
     """
     batch, buckets = _bucketed(rule, batch, attackers, buckets, sketch, rng, is_diagnosed)
@@ -52,10 +70,28 @@ def run_round(
         raise ValueError(f"the rule needs {rule.least_updates(0)} updates, but has {points.size}")
     if layout and layout.pairs:
         points = as_products(points.rows, layout, points.size - budget)
+    said = []
+    if layout and reference is not None:
+        reference = flat_reference(layout, reference)
+        said += [warnings.NOT_FINITE_REFERENCE] * (reference is None)
 
     counts = np.bincount(buckets.bucket_of, buckets.masses)
-    round = Round(points, counts, budget, rng, partial(_rows_by_id, batch, buckets))
-    decision = decide_balanced(rule, round, state)
+    is_trusted = np.bincount(buckets.bucket_of, batch.is_trusted) > 0
+    round = Round(points, counts, budget, rng, partial(_rows_by_id, batch, buckets), reference)
+    guidance, streaks = memory.guidance, memory.streaks or {}
+
+    def decide(seen: Round) -> Decision:
+        nonlocal guidance
+        if origin is not None and rule.needs_coordinates:
+            return _decide_on_changes(rule, seen, memory.state, origin)
+        decision = decide_balanced(rule, seen, memory.state)
+        if reference is None or not (budget and is_solver(rule)):
+            return decision
+        weights, guidance, is_doubted = guided(seen, decision.weights, guidance)
+        said.extend([warnings.DOUBTED_REFERENCE] * is_doubted)
+        return replace(decision, weights=weights, _spectral_norm=None)
+
+    decision = decide_trusting(decide, rule, round, is_trusted)
     value, offset = _value(batch, decision, tolerated(rule, layout, budget), is_diagnosed)
 
     norm, hidden = decision._spectral_norm, 0.0
@@ -63,6 +99,14 @@ def run_round(
         norm, hidden = points.spread(decision.weights, rng, norm)
     weights = np.zeros(len(batch))
     weights[batch.accepted] = decision.weights[buckets.bucket_of] * buckets.shares
+    if is_diagnosed and stated is not None:
+        streaks = warnings.shut_out(streaks, batch, weights, buckets.masses)
+        said += [
+            *warnings.about_budget(stated, attackers, budget, batch),
+            *warnings.about_outliers(round, attackers, is_trusted),
+            *warnings.about_counts(batch, buckets.masses),
+            *warnings.about_streaks(streaks, batch),
+        ]
     result = Result(
         value=value,
         weights=weights,
@@ -73,12 +117,17 @@ def run_round(
         _certificate=Certificate.of(buckets, decision.weights, attackers, offset, hidden),
         sketched=points.sketch is not None,
         weighed=decision._has_weights,
+        warnings=said,
     )
-    return result, decision.state
+    return result, Memory(decision.state, guidance, streaks)
 
 
-def is_solver(rule: Rule) -> bool:
-    return isinstance(rule, Spectral | History)
+def _decide_on_changes(rule: Rule, round: Round, state: Any, origin: Array) -> Decision:
+    """Distances are the same between models as between their changes. Lengths are not."""
+    changes = Points(ShiftedRows(round.points.rows, origin), sketch=round.points.sketch)
+    reference = None if round.reference is None else round.reference - origin
+    decision = decide_balanced(rule, replace(round, points=changes, reference=reference), state)
+    return decision if decision.value is None else replace(decision, value=origin + decision.value)
 
 
 def tolerated(rule: Rule, layout: Layout | None, budget: int) -> int:
@@ -112,15 +161,17 @@ def _bucketed(
     )
     if finite.layout is not layout:  # It has found a mask, so the rows are new.
         return _bucketed(rule, finite, attackers, buckets, sketch, rng, is_diagnosed)
-    dealt = Bucketing.deal(cap_counts(finite.counts, attackers), buckets, rng)
-    if finite.points.size > buckets:
+    is_trusted = finite.is_trusted
+    masses = cap_counts(finite.counts, attackers, is_trusted)
+    dealt = Bucketing.deal(masses, buckets, is_trusted, rng)
+    if finite.points.size - is_trusted.sum() > buckets:
         means = finite.points.mix(averaging_matrix(dealt.bucket_of, dealt.masses))
         finite = replace(finite, points=means, unmixed=finite.points.rows)
     return finite, dealt
 
 
 def _rows_by_id(batch: Batch, buckets: Bucketing) -> dict[ClientId, int | None]:
-    ids = batch.ids or range(len(batch))
+    ids = batch.clients
     placed = zip(batch.accepted.tolist(), buckets.bucket_of.tolist(), strict=True)
     return dict.fromkeys(ids) | {ids[index]: row for index, row in placed}
 

@@ -31,7 +31,9 @@ class Record(TypedDict):
     presence: Array
 
 
-def recorded(past: Record | None, clients: Sequence[ClientId], products: Array) -> Record:
+def recorded(
+    past: Record | None, clients: Sequence[ClientId], products: Array, decay: float = _DECAY
+) -> Record:
     """Add a round. Its clients come first in the result; the least present may be forgotten."""
     past = past or Record(clients=[], products=np.zeros((0, 0)), presence=np.zeros((0, 0)))
     place = {client: index for index, client in enumerate(past["clients"])}
@@ -39,8 +41,8 @@ def recorded(past: Record | None, clients: Sequence[ClientId], products: Array) 
     others = sorted(place.values(), key=lambda index: -past["presence"][index, index])
     others = others[: MOST_CLIENTS - len(clients)]
     order = np.ix_(*[here + others] * 2)
-    summed = _DECAY * np.pad(past["products"], (0, 1))[order]
-    presence = _DECAY * np.pad(past["presence"], (0, 1))[order]
+    summed = decay * np.pad(past["products"], (0, 1))[order]
+    presence = decay * np.pad(past["presence"], (0, 1))[order]
     summed[: len(clients), : len(clients)] += products
     presence[: len(clients), : len(clients)] += 1
     known = [*clients, *(past["clients"][index] for index in others)]
@@ -53,6 +55,10 @@ def typical_offsets(record: Record, size: int) -> Array:
         record["products"][:size, :size] / record["presence"][:size, :size]
     )
     return np.asarray(vectors * np.sqrt(np.maximum(values, 0)))
+
+
+def is_solver(rule: Rule) -> bool:
+    return isinstance(rule, Spectral | History)
 
 
 def with_history(rule: Rule) -> Rule:
@@ -69,8 +75,9 @@ class History(Rule):
 
     def combine(self, round: Round, state: Record | None) -> Decision:
         alone = self.rule.combine(round, None)
-        is_recorded = round.byzantine and round.size <= MOST_CLIENTS and not _is_bucketed(round)
-        if not (is_recorded and (measured := _offsets(round, alone.weights))):
+        if not (
+            round.byzantine and is_recorded(round) and (measured := _offsets(round, alone.weights))
+        ):
             return replace(alone, state=state)
         offsets, is_near = measured
         record = recorded(state, round.ids, offsets @ offsets.T)
@@ -128,8 +135,11 @@ def coalition_weights(products: Array, prior: Array, attackers: int) -> Array:
     return weights
 
 
-def _is_bucketed(round: Round) -> bool:
-    return sum(row is not None for row in round._rows().values()) != round.size
+def is_recorded(round: Round) -> bool:
+    """Whether its clients are few enough for a record, and share no buckets."""
+    if round.size > MOST_CLIENTS:
+        return False
+    return sum(row is not None for row in round._rows().values()) == round.size
 
 
 def _offsets(round: Round, weights: Array) -> tuple[Array, Array] | None:

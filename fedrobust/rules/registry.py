@@ -8,6 +8,7 @@ from fedrobust.checks import unknown
 from fedrobust.rules.baselines.clip_noise import ClipNoise
 from fedrobust.rules.baselines.dnc import DnC
 from fedrobust.rules.baselines.flame import Flame
+from fedrobust.rules.baselines.fltrust import FLTrust
 from fedrobust.rules.baselines.foolsgold import FoolsGold
 from fedrobust.rules.baselines.signguard import SignGuard
 from fedrobust.rules.classical.coordinate import MeanAroundMedian, Median, TrimmedMean
@@ -45,6 +46,7 @@ RULES: dict[str, Rule] = {
     "signguard": SignGuard(),
     "foolsgold": FoolsGold(),
     "flame": Flame(),
+    "fltrust": FLTrust(),
     "clip_noise": ClipNoise(),
 }
 STEPS: dict[str, Step] = {"clip": Clip(), "arc": AdaptiveClip(), "nnm": NeighbourMixing()}

@@ -22,6 +22,7 @@ class Round:
         counts: The samples behind each update, capped, and scaled so that a client has at most 1.
         byzantine: How many of the updates may be hostile (f).
         rng: The only source of randomness that a rule should use.
+        reference: The server's own update as d values, if it gave one that is finite.
     """
 
     points: Points = field(repr=False)  # Internal: the built-in rules' view, which copies nothing.
@@ -30,6 +31,7 @@ class Round:
     rng: np.random.Generator
     # Each client's row, or None if it was rejected. Few rules ask, and clients may be millions.
     _rows: Callable[[], dict[ClientId, int | None]] = field(repr=False)
+    reference: Array | None = field(default=None, repr=False)
 
     @property
     def size(self) -> int:
@@ -115,9 +117,11 @@ class Rule(ABC):
     Attributes:
         needs_coordinates: Set it to False if the rule reads no more of the updates than their
             `distances`, and gives only weights. It then runs on shards and in the all-reduce too.
+        takes_reference: Set it to True if the rule reads `round.reference`.
     """
 
     needs_coordinates: ClassVar[bool] = True
+    takes_reference: ClassVar[bool] = False
     # Whether buckets="auto" may group clients. A classical rule would no longer be itself.
     _allows_auto_buckets: ClassVar[bool] = False
 
@@ -190,6 +194,20 @@ def _checked_value(given: Any, round: Round, name: str) -> Array:
 
 def equal_weights(chosen: Array, size: int) -> Decision:
     return Decision(np.bincount(chosen, minlength=size) / len(chosen))
+
+
+def restricted(round: Round, chosen: Array) -> Round:
+    """Return the round with only the updates that a mask has `chosen`, and the same budget."""
+    if chosen.all():
+        return round
+    places = np.cumsum(chosen) - 1
+
+    def rows() -> dict[ClientId, int | None]:
+        pairs = round._rows().items()
+        return {c: None if row is None or not chosen[row] else int(places[row]) for c, row in pairs}
+
+    points = round.points.select(chosen)
+    return replace(round, points=points, counts=round.counts[chosen], _rows=rows)
 
 
 def expanded(decision: Decision, chosen: Array) -> Decision:

@@ -15,8 +15,10 @@ def surely_honest(clients: int, attackers: int) -> int:
     return clients - min(attackers, largest_minority(clients))
 
 
-def cap_sizes(counts: Array, attackers: int, *, gain: float = 1.0) -> Array:
-    """Return masses in proportion to the counts, cut off at a cap.
+def cap_sizes(
+    counts: Array, attackers: int, *, gain: float = 1.0, is_trusted: Array | None = None
+) -> Array:
+    """Return masses in proportion to the counts, which are cut off at a cap unless trusted.
 
     The cap is at most the count next below the f = `attackers` largest, which some honest client
     has matched. It is lowered until the f heaviest hold at most `gain` more than their share of the
@@ -27,15 +29,17 @@ def cap_sizes(counts: Array, attackers: int, *, gain: float = 1.0) -> Array:
     """
     if counts.min() == counts.max():
         return np.ones(len(counts))
-    attackers = min(attackers, largest_minority(len(counts)))
-    rest = np.sort(counts)[::-1][attackers:]
-    cap = rest[0]
-    if attackers and rest[-1] < cap:
+    is_trusted = np.zeros(len(counts), bool) if is_trusted is None else is_trusted
+    trusted, claims = counts[is_trusted], np.sort(counts[~is_trusted])[::-1]
+    attackers = min(attackers, largest_minority(len(counts)), len(claims))
+    rest = claims[attackers:]
+    cap = rest[0] if len(rest) else trusted.min()
+    if attackers and counts.min() < cap:
         heads = attackers / len(counts)
         share = heads + min(gain, heads, (0.5 - heads) / 3)
         # The rest must weigh `needed` caps. With j of them at the cap, the tail makes up the gap.
         needed = attackers * (1 - share) / share
-        gaps = needed - np.arange(len(rest))
-        tails = np.cumsum(rest[::-1])[::-1]
+        gaps = needed - np.arange(len(rest) + 1)
+        tails = np.r_[np.cumsum(rest[::-1])[::-1], 0] + trusted.sum()
         cap = min(cap, (tails[gaps > 0] / gaps[gaps > 0]).min())
-    return np.asarray(np.clip(counts / cap, _LEAST_MASS, 1))
+    return np.asarray(np.clip(counts / cap, _LEAST_MASS, np.where(is_trusted, np.inf, 1)))

@@ -4,6 +4,7 @@ import os
 import secrets
 import sys
 import threading
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
@@ -11,13 +12,14 @@ from typing import Any, Self
 from fedrobust.checks import check_whole
 from fedrobust.rounds.budget import Buckets, Sketching, check_byzantine, check_sketch
 from fedrobust.rounds.products import check_low_rank
+from fedrobust.rounds.trusted import check_trusted, checked_id
 from fedrobust.rules.history import MOST_CLIENTS
 from fedrobust.rules.registry import find_rule
 from fedrobust.rules.rule import ClientId, Rule
 from fedrobust.solvers import Solver
 from fedrobust.streaming.checkpoint import load_checkpoint, save_checkpoint
 from fedrobust.streaming.modes import Mode, Synchronous
-from fedrobust.streaming.open_round import OpenRound, Receipt, RoundResult, checked_id, screened
+from fedrobust.streaming.open_round import OpenRound, Receipt, RoundResult, screened
 from fedrobust.streaming.settings import Settings, stated_attackers
 from fedrobust.streaming.sizing import choose_buckets, fit_memory, spill_folder
 from fedrobust.updates import Layout
@@ -46,6 +48,8 @@ class Aggregator:
             folder to put that in.
         low_rank: As in `aggregate`. The result has the ranks of `like`, and an update may have up
             to four times those.
+        trusted: The ids of clients that are known to be honest. They keep their whole counts, and
+            each gets a bucket of its own, beyond `buckets`.
 
     >>> import numpy as np
     >>> aggregator = Aggregator(like={"w": np.zeros(2)}, byzantine=1)
@@ -76,6 +80,7 @@ class Aggregator:
         sketch: Sketching = "auto",
         spill: bool | str | os.PathLike[str] = True,
         low_rank: bool = False,
+        trusted: Iterable[ClientId] | None = None,
     ) -> None:
         layout, byzantine, chosen = (
             Layout.like(like, low_rank=low_rank),
@@ -96,10 +101,11 @@ class Aggregator:
                 raise ValueError("memory_limit needs population= for the fraction to refer to")
             # A fraction of an unknown crowd fits in no fixed number.
             demand = demand._replace(choices=range(1, sys.maxsize + 1))
-        most, spilling = fit_memory(demand, layout, memory_limit, remembered, spill)
+        known = check_trusted(trusted)
+        most, spilling = fit_memory(demand, layout, memory_limit, remembered, spill, len(known))
         sketch, history = check_sketch(sketch), bool(history)
         settings = Settings(
-            layout, byzantine, population, chosen, most, mode, history, sketch, spilling
+            layout, byzantine, population, chosen, most, mode, history, sketch, spilling, known
         )
         entropy = secrets.randbits(128) if seed is None else check_whole("seed", seed, least=0)
         self.__setstate__(OpenRound(settings, entropy))
@@ -151,13 +157,16 @@ class Aggregator:
                 return replace(receipt, result=self._close())
         return receipt
 
-    def close_round(self) -> RoundResult:
-        """Return the aggregate and open the next round. After an error, the round is still open."""
+    def close_round(self, *, reference: Any = None) -> RoundResult:
+        """Return the aggregate and open the next round. After an error, the round is still open.
+
+        `reference` is the server's own update on a few clean samples, to choose among the clients.
+        """
         with self._arrivals:
             mode = self._current.settings.mode
             if isinstance(mode, Synchronous) and mode.deadline:
                 self._arrivals.wait_for(lambda: self._current.is_complete, mode.deadline)
-            return self._close()
+            return self._close(reference)
 
     def discard_round(self) -> None:
         """Drop the open round's updates, and open the next round."""
@@ -194,8 +203,8 @@ class Aggregator:
         self._current = current
         self._arrivals = threading.Condition()
 
-    def _close(self) -> RoundResult:
-        result, self._current = self._current.closed()
+    def _close(self, reference: Any = None) -> RoundResult:
+        result, self._current = self._current.closed(reference=reference)
         return result
 
 

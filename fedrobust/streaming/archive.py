@@ -16,7 +16,7 @@ import numpy as np
 from fedrobust.geometry import Array
 from fedrobust.streaming.spill import SpilledRow, SpillError
 
-VERSION = 3
+VERSION = 4
 PARTIAL = ".partial"
 _NAME = "fedrobust checkpoint"
 _MANIFEST = "manifest.json"

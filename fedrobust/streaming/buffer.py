@@ -1,6 +1,7 @@
 """One round's updates in O(kd) memory, whatever the number of clients."""
 
 import heapq
+import math
 import sys
 import tempfile
 from collections.abc import Sequence
@@ -62,26 +63,39 @@ class BucketBuffer:
     Folding cannot wait for the round's cap on counts. It uses the greatest count so far that
     `attackers` clients cannot have made up.
 
+    The `trusted` are kept apart, each in one more bucket.
+
     `spilling` decides only where the rows lie, and changes no bit of them.
     """
 
     def __init__(
-        self, buckets: int, secret: bytes, attackers: int, spilling: Spilling | None
+        self,
+        buckets: int,
+        secret: bytes,
+        attackers: int,
+        spilling: Spilling | None,
+        trusted: frozenset[ClientId],
     ) -> None:
         self.buckets = buckets
         self.secret = secret
         self.attackers = attackers
         self.spilling = spilling
+        self.trusted = trusted
         self.counts: dict[ClientId, float] = {}
         self.trimmed: dict[ClientId, float] = {}  # counts that were folded at less than their claim
         self.greatest: list[float] = []
         self.held: list[Held] = []
+        self.apart: list[Held] = []
         self.folded: dict[int, Bucket] = {}
         self._spill: Spill | None = None
         self._placed: dict[ClientId, int] = {}
 
     def add(self, client: ClientId, update: Bucket) -> None:
         """Take over the update, whose row may be overwritten. A disk error changes nothing."""
+        if client in self.trusted:
+            self.apart.append(Held(0, client, self.shelved(update)))
+            self.counts[client] = update.mass
+            return
         is_settled = len(self.greatest) > self.attackers
         cap = sorted([*self.greatest[:3], update.mass])[is_settled]  # The heap's next least.
         arrival = Held(self._ticket(client), client, update)
@@ -116,16 +130,16 @@ class BucketBuffer:
 
     def sampled_discrete(self) -> list[list[Array]]:
         """Return the held clients' integer leaves; k > 2f of them have an honest majority."""
-        return [entry.update.discrete for entry in self.held]
+        return [entry.update.discrete for entry in self.held + self.apart]
 
     def bucketing(self, attackers: int) -> tuple[list[ClientId], Bucketing]:
         """Return the clients in a fixed order, and their buckets. The buffer stays as it is."""
-        clients, cap, places = sorted(self.counts, key=_encoded), self.greatest[0], self._places()
+        clients, cap, places = sorted(self.counts, key=_encoded), self._cap, self._places()
         counts = np.array([self.counts[client] for client in clients])
         bucket_of = np.array([places[client] for client in clients])
         used = np.array([self.trimmed.get(c, min(self.counts[c], cap)) for c in clients])
-        shares, masses = shares_within(bucket_of, used), cap_counts(counts, attackers)
-        return clients, Bucketing(bucket_of, shares, masses)
+        masses = cap_counts(counts, attackers, np.array([c in self.trusted for c in clients]))
+        return clients, Bucketing(bucket_of, shares_within(bucket_of, used), masses)
 
     def points(self) -> Points:
         """Return the buckets' means."""
@@ -141,13 +155,17 @@ class BucketBuffer:
 
     def parts(self) -> list[tuple[int, Bucket]]:
         """Return what is held and what is folded, each with the number of its bucket."""
-        places, cap = self._places(), self.greatest[0]
-        held = sorted(self.held, key=lambda entry: _encoded(entry.client))
+        places, cap = self._places(), self._cap
+        held = sorted(self.held + self.apart, key=lambda entry: _encoded(entry.client))
         parts = [(places[e.client], e.update._replace(mass=min(e.update.mass, cap))) for e in held]
         return parts + sorted(self.folded.items())
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_spill": None}
+
+    @property
+    def _cap(self) -> float:
+        return self.greatest[0] if self.greatest else math.inf
 
     def _fold(self, entry: Held, cap: float) -> None:
         place, update = entry.ticket % self.buckets, entry.update
@@ -168,14 +186,15 @@ class BucketBuffer:
     def _deal(self) -> dict[ClientId, int]:
         if not self.folded:
             return {client: place for place, client in enumerate(sorted(self.counts, key=_encoded))}
-        held = {entry.client for entry in self.held}
+        held = {entry.client for entry in self.held + self.apart}
         places = {c: self._ticket(c) % self.buckets for c in self.counts if c not in held}
         sizes = np.bincount(list(places.values()), minlength=self.buckets)
         emptiest = sorted((size, bucket) for bucket, size in enumerate(sizes.tolist()))
         for entry in sorted(self.held):
             size, places[entry.client] = emptiest[0]
             heapq.heapreplace(emptiest, (size + 1, places[entry.client]))
-        return places
+        apart = sorted((entry.client for entry in self.apart), key=_encoded)
+        return places | {client: self.buckets + place for place, client in enumerate(apart)}
 
 
 def _stored(bucket: Bucket, spill: Spill) -> Bucket:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fedrobust.rounds.result import Certificate
+from fedrobust.rounds.run import Memory
 from fedrobust.rules.history import History
 from fedrobust.rules.registry import RULES, describe_rule, described_rule
 from fedrobust.rules.rule import Rule
@@ -34,14 +35,13 @@ def save_checkpoint(current: OpenRound, path: Path, last: RoundResult | None = N
         "secret": buffer.secret.hex(),
         "round": current.round,
         "latest": list(current.latest.items()),
-        "state": describe_state(current.state),
-        "state_of": _owner(current.settings),
+        **describe_memory(current.memory, current.settings.running_rule),
         "reasons": list(current.reasons.items()),
         "sent": list(current.sent.items()),
         "trimmed": list(buffer.trimmed.items()),
         "greatest": buffer.greatest,
         "counts": list(buffer.counts.items()),
-        "held": [(entry.client, entry.update) for entry in buffer.held],
+        "held": [(entry.client, entry.update) for entry in buffer.held + buffer.apart],
         "folded": list(buffer.folded.items()),
         "last": last and _describe_result(last, current.settings.layout),
     }
@@ -59,7 +59,7 @@ def load_checkpoint(
             content["entropy"],
             content["round"],
             dict(content["latest"]),
-            _state(content, _owner(settings)),
+            described_memory(content, settings.running_rule),
             dict(content["reasons"]),
             dict(content["sent"]),
         )
@@ -74,9 +74,19 @@ def load_checkpoint(
         return current, content["last"] and _result(content["last"], layout)
 
 
-def _owner(settings: Settings) -> str:
+def describe_memory(memory: Memory, rule: Rule) -> Json:
+    parts = {name: describe_state(part) for name, part in memory._asdict().items()}
+    return parts | {"state_of": _owner(rule)}
+
+
+def described_memory(content: Json, rule: Rule) -> Memory:
+    # Before version 4 there is only the rule's state.
+    guidance, streaks = (described_state(content.get(name)) for name in ("guidance", "streaks"))
+    return Memory(_state(content, _owner(rule)), guidance, streaks)
+
+
+def _owner(rule: Rule) -> str:
     """Name the kind of rule that keeps the state."""
-    rule = settings.running_rule
     while isinstance(rule, Chain):
         rule = rule.rule
     names = (name for name, known in RULES.items() if type(known) is type(rule))
@@ -108,6 +118,7 @@ def describe_settings(settings: Settings) -> Json:
     return vars(settings) | {
         "layout": describe_layout(settings.layout),
         "rule": describe_rule(settings.rule),
+        "trusted": sorted(settings.trusted, key=repr),
         "mode": [kind, asdict(settings.mode)],
         "spilling": settings.spilling
         and [settings.spilling.resident, settings.spilling.is_required],
@@ -122,6 +133,7 @@ def _settings(stored: Json, rule: Rule | None, folder: str | None, path: Path) -
     revived = {
         "layout": described_layout(stored["layout"]),
         "rule": rule or described_rule(stored["rule"]),
+        "trusted": frozenset(stored.get("trusted", ())),
         "mode": _MODES[kind](**options),
         "spilling": spilling and Spilling(int(spilling[0]), spilling[1], folder),
     }

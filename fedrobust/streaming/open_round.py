@@ -8,8 +8,9 @@ import numpy as np
 
 from fedrobust.geometry import Points
 from fedrobust.rounds.budget import attackers_among, bucket_count, check_size
+from fedrobust.rounds.reference import check_reference
 from fedrobust.rounds.result import Result
-from fedrobust.rounds.run import run_round
+from fedrobust.rounds.run import Memory, run_round
 from fedrobust.rules.rule import ClientId
 from fedrobust.solvers.caps import largest_minority
 from fedrobust.streaming.buffer import Bucket, BucketBuffer
@@ -59,14 +60,6 @@ def screened(layout: Layout, update: Any, count: Any) -> Bucket | str:
         return str(problem)
 
 
-def checked_id(client_id: object) -> ClientId:
-    if isinstance(client_id, str):
-        return str(client_id)
-    if isinstance(client_id, bool) or not isinstance(client_id, Integral):
-        raise TypeError(f"client_id must be an int or a string, got {type(client_id).__name__}")
-    return int(client_id)
-
-
 @dataclass(eq=False)
 class OpenRound:
     """Closing a round changes nothing here: it gives a result, and the next round.
@@ -78,7 +71,7 @@ class OpenRound:
     entropy: int
     round: int = 0
     latest: dict[ClientId, int] = field(default_factory=dict)  # the round each was last counted for
-    state: Any = None  # the rule's
+    memory: Memory = field(default_factory=Memory)
     reasons: dict[ClientId, str | None] = field(default_factory=dict)  # None if accepted
     sent: dict[ClientId, int] = field(default_factory=dict)  # as `latest`, for the open round
     buffer: BucketBuffer = field(init=False)
@@ -87,7 +80,9 @@ class OpenRound:
         buckets, attackers = self.settings.buckets, self.settings.attackers
         most = largest_minority(buckets) if attackers is None else attackers
         secret = self._random(purpose=0).bytes(32)
-        self.buffer = BucketBuffer(buckets, secret, most, self.settings.spilling)
+        self.buffer = BucketBuffer(
+            buckets, secret, most, self.settings.spilling, self.settings.trusted
+        )
 
     @property
     def is_complete(self) -> bool:
@@ -143,42 +138,49 @@ class OpenRound:
         bucket_count(settings.buckets, settings.rule, attackers)
         return attackers
 
-    def closed(self, points: Points | None = None) -> tuple[RoundResult, "OpenRound"]:
+    def closed(
+        self, points: Points | None = None, reference: Any = None
+    ) -> tuple[RoundResult, "OpenRound"]:
         """Return the aggregate and the next round. Pass `points` if the buckets lie elsewhere."""
         settings, attackers = self.settings, self.attackers()
+        if reference is not None:
+            check_reference(settings.rule, bool(settings.layout.pairs))
         clients, buckets = self.buffer.bucketing(attackers)
         arrival = {client: index for index, client in enumerate(self.reasons)}
         batch = Batch(
             layout=None if points else settings.layout,
             points=points or self.buffer.points(),
             accepted=np.array([arrival[client] for client in clients]),
-            counts=buckets.masses,
+            counts=np.array([self.buffer.counts[client] for client in clients]),
             discrete=self.buffer.sampled_discrete(),
             rejected={i: why for i, why in enumerate(self.reasons.values()) if why is not None},
             ids=list(arrival),
             unmixed=self.buffer.unmixed() if self.buffer.folded else None,
+            trusted=settings.trusted,
         )
-        result, state = run_round(
+        result, memory = run_round(
             settings.running_rule,
             batch,
             attackers=attackers,
             buckets=buckets,
             rng=self._random(purpose=1),
-            state=self.state,
+            memory=self.memory,
             sketch=settings.sketch,
+            reference=reference,
+            stated=settings.byzantine,
         )
-        following = self._following(self.latest | self.sent, state)
+        following = self._following(self.latest | self.sent, memory)
         return RoundResult(**vars(result), clients=list(arrival), round=self.round), following
 
     def discarded(self) -> "OpenRound":
         """Return the next round, in which this round's clients may send the same again."""
-        return self._following(self.latest, self.state)
+        return self._following(self.latest, self.memory)
 
-    def _following(self, latest: dict[ClientId, int], state: Any) -> "OpenRound":
+    def _following(self, latest: dict[ClientId, int], memory: Memory) -> "OpenRound":
         # One round more than can be accepted, so that a retry learns that it was counted.
         oldest = self.round - self.settings.mode.staleness_limit
         latest = {client: round for client, round in latest.items() if round >= oldest}
-        return OpenRound(self.settings, self.entropy, self.round + 1, latest, state)
+        return OpenRound(self.settings, self.entropy, self.round + 1, latest, memory)
 
     def _random(self, purpose: int) -> np.random.Generator:
         seed = np.random.SeedSequence(self.entropy, spawn_key=(self.round, purpose))

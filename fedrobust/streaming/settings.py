@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from fedrobust.checks import check_whole
 from fedrobust.rounds.budget import Sketching, attackers_among
 from fedrobust.rules.history import with_history
-from fedrobust.rules.rule import Rule
+from fedrobust.rules.rule import ClientId, Rule
 from fedrobust.streaming.modes import Buffered, Mode, Synchronous
 from fedrobust.streaming.spill import Spilling
 from fedrobust.updates import Layout
@@ -29,6 +29,7 @@ class Settings:
     history: bool
     sketch: Sketching = "auto"
     spilling: Spilling | None = None
+    trusted: frozenset[ClientId] = frozenset()
 
     def __post_init__(self) -> None:
         if not isinstance(self.mode, Mode):

@@ -33,8 +33,11 @@ class Demand(NamedTuple):
     enough: int = 0
 
 
-def memory_for(buckets: int, layout: Layout, remembered: int, *, spilled: bool = False) -> int:
+def memory_for(
+    buckets: int, layout: Layout, remembered: int, *, spilled: bool = False, apart: int = 0
+) -> int:
     """Return the most bytes that a round's arrays take; the bookkeeping for ids comes on top."""
+    buckets += apart
     rows = (_ROWS_PER_BUCKET * buckets + _SPARE_ROWS) * layout.nbytes
     blocks = min(6 * 8 * buckets * layout.dimension, _MOST_BLOCK_BYTES)
     if spilled and buckets <= MOST_GRAM_ROWS:
@@ -73,7 +76,7 @@ def choose_buckets(
 
 
 def fit_memory(
-    demand: Demand, layout: Layout, limit: float | None, remembered: int, spill: Any
+    demand: Demand, layout: Layout, limit: float | None, remembered: int, spill: Any, apart: int
 ) -> tuple[int, Spilling | None]:
     """Return the most buckets that fit in memory, or else with their rows on disk."""
     choices, folder = demand.choices, spill_folder(spill)
@@ -83,7 +86,7 @@ def fit_memory(
         return choices[-1], Spilling(resident, False, folder) if may_spill else None
     if not (isinstance(limit, Real) and 0 < limit < math.inf):
         raise ValueError(f"memory_limit must be a positive number of bytes, got {limit!r}")
-    in_memory = partial(memory_for, layout=layout, remembered=remembered)
+    in_memory = partial(memory_for, layout=layout, remembered=remembered, apart=apart)
     on_disk = partial(in_memory, spilled=bool(spill))
     held, spilled = (choices[: bisect_right(choices, limit, key=k)] for k in (in_memory, on_disk))
     if held and (held[-1] >= demand.enough or len(held) >= len(spilled)):

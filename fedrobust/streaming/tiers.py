@@ -7,9 +7,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from fedrobust.checks import check_whole
+from fedrobust.rounds.trusted import checked_id
 from fedrobust.rules.rule import ClientId
 from fedrobust.streaming.aggregator import Aggregator, open_round_of
-from fedrobust.streaming.open_round import Receipt, checked_id, screened
+from fedrobust.streaming.open_round import Receipt, screened
 
 
 class Root(Protocol):

@@ -33,6 +33,7 @@ class Batch:
         ids: Every update's client. Without them, its index names it.
         trees: The accepted updates as they came, until `finite` has read them.
         unmixed: If the points are means, the rows that those are formed from.
+        trusted: The clients that are known to be honest.
     """
 
     layout: Layout | None
@@ -44,9 +45,21 @@ class Batch:
     ids: Sequence[int | str] | None = None
     trees: Sequence[Tree] = ()
     unmixed: Rows | None = None
+    trusted: frozenset[int | str] = frozenset()
 
     def __len__(self) -> int:
         return len(self.accepted) + len(self.rejected)
+
+    @property
+    def clients(self) -> Sequence[int | str]:
+        return self.ids or range(len(self))
+
+    @property
+    def is_trusted(self) -> Array:
+        """Which of the accepted updates come from trusted clients."""
+        if not self.trusted:
+            return np.zeros(len(self.accepted), bool)
+        return np.array([client in self.trusted for client in self.clients])[self.accepted]
 
     def finite(self, *, before_solving: bool) -> "Batch":
         """Reject the updates that hold NaN or infinity. See `Points.finite` for the argument."""

@@ -1,1 +1,1 @@
-"""A sweep's outcomes as tables, figures and one page."""
+"""A sweep's outcomes, or a job's log, as one page."""

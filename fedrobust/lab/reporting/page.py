@@ -1,15 +1,14 @@
-"""One self-contained HTML page."""
+"""A sweep as one self-contained HTML page."""
 
 from base64 import b64encode
-from importlib.resources import files
 from pathlib import Path
 from statistics import fmean
 
 import matplotlib
-from jinja2 import Environment, StrictUndefined
 
 from fedrobust.lab.outcomes import Folder, write_csv
 from fedrobust.lab.reporting import figures
+from fedrobust.lab.reporting.html import write_page
 from fedrobust.lab.reporting.standings import Standing, grouped, standings
 
 _FIGURES = {
@@ -36,36 +35,29 @@ def write_report(path: Path) -> Path:
         for rule, group in grouped(ranked, lambda standing: standing.rule).items()
     }
     backdoored = [outcome for outcome in finished if outcome.records[-1].backdoor is not None]
-    template = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
-    page = (
-        Environment(autoescape=True, undefined=StrictUndefined)
-        .from_string(template)
-        .render(
-            name=path.resolve().name,
-            index=index,
-            metric=metric,
-            finished=finished,
-            failures=[outcome for outcome in outcomes if outcome.failure],
-            overall=sorted(means.items(), key=lambda entry: -metric.merit(entry[1])),
-            conditions=grouped(ranked, lambda standing: standing.condition),
-            backdoors={
-                runs: fmean(outcome.records[-1].backdoor or 0 for outcome in group)
-                for runs, group in grouped(
-                    backdoored,
-                    lambda outcome: (outcome.settings["rule"], outcome.settings["attack"]),
-                ).items()
-            },
-            images={
-                name: b64encode(draw(name, ranked, path).read_bytes()).decode() for name in _FIGURES
-            },
-            most_panels=figures.MOST_PANELS,
-            settings={
-                name: list(dict.fromkeys(run[name] for run in planned)) for name in planned[0]
-            },
-        )
+    return write_page(
+        path / "report.html",
+        "page.html",
+        name=path.resolve().name,
+        index=index,
+        metric=metric,
+        finished=finished,
+        failures=[outcome for outcome in outcomes if outcome.failure],
+        overall=sorted(means.items(), key=lambda entry: -metric.merit(entry[1])),
+        conditions=grouped(ranked, lambda standing: standing.condition),
+        backdoors={
+            runs: fmean(outcome.records[-1].backdoor or 0 for outcome in group)
+            for runs, group in grouped(
+                backdoored,
+                lambda outcome: (outcome.settings["rule"], outcome.settings["attack"]),
+            ).items()
+        },
+        images={
+            name: b64encode(draw(name, ranked, path).read_bytes()).decode() for name in _FIGURES
+        },
+        most_panels=figures.MOST_PANELS,
+        settings={name: list(dict.fromkeys(run[name] for run in planned)) for name in planned[0]},
     )
-    (path / "report.html").write_text(page, encoding="utf-8", errors="replace")
-    return path / "report.html"
 
 
 def draw(name: str, ranked: list[Standing], folder: Path) -> Path:

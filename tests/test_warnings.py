@@ -1,0 +1,103 @@
+import json
+import shutil
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+import fedrobust as fr
+from fedrobust import lab
+from fedrobust.cli import app
+
+ALARM = "More clients look hostile than the budget allows"
+SAMPLE = Path(__file__).with_name("samples") / "log-1.jsonl"
+
+
+def subjects(result):
+    return [warning.partition(":")[0] for warning in result.warnings]
+
+
+def test_each_fault_has_its_warning(rng):
+    rows = rng.standard_normal((8, 50))
+    assert fr.aggregate(rows, byzantine=1).warnings == []
+    [capped] = fr.aggregate(rows, byzantine=1, counts=[5200, *[685] * 7]).warnings
+    assert "client 0 claimed 52%" in capped
+    assert subjects(fr.aggregate(rows[:2], byzantine=0.2)) == ["The fraction came to 0 attackers"]
+    rows[:4] = np.nan
+    assert subjects(fr.aggregate(rows, byzantine=3)) == ["The budget shrank"]
+
+
+@pytest.mark.parametrize("dimension", [1, 3, 500])
+@pytest.mark.parametrize(("clients", "budget"), [(10, 1), (25, 5), (100, 10)])
+def test_the_alarm_tells_honest_rounds_from_twice_the_budget(clients, budget, dimension, rng):
+    alarms = np.zeros(2)
+    for _ in range(40):
+        rows = rng.standard_normal((clients, dimension))
+        for kind, attackers in enumerate((0, 2 * budget)):
+            rows[:attackers] = 100
+            alarms[kind] += ALARM in subjects(fr.aggregate(rows, byzantine=budget))
+    assert alarms.tolist() == [0, 40]
+
+
+def test_a_client_that_is_shut_out_is_named(rng, tmp_path):
+    aggregator, said = fr.Aggregator(np.zeros(50), byzantine=1), []
+    for _ in range(22):
+        rows = rng.standard_normal((9, 50))
+        rows[0] += 1000
+        for client, row in zip("abcdefghi", rows, strict=True):
+            aggregator.submit(client, row)
+        aggregator.save(tmp_path / "state")
+        aggregator = fr.Aggregator.load(tmp_path / "state")
+        said.append(subjects(aggregator.close_round()))
+    assert said == [[]] * 19 + [["Client 'a' is shut out"]] * 3
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.texts = set(), []
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+
+    def handle_data(self, data):
+        self.texts.append(data.strip())
+
+
+def test_a_log_becomes_a_page_in_which_ids_stay_text(tmp_path):
+    hostile, log = "<script>alert(1)</script>{{ 7*7 }}", tmp_path / "job.jsonl"
+    aggregator = fr.Aggregator(np.zeros(2), byzantine=1)
+    for _ in range(3):
+        for client in (1, "1", "\udc80", hostile):
+            aggregator.submit(client, [0.123456, 1.0] if client != hostile else [np.nan, 0.0])
+        aggregator.close_round().append_to(log)
+    assert "123456" not in log.read_text()
+    assert CliRunner().invoke(app, ["report", str(log)]).exit_code == 0
+    page = Page(tmp_path / "job.html")
+    assert "script" not in page.tags
+    assert (page.texts.count(hostile), page.texts.count("1.33")) == (2, 3)
+    assert "the update holds NaN or infinity (not finite)" in page.texts
+
+
+def test_the_stored_log_opens_and_a_torn_line_costs_only_itself(tmp_path):
+    log = Path(shutil.copy(SAMPLE, tmp_path))
+    assert "Rounds logged: 3." in lab.report(log).read_text(encoding="utf-8")
+    log.write_bytes(log.read_bytes()[:-20])
+    fr.aggregate(np.eye(3), byzantine=1).append_to(log)
+    page = lab.report(log).read_text(encoding="utf-8")
+    assert "Rounds logged: 3." in page
+    assert "left out: 1. The first is line 3." in page
+
+
+def test_other_files_are_neither_extended_nor_shown(tmp_path):
+    (path := tmp_path / "notes.jsonl").write_text('{"mine": 1}\n')
+    with pytest.raises(ValueError, match="not a fedrobust log"):
+        fr.aggregate(np.eye(3), byzantine=1).append_to(path)
+    with pytest.raises(ValueError, match="holds no round"):
+        lab.report(path)
+    path.write_text(json.dumps({"format": "fedrobust log", "version": 2}))
+    with pytest.raises(ValueError, match="upgrade fedrobust"):
+        lab.report(path)
