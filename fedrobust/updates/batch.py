@@ -112,35 +112,41 @@ def as_updates(updates: Any) -> Any:
 def screen_batch(updates: Any, counts: Any, byzantine: int, low_rank: bool = False) -> Batch:
     """Screen every update's structure and count. `Batch.finite` then reads the values."""
     rejected: dict[int, str] = {}
-    claimed = _screen_counts(counts, len(updates), rejected)
-    rows: Rows
-    trees: dict[int, Tree] = {}
-    if not isinstance(updates, list):
-        layout = Layout.agreed_by([take_apart(updates[0, ...])])
-        layout = layout.with_pairs({}) if low_rank else layout  # It raises: an array has no keys.
-        accepted = np.arange(len(updates))
-        accepted = np.delete(accepted, list(rejected)) if rejected else accepted
-        require_some(len(accepted), rejected.values())
-        rows = StackedRows(
-            as_array(updates).reshape(len(updates), -1), accepted if rejected else None
-        )
-        discrete = []
-    else:
-        trees = _each(take_apart, dict(enumerate(updates)), rejected)
+    claimed = screen_counts(counts, len(updates), rejected)
+    if isinstance(updates, list):
+        trees = screen_each(take_apart, dict(enumerate(updates)), rejected)
         require_some(len(trees), rejected.values())
         if low_rank:
             layout = _low_rank_layout(trees, len(updates), byzantine, rejected)
         else:
             layout = majority_layout(trees.values(), len(updates), byzantine)
-        screened = _each(layout.screen, trees, rejected)
-        screened = {index: update for index, update in screened.items() if index not in rejected}
-        require_some(len(screened), rejected.values())
-        accepted = np.array(list(screened))
-        rows = ListedRows([update.pieces for update in screened.values()], layout.dtype)
-        discrete = [update.discrete for update in screened.values()]
-    rejected = dict(sorted(rejected.items()))
-    kept = [tree for index, tree in trees.items() if index not in rejected]
-    return Batch(layout, Points(rows), accepted, claimed[accepted], discrete, rejected, trees=kept)
+        return listed_batch(layout, trees, claimed, rejected)
+    layout = Layout.agreed_by([take_apart(updates[0, ...])])
+    layout = layout.with_pairs({}) if low_rank else layout  # It raises: an array has no keys.
+    accepted = np.arange(len(updates))
+    accepted = np.delete(accepted, list(rejected)) if rejected else accepted
+    require_some(len(accepted), rejected.values())
+    rows = StackedRows(as_array(updates).reshape(len(updates), -1), accepted if rejected else None)
+    return Batch(layout, Points(rows), accepted, claimed[accepted], rejected=rejected)
+
+
+def listed_batch(
+    layout: Layout, trees: dict[int, Tree], claimed: Array, rejected: dict[int, str]
+) -> Batch:
+    """Screen the updates against a layout, where they lie. `rejected` gains those that fail."""
+    screened = screen_each(layout.screen, trees, rejected)
+    screened = {index: update for index, update in screened.items() if index not in rejected}
+    require_some(len(screened), rejected.values())
+    accepted = np.array(list(screened))
+    return Batch(
+        layout,
+        Points(ListedRows([update.pieces for update in screened.values()], layout.dtype)),
+        accepted,
+        claimed[accepted],
+        [update.discrete for update in screened.values()],
+        dict(sorted(rejected.items())),
+        trees=[trees[index] for index in screened],
+    )
 
 
 def require_some(accepted: int, reasons: Iterable[str]) -> None:
@@ -151,7 +157,7 @@ def require_some(accepted: int, reasons: Iterable[str]) -> None:
         )
 
 
-def _each(check: Any, items: Mapping[int, Any], rejected: dict[int, str]) -> dict[int, Any]:
+def screen_each(check: Any, items: Mapping[int, Any], rejected: dict[int, str]) -> dict[int, Any]:
     """Return `check(item)` by index for the items that pass, and note why the others fail."""
     passed = {}
     for index, item in items.items():
@@ -162,7 +168,7 @@ def _each(check: Any, items: Mapping[int, Any], rejected: dict[int, str]) -> dic
     return passed
 
 
-def _screen_counts(counts: Any, size: int, rejected: dict[int, str]) -> Array:
+def screen_counts(counts: Any, size: int, rejected: dict[int, str]) -> Array:
     claimed = np.ones(size)
     if counts is None:
         return claimed
@@ -171,7 +177,7 @@ def _screen_counts(counts: Any, size: int, rejected: dict[int, str]) -> Array:
         raise TypeError(f"counts must be a sequence, one per update, got {type(counts).__name__}")
     if len(counts) != size:
         raise ValueError(f"counts has {len(counts)} entries for {size} updates; pass one for each")
-    passed = _each(screen_count, dict(enumerate(counts)), rejected)  # type: ignore[arg-type]
+    passed = screen_each(screen_count, dict(enumerate(counts)), rejected)  # type: ignore[arg-type]
     claimed[list(passed)] = list(passed.values())
     return claimed
 
@@ -181,7 +187,7 @@ def _low_rank_layout(
 ) -> Layout:
     """Vote with every rank taken as 1. The result has the median rank."""
     voters, ranks = [], defaultdict(list)
-    for index, pairs in _each(lambda tree: find_pairs(tree.leaves), trees, rejected).items():
+    for index, pairs in screen_each(lambda tree: find_pairs(tree.leaves), trees, rejected).items():
         leaves = dict(trees[index].leaves)
         for pair in pairs:
             ranks[pair.a].append(pair.rank)
