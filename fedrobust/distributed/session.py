@@ -9,17 +9,20 @@ import socket
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory, gettempdir
+from typing import Any
 from unittest.mock import patch
 from urllib.parse import urlsplit
 
 import ray
+from ray import _raylet  # type: ignore[attr-defined]
 from ray._private import ray_constants
 
 _LONGEST_TEMP_PATH = 26  # Ray's sockets lie below it, and a socket's path must fit in 107 bytes.
 _CONNECT_SECONDS = 10
-_TOKEN = secrets.token_hex(32)  # Ray keeps the first token that a process shows it.
+_HOMES = ("HOME", "USERPROFILE")  # The second is for Windows.
 
 
 @contextmanager
@@ -27,7 +30,8 @@ def ray_session(*, address: str | None = None, cpus: int | None = None) -> Itera
     """Run a private Ray that listens and connects on loopback only, and end it afterwards.
 
     A Ray that is already running in this process, or one at `address`, is used as it is and left
-    running.
+    running. Within a private session, every later `ray.init` is private too: Flower's simulations
+    shut Ray down and start it again.
     """
     if ray.is_initialized():
         yield
@@ -42,17 +46,22 @@ def ray_session(*, address: str | None = None, cpus: int | None = None) -> Itera
             folder = stack.enter_context(_short_temporary_folder())
             stack.enter_context(_confined())
             stack.callback(ray.shutdown)
-            real_home = {"HOME": str(Path.home())}
-            with _private_home(folder):
-                ray.init(
-                    "local",
-                    num_cpus=cpus,
-                    include_dashboard=False,
-                    logging_level=logging.ERROR,
-                    runtime_env={"env_vars": real_home},
-                    _temp_dir=str(folder),
-                )
+            stack.enter_context(patch.object(ray, "init", partial(_private_init, ray.init, folder)))
+            ray.init(num_cpus=cpus, logging_level=logging.ERROR)
         yield
+
+
+def _private_init(init: Any, folder: Path, address: str | None = None, **options: Any) -> Any:
+    if ray.is_initialized():
+        return init(address, **options)
+    if address not in (None, "local"):
+        raise ValueError(f"a private Ray session cannot join {address!r}; end the session first")
+    environment = dict(options.get("runtime_env") or {})
+    real_home = dict.fromkeys(_HOMES, str(Path.home()))
+    environment["env_vars"] = real_home | environment.get("env_vars", {})
+    private = {"include_dashboard": False, "runtime_env": environment, "_temp_dir": str(folder)}
+    with _private_home(folder):
+        return init("local", **options | private)
 
 
 @contextmanager
@@ -93,23 +102,33 @@ def _confined() -> Iterator[None]:
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
         "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
         "RAY_USAGE_STATS_ENABLED": "0",
-        "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN", _TOKEN),
+        "RAY_AUTH_MODE": "token",
+        "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN") or secrets.token_hex(32),
     }
     # Ray's processes read the variables when they import Ray. This process already has.
-    with (
-        _environment(variables),
-        patch.multiple(
-            ray_constants, ENABLE_RAY_CLUSTER=False, RAY_ENABLE_UV_RUN_RUNTIME_ENV=False
-        ),
-    ):
+    with ExitStack() as stack:
+        stack.callback(_reread_authentication)
+        stack.enter_context(_environment(variables))
+        stack.enter_context(
+            patch.multiple(
+                ray_constants, ENABLE_RAY_CLUSTER=False, RAY_ENABLE_UV_RUN_RUNTIME_ENV=False
+            )
+        )
+        _reread_authentication()
         yield
+
+
+def _reread_authentication() -> None:
+    """Ray keeps the first mode and token that a process shows it."""
+    _raylet.Config.initialize("")
+    _raylet.AuthenticationTokenLoader.instance().reset_cache()
 
 
 @contextmanager
 def _private_home(folder: Path) -> Iterator[None]:
     """Without this file in its home, Ray asks cloud metadata addresses where it is running."""
     (folder / "ray_bootstrap_config.yaml").write_text("{}")
-    with _environment({"HOME": str(folder), "PYTHONUSERBASE": site.getuserbase()}):
+    with _environment(dict.fromkeys(_HOMES, str(folder)) | {"PYTHONUSERBASE": site.getuserbase()}):
         yield
 
 

@@ -44,6 +44,9 @@ class Gram:
             origin = _origin(rows.select(pair).stacked().take(slice(None)))
             return cls._sketched(rows, None if origin is None else Frame(origin, 1.0), sketch)
 
+        if (matrix := rows.products(rows.spans_of(rows.dimension), int(pair[0]))) is not None:
+            return cls(matrix, 1.0, rows.dtype)
+
         def centre(block: Array, _columns: slice, scratch: Array) -> Array:
             origin = _origin(block[pair])
             return block if origin is None else np.subtract(block, origin, out=scratch)

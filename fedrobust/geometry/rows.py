@@ -54,6 +54,13 @@ class Rows(ABC):
     def select(self, chosen: Array) -> "Rows":
         """Return the rows at these indices."""
 
+    def products(self, spans: Sequence[slice], origin: int | None) -> Array | None:
+        """Return the inner products within `spans`, about one row or about 0.
+
+        Return None unless these rows have a faster way to them than reading blocks.
+        """
+        return None
+
     def block(self, columns: slice) -> Array:
         """Return a block that is not to be changed."""
         return self.read(columns, np.empty((self.size, columns.stop - columns.start), self.dtype))
@@ -260,9 +267,15 @@ class ColumnRows(Rows):
         self._spans = spans
 
     def read(self, columns: slice, scratch: Array) -> Array:
+        return self._rows.read(self._source(columns), scratch)
+
+    def products(self, spans: Sequence[slice], origin: int | None) -> Array | None:
+        return self._rows.products([self._source(span) for span in spans], origin)
+
+    def _source(self, columns: slice) -> slice:
         span = bisect_right(self.edges, columns.start) - 1
         shift = self._spans[span].start - self.edges[span]
-        return self._rows.read(slice(columns.start + shift, columns.stop + shift), scratch)
+        return slice(columns.start + shift, columns.stop + shift)
 
     def select(self, chosen: Array) -> "ColumnRows":
         return ColumnRows(self._rows.select(chosen), self._spans)

@@ -33,12 +33,12 @@ def has_small_matrix_kernels() -> bool:
 
 
 def _other_limits() -> Iterator[int]:
-    """Yield the limits that BLAS may not know of, having been loaded before they were set."""
-    stated = os.environ.get("OMP_NUM_THREADS", "")  # Ray sets it to each task's share of the CPUs.
-    if stated.isdecimal() and int(stated):
-        yield int(stated)
-    if hasattr(os, "sched_getaffinity"):
-        yield len(os.sched_getaffinity(0))
+    """Yield the limits that BLAS may not report: it loaded before they were set, or is unseen."""
+    # Ray sets the first to each task's share of the CPUs. The second is for Apple's Accelerate.
+    for name in ("OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+        if (stated := os.environ.get(name, "")).isdecimal() and int(stated):
+            yield int(stated)
+    yield len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     if torch_threads := getattr(sys.modules.get("torch"), "get_num_threads", None):
         yield torch_threads()
 
@@ -65,7 +65,7 @@ class _SerialBlas:
             libraries = [] if caller in self._callers else _blas().lib_controllers
             found = {library: library.num_threads for library in libraries}
             if not self._callers:
-                self._allowed = min([*found.values(), *_other_limits()]) if found else 1
+                self._allowed = min([*found.values(), *_other_limits()])
             self._callers.append(caller)
             share = max(self._allowed // len(set(self._callers)), 1)
             for library, threads in found.items():

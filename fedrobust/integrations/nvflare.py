@@ -1,5 +1,6 @@
 """A robust aggregator for NVFlare's FedAvg recipes."""
 
+import logging
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
@@ -96,7 +97,7 @@ class RobustAggregator(ModelAggregator):  # type: ignore[misc]
         attackers = self._defence.attackers(len(sites))
         metrics, said = combined(credible(claims, attackers), attackers, weighted_means)
         for sentence in merged.notices + self._defence.once(said):
-            self.logger.warning("fedrobust: %s", sentence)
+            logging.getLogger(__name__).warning("fedrobust: %s", sentence)
         if merged.model is None:
             return FLModel(ParamsType.DIFF, params={})
         meta = merged.diagnostics(reasons=True)

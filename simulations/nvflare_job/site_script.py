@@ -12,7 +12,10 @@ def main() -> None:
     flare.init()
     number = int(flare.get_site_name().removeprefix("site-"))
     pixels, labels = load_digits(return_X_y=True)
-    features, labels = pixels[number - 1 : 1400 : SITES] / 16 - 0.3, labels[number - 1 : 1400 : SITES]
+    features, labels = (
+        pixels[number - 1 : 1400 : SITES] / 16 - 0.3,
+        labels[number - 1 : 1400 : SITES],
+    )
     while flare.is_running():
         task = flare.receive()
         [(key, start)] = task.params.items()

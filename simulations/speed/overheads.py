@@ -1,6 +1,7 @@
 """The time to import, and the client updates a second of a simulation beside Flower's."""
 
 import compileall
+import os
 import statistics
 import subprocess
 import sys
@@ -70,7 +71,15 @@ def _ours(rounds: int, actors: int) -> None:
 
 
 def _flower(rounds: int) -> None:
-    from simulations import flower_app as app
+    os.environ.update(FLWR_TELEMETRY_ENABLED="0", FLWR_DISABLE_UPDATE_CHECK="1")
+    from flwr.app import ArrayRecord
+    from flwr.clientapp import ClientApp
+    from flwr.serverapp import ServerApp
+    from flwr.serverapp.strategy import FedAvg
+    from flwr.simulation import run_simulation
+
+    from fedrobust.distributed import ray_session
+    from simulations.flower_app import digits_app as app
 
     def train(message: Any, context: Any) -> Any:
         shard = app.TRAINING[context.node_config["partition-id"] :: CLIENTS]
@@ -78,8 +87,17 @@ def _flower(rounds: int) -> None:
         batch = np.random.default_rng().choice(shard, BATCH)
         return app.reply(message, model - LEARNING_RATE * app.gradient(model, batch), BATCH)
 
-    accuracy = app.final_accuracy(app.plain_average(CLIENTS), train, CLIENTS, rounds)
-    assert accuracy > 0.5, "Flower's clients did not train"
+    def serve(grid: Any, _context: Any) -> None:
+        strategy = FedAvg(min_train_nodes=CLIENTS, fraction_evaluate=0.0)
+        result = strategy.start(grid, ArrayRecord([np.zeros((64, 10))]), num_rounds=rounds)
+        assert app.accuracy(result.arrays) > 0.5, "Flower's clients did not train"
+
+    client, server = ClientApp(), ServerApp()
+    client.train()(train)
+    server.main()(serve)
+    with ray_session():
+        resources = {"client_resources": {"num_cpus": 1, "num_gpus": 0}}
+        run_simulation(server, client, num_supernodes=CLIENTS, backend_config=resources)
 
 
 SIMULATIONS: dict[str, Callable[[int], None]] = {

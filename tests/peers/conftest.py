@@ -1,5 +1,14 @@
 import os
 import sys
 
+import pytest
+
 os.environ |= {"FLWR_TELEMETRY_ENABLED": "0", "FLWR_DISABLE_UPDATE_CHECK": "1"}
 os.environ["GLOO_SOCKET_IFNAME"] = "lo" if sys.platform == "linux" else "lo0"
+
+
+@pytest.fixture(params=["MessageApi", "LegacyApi"])
+def api(request):
+    import flower_apis  # Flower must not load before the variables above are set.
+
+    return getattr(flower_apis, request.param)()

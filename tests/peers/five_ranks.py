@@ -2,13 +2,15 @@
 
 import json
 import sys
+import warnings
 from pathlib import Path
 
 import torch
 import torch.distributed as dist
+from torch.nn.parallel import DistributedDataParallel
 
 import fedrobust as fr
-from fedrobust.integrations.torch import RobustAllReduce
+from fedrobust.integrations.torch import RobustAllReduce, defend
 
 
 def average(parameters):
@@ -51,6 +53,71 @@ def weight_behind_a_wide_parameter(rank):
     return RobustAllReduce(byzantine=1)(parameters).weights[3]
 
 
+class Mixed(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        torch.manual_seed(4)
+        self.table = torch.nn.Embedding(9, 33, sparse=True)
+        self.layers = torch.nn.Sequential(torch.nn.Linear(33, 301), torch.nn.Linear(301, 1))
+        self.phase = torch.nn.Parameter(torch.randn(3, dtype=torch.cfloat))
+
+    def forward(self, rank):
+        scale = -50 if rank == 3 else 1 + rank / 10
+        outputs = self.layers(self.table(torch.tensor([0, rank])))
+        return scale * (outputs.square().mean() + (self.phase * (1 + 2j)).real.sum())
+
+
+def gradients(model):
+    return [parameter.grad.to_dense() for parameter in model.parameters()]
+
+
+def gaps_of_mixed_gradients(rank):
+    """Compare our call and the DDP hook, over several buckets, with one process's aggregate."""
+    models = [Mixed() for _ in range(5)]
+    for other, model in enumerate(models):
+        model(other).backward()
+    expected = fr.aggregate([gradients(model) for model in models], byzantine=1).value
+    RobustAllReduce(byzantine=1)(models[rank].parameters())
+    wrapped = DistributedDataParallel(Mixed(), bucket_cap_mb=0.001)
+    all_reduce = defend(wrapped, byzantine=1, history=False)
+    for _ in range(3):  # DDP deals its buckets anew after the first step.
+        wrapped.zero_grad()
+        wrapped(rank).backward()
+    assert all_reduce.last.suspects == [3]
+    assert models[rank].table.weight.grad.is_sparse
+    assert wrapped.module.table.weight.grad.is_sparse
+    pairs = zip(gradients(models[rank]) + gradients(wrapped), expected * 2, strict=True)
+    return max((ours - theirs).abs().max().item() for ours, theirs in pairs)
+
+
+def steps_under_a_scaler(rank, overflowing):
+    weight, scaler = torch.nn.Parameter(torch.ones(4)), torch.amp.GradScaler("cpu")
+    optimiser = torch.optim.SGD([weight], lr=0.1)
+    scaler.scale(weight.sum() * (1e38 if rank < overflowing else 1 + rank)).backward()
+    RobustAllReduce(byzantine=1)([weight])
+    scaler.step(optimiser)
+    scaler.update()
+    return bool(weight[0] < 1), scaler.get_scale()
+
+
+def suspects_in_a_subgroup(rank):
+    group, weight = dist.new_group([1, 2, 4]), torch.nn.Parameter(torch.ones(4))
+    weight.grad = torch.full((4,), torch.nan if rank == 4 else 1.0 + rank)
+    try:
+        report = RobustAllReduce(byzantine=1, group=group)([weight])
+    except ValueError as error:
+        return rank in (0, 3) and "not in the group" in str(error)
+    return report.suspects == list(report.rejected) == [4]
+
+
+def warns_after_plain_ddp(rank):
+    model = DistributedDataParallel(torch.nn.Linear(3, 1))
+    model(torch.full((3,), float(rank))).backward()
+    with warnings.catch_warnings(record=True) as caught:
+        RobustAllReduce(byzantine=1)(model.parameters())
+    return any("defend(model)" in str(warning.message) for warning in caught)
+
+
 if __name__ == "__main__":
     rank, folder = int(sys.argv[1]), Path(sys.argv[2])
     torch.set_num_threads(1)
@@ -65,6 +132,10 @@ if __name__ == "__main__":
         "rejected": list(reports[-1].rejected),
         "gap to one process": gap,
         "hidden weight": weight_behind_a_wide_parameter(rank),
+        "mixed gap": gaps_of_mixed_gradients(rank),
+        "scaler": [steps_under_a_scaler(rank, overflowing) for overflowing in (1, 4)],
+        "subgroup": suspects_in_a_subgroup(rank),
+        "warns": warns_after_plain_ddp(rank),
         "unused has no gradient": unused is None,
     }
     (folder / f"{rank}.json").write_text(json.dumps(found))

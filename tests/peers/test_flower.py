@@ -1,105 +1,13 @@
-import io
-import re
-import subprocess
-import sys
-from pathlib import Path
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
-from flwr.app import Array, ArrayRecord, ConfigRecord, Message, Metadata, MetricRecord, RecordDict
+from flower_apis import OK, MessageApi, honest, model, zipped
+from flwr.app import Array, ArrayRecord, ConfigRecord
 from flwr.common import (
-    Code,
     EvaluateRes,
-    FitRes,
-    Parameters,
-    Status,
-    ndarrays_to_parameters,
-    parameters_to_ndarrays,
 )
-from flwr.server.strategy import FedAvg as LegacyFedAvg
-from flwr.serverapp.strategy import FedAvg
 
 import fedrobust as fr
 from fedrobust.integrations.flower import LegacyRobustStrategy, RobustStrategy
-
-OK = Status(Code.OK, "")
-
-
-def model(value):
-    return [np.full((2, 3), value, np.float32), np.array(2**60 + 1)]
-
-
-def as_bytes(array):
-    return array if isinstance(array, bytes) else ndarrays_to_parameters([array]).tensors[0]
-
-
-def zipped():
-    np.savez(buffer := io.BytesIO(), a=np.ones(2))
-    return buffer.getvalue()
-
-
-class MessageApi:
-    robust, plain = RobustStrategy, FedAvg
-
-    def send(self, strategy, arrays):
-        strategy.fraction_train = 0.0
-        strategy.configure_train(1, ArrayRecord(arrays), ConfigRecord(), None)
-
-    def messages(self, replies):
-        for node, arrays, count, loss in replies:
-            record = {
-                str(i): Array("", (), "numpy.ndarray", as_bytes(a)) for i, a in enumerate(arrays)
-            }
-            metrics = MetricRecord({"num-examples": count, "loss": loss})
-            metadata = Metadata(1, "", node, 0, "", "", 0.0, 1e9, "train")
-            yield Message(
-                RecordDict({"arrays": ArrayRecord(record), "m": metrics}), metadata=metadata
-            )
-
-    def fit(self, strategy, replies):
-        arrays, metrics = strategy.aggregate_train(1, list(self.messages(replies)))
-        return arrays and arrays.to_numpy_ndarrays(), metrics
-
-    def evaluate(self, strategy, replies):
-        return strategy.aggregate_evaluate(1, list(self.messages(replies)))["loss"]
-
-
-class LegacyApi:
-    robust, plain = LegacyRobustStrategy, LegacyFedAvg
-
-    def send(self, strategy, arrays):
-        manager = SimpleNamespace(num_available=lambda: 0, sample=lambda **_: [])
-        strategy.configure_fit(1, ndarrays_to_parameters(arrays), manager)
-
-    def fit(self, strategy, replies):
-        strategy.fit_metrics_aggregation_fn = lambda pairs: {
-            "loss": np.average([m["loss"] for _, m in pairs], weights=[count for count, _ in pairs])
-        }
-        results = [
-            (
-                SimpleNamespace(cid=str(node)),
-                FitRes(OK, Parameters([*map(as_bytes, a)], ""), n, {"loss": x}),
-            )
-            for node, a, n, x in replies
-        ]
-        parameters, metrics = strategy.aggregate_fit(1, results, [])
-        return parameters and parameters_to_ndarrays(parameters), metrics
-
-    def evaluate(self, strategy, replies):
-        results = [
-            (SimpleNamespace(cid=str(c)), EvaluateRes(OK, x, n, {})) for c, _, n, x in replies
-        ]
-        return strategy.aggregate_evaluate(1, results, [])[0]
-
-
-@pytest.fixture(params=[MessageApi(), LegacyApi()], ids=["message", "legacy"])
-def api(request):
-    return request.param
-
-
-def honest(count=10):
-    return [(node, model(node), count, 1.0) for node in range(1, 6)]
 
 
 def test_no_budget_gives_fedavg(api):
@@ -181,21 +89,6 @@ def test_too_few_replies_keep_the_model_and_the_next_round_works(api):
     assert strategy.fraction_evaluate == 0.25
     assert api.fit(strategy, honest()[:4])[0] is None
     assert api.fit(strategy, honest())[0][0] == pytest.approx(model(3)[0])
-
-
-def test_the_example_app_on_flowers_runtime():
-    command = [sys.executable, "-m", "simulations.flower_app"]
-    run = subprocess.run(
-        command,
-        cwd=Path(__file__).parents[2],
-        capture_output=True,
-        text=True,
-        timeout=240,
-        check=True,
-    )
-    found = dict(re.findall(r"^(\w+): ([\d.]+)%$", run.stdout, re.M))
-    assert float(found["FedAvg"]) < 50
-    assert float(found["RobustStrategy"]) > 90
 
 
 def test_a_users_rule_keeps_its_state_and_sees_node_ids(api):

@@ -6,9 +6,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+import torch.distributed as dist
 from torch import nn
+from torch.distributed.tensor import distribute_tensor
 
 import fedrobust as fr
+from fedrobust.integrations.torch import RobustAllReduce, defend
 from fedrobust.lab.scenario import plan
 from fedrobust.lab.simulation import InProcess, simulate
 from simulations.byzfl_attacks import attacks, error
@@ -88,6 +91,32 @@ def test_all_reduce_on_five_processes_with_a_faulty_one(tmp_path):
     assert first["gap to one process"] < 1e-5
     assert first["unused has no gradient"]
     assert first["hidden weight"] < 0.01
+    assert first["mixed gap"] < 1e-4
+    assert first["scaler"] == [[True, 2**16], [False, 2**15]]
+    assert (first["subgroup"], first["warns"]) == (True, True)
+
+
+@pytest.fixture
+def one_rank():
+    dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+    yield RobustAllReduce(byzantine=0)
+    dist.destroy_process_group()
+
+
+def test_a_gradient_keeps_its_own_dtype(one_rank):
+    weight = nn.Parameter(torch.ones(3, dtype=torch.bfloat16))
+    weight.grad_dtype = torch.float64
+    weight.grad = (gradient := torch.tensor([1 + 1e-12, 2, 3], dtype=torch.float64)).clone()
+    one_rank([weight])
+    assert torch.equal(weight.grad, gradient)
+
+
+def test_sharded_and_bare_models_are_refused(one_rank):
+    sharded = distribute_tensor(torch.ones(4), dist.init_device_mesh("cpu", (1,)))
+    with pytest.raises(TypeError, match="DTensor"):
+        one_rank([nn.Parameter(sharded)])
+    with pytest.raises(TypeError, match="DistributedDataParallel"):
+        defend(nn.Linear(2, 2), byzantine=0)
 
 
 def test_the_cnn_scenario_learns():

@@ -1,0 +1,9 @@
+"""A robust replacement for the gradient all-reduce of `torch.distributed`."""
+
+from fedrobust.integrations import _needs
+
+with _needs("torch", "torch"):
+    from fedrobust.integrations.torch._all_reduce import Reduction, RobustAllReduce
+    from fedrobust.integrations.torch._ddp import defend
+
+__all__ = ["Reduction", "RobustAllReduce", "defend"]

@@ -1,0 +1,57 @@
+"""A Flower app in which node 0 is hostile."""
+
+from typing import Any
+
+import numpy as np
+from flwr.app import ArrayRecord, Message, MetricRecord, RecordDict
+from flwr.clientapp import ClientApp
+from flwr.serverapp import ServerApp
+from flwr.serverapp.strategy import FedAdam
+from scipy.special import softmax
+from sklearn.datasets import load_digits
+
+from fedrobust.integrations.flower import defend
+
+PIXELS, LABELS = load_digits(return_X_y=True)
+FEATURES = PIXELS / 16 - 0.3
+TRAINING, HELD_OUT = np.split(np.random.default_rng(0).permutation(len(LABELS)), [1400])
+
+client = ClientApp()
+server = ServerApp()
+
+
+def gradient(model: Any, rows: Any) -> Any:
+    errors = softmax(FEATURES[rows] @ model, axis=1) - np.eye(10)[LABELS[rows]]
+    return FEATURES[rows].T @ errors / len(rows)
+
+
+def accuracy(arrays: Any) -> float:
+    [model] = arrays.to_numpy_ndarrays()
+    return float(np.mean((FEATURES[HELD_OUT] @ model).argmax(axis=1) == LABELS[HELD_OUT]))
+
+
+def reply(message: Any, model: Any, examples: int) -> Any:
+    content = {"arrays": ArrayRecord([model]), "metrics": MetricRecord({"num-examples": examples})}
+    return Message(RecordDict(content), reply_to=message)
+
+
+@client.train()  # type: ignore[untyped-decorator]
+def train(message: Any, context: Any) -> Any:
+    """Honest nodes take 20 gradient steps. The attacker goes ten times as far the other way."""
+    node = context.node_config["partition-id"]
+    rows = TRAINING[node :: context.node_config["num-partitions"]]
+    [start] = message.content["arrays"].to_numpy_ndarrays()
+    model = start.copy()
+    for _ in range(20):
+        model -= gradient(model, rows)
+    return reply(message, start - 10 * (model - start) if node == 0 else model, len(rows))
+
+
+@server.main()  # type: ignore[untyped-decorator]
+def serve(grid: Any, context: Any) -> None:
+    config = context.run_config
+    strategy = FedAdam(min_train_nodes=config["nodes"], fraction_evaluate=0.0, tau=0.1)
+    if config["defended"]:
+        strategy = defend(strategy, byzantine=1)
+    result = strategy.start(grid, ArrayRecord([np.zeros((64, 10))]), num_rounds=config["rounds"])
+    print(f"accuracy: {accuracy(result.arrays):.1%}", flush=True)
