@@ -2,6 +2,7 @@ import json
 import sys
 from fractions import Fraction
 from pathlib import Path
+from unittest.mock import ANY
 
 import numpy as np
 import pytest
@@ -61,11 +62,14 @@ def test_a_seed_gives_one_answer_in_every_format(tmp_path, samples):
 
 
 def test_json_keeps_format_1(write):
-    found = report(write(SAMPLE_INPUT), "--eps", 0.4, "--seed", 0)
+    found = report(write(SAMPLE_INPUT), "--eps", 0.4, "--seed", 0, "--no-standardize")
 
     def rounded(text):
         return json.loads(text, parse_float=lambda number: round(float(number), 6))
 
+    assert found.pop("weights") == pytest.approx([1 / 3, 1 / 3, 0, 1 / 3, 0])
+    assert found.pop("standardized") is False
+    assert [row.pop("score") for row in found["suspicious"]][1] == 2
     assert rounded(json.dumps(found)) == rounded(SAMPLE.read_text())
     assert found["plain_mean"] == [227, -222]
     assert found["rejected"] == [{"line": 4, "reason": "x is missing or NaN"}]
@@ -85,7 +89,7 @@ def test_the_largest_floats_overflow_nothing(write):
     column = [top] * 8 + [1e308, -top]
     found = report(write("".join(f"{top},{value}\n" for value in column)), "--eps", 0.2)
     assert_allclose(found["plain_mean"], [top, float(sum(map(Fraction, column)) / 10)])
-    assert found["suspicious"][0] == {"line": 10, "weight": 0, "distance": None}
+    assert found["suspicious"][0] == {"line": 10, "weight": 0, "distance": None, "score": ANY}
 
 
 def test_users_text_is_not_obeyed(write):
@@ -104,6 +108,7 @@ def test_users_text_is_not_obeyed(write):
         (["--eps", "nan"], "eps must be"),
         (["--delta", 0], "delta must be"),
         (["--solver", "filtr"], "Did you mean 'filter'"),
+        (["--plot", "a.txt"], "--plot must end in"),
         ([], "absent.csv: cannot be read"),
     ],
 )
@@ -117,3 +122,17 @@ def test_a_file_without_a_complete_row_is_refused(write):
     result = run(write("x,y\n1,\n,2\n"))
     assert result.exit_code == 1
     assert "line 2: y is missing" in result.stderr
+
+
+def test_units_columns_the_list_and_the_plot(tmp_path, rng):
+    table, path = rng.normal([1.7, 900, 0], [0.1, 100, 1], (200, 3)), tmp_path / "data.csv"
+    table[:15, 0] += 2
+    table[20, 2] = np.nan
+    np.savetxt(path, table, delimiter=",", header="m,mm,gappy")
+    found = report(path, "--top", 15, "--columns", "mm,m", "--plot", tmp_path / "rows.png")
+    assert_allclose(found["value"], table[15:, 1::-1].mean(axis=0), rtol=1e-3)
+    assert sorted(row["line"] for row in found["suspicious"]) == list(range(2, 17))
+    assert (len(found["weights"]), found["rejected"]) == (200, [])
+    assert (tmp_path / "rows.png").read_bytes().startswith(b"\x89PNG")
+    assert "Did you mean 'gappy'" in run(path, "--columns", "gapy").stderr
+    assert "use --standardize" in run(path, "--no-standardize").stdout

@@ -4,6 +4,8 @@ import os
 import zipfile
 
 import numpy as np
+import openpyxl
+import pandas
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -349,3 +351,31 @@ def test_paths_that_are_not_read_at_all(tmp_path):
     for name, cause in causes.items():
         with pytest.raises(UnreadableFile, match=cause):
             read_table(tmp_path / name)
+
+
+def test_a_workbook_reads_as_its_csv_would(read):
+    book = openpyxl.Workbook()
+    book.active["A1"] = "Notes only"
+    sheet = book.create_sheet("Data")
+    rows = [["Results 2024"], [], ["who", "x", "y"], *(["a\nb", *row] for row in TRUTH)]
+    for row in [*rows, ["Total", 26.75, 3.875]]:
+        sheet.append([None, *row])
+    table = read(content := saved(book.save))
+    assert_array_equal(table.values, TRUTH)
+    assert (table.columns, table.lines.tolist()) == (("x", "y"), [4, 5, 6])
+    assert "Read sheet 'Data' and set aside 'Sheet'." in table.notes
+    with pytest.raises(UnreadableFile, match="damaged"):
+        read(content[:100] + bytes(2000) + content[2100:])
+    sheet["XFD1000"] = 1
+    with pytest.raises(UnreadableFile, match="too large"):
+        read(saved(book.save))
+
+
+def test_parquet_keeps_numbers_flags_and_gaps(read):
+    columns = {"id": [7, 8], "who": ["a", "b"], "x": [1.5, None], "flag": [True, False]}
+    table = read(content := saved(pandas.DataFrame(columns, index=[5, 3]).to_parquet))
+    assert_array_equal(table.values, [[1.5, 1], [NAN, 0]])
+    assert (table.columns, table.unit) == (("x", "flag"), "row")
+    with pytest.raises(UnreadableFile, match="Parquet file is truncated"):
+        read(content[:-9])
+    assert read("PAR1,y\n" + BODY).columns == ("PAR1", "y")

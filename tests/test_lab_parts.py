@@ -183,3 +183,12 @@ def test_csv_and_npz_give_the_same_data(tmp_path, rng):
     assert np.array_equal(packed.held_out.labels, text.held_out.labels)
     with pytest.raises(UnreadableFile, match="name the column of classes"):
         from_path(tmp_path / "data.csv")
+
+
+def test_emnists_names_are_read_but_not_two_sets_at_once(idx_folder):
+    for path in list(idx_folder.iterdir()):
+        path.rename(idx_folder / f"emnist-digits-{path.name.replace('t10k', 'test')}")
+    assert from_path(idx_folder).held_out.labels.tolist() == [0, 1, 0, 1]
+    (idx_folder / "emnist-letters-test-images-idx3-ubyte").touch()
+    with pytest.raises(UnreadableFile, match="several data sets"):
+        from_path(idx_folder)

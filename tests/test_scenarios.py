@@ -138,3 +138,12 @@ def test_the_shipped_scenarios_run(name):
 def test_list_shows_every_name():
     shown = CliRunner().invoke(app, ["list"]).output.split()
     assert set(shown) >= {*RULES, *ATTACKS, "mlp", "torch", "dirichlet"}
+
+
+@pytest.mark.parametrize("part", ["a", '"a,="', "'a' ", r'"\""'])
+def test_a_key_of_many_dotted_parts_is_refused(tmp_path, part):
+    (path := tmp_path / "long.toml").write_text(".".join([part] * 100_000) + " = 1")
+    with pytest.raises(ValueError, match="more than 16 dotted parts"):
+        plan(path)
+    path.write_text(f"rounds = 3  # {'.' * 99}\nlearning_rate = [{'0.1, ' * 99}]")
+    assert plan(path)[0].rounds == 3

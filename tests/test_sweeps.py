@@ -153,3 +153,17 @@ def test_a_task_keeps_to_its_share_of_the_cores(cluster):
     # Ray reuses the worker, whose BLAS was loaded when it had both cores.
     shares = [ray.get(ray.remote(num_cpus=cpus)(allowed).remote()) for cpus in (2, 1, 0.5)]
     assert shares[1:] == [1, 1]
+
+
+def test_a_report_shows_no_lone_cell_and_no_calm_run_for_the_weights(tmp_path):
+    from fedrobust.lab.reporting import figures, standings
+
+    scenario = {"clients": 7, "byzantine": [0, 2], "rounds": 3, "attack": ["none", "nan"]}
+    outcomes = lab.run(scenario, out=tmp_path / "wide")
+    ranked = standings.standings(outcomes, [outcome.settings for outcome in outcomes])
+    title = figures.weight_maps(ranked).axes[0].get_title()
+    assert "under nan" in title
+    assert "byzantine=2" in title.replace(" ", "")
+    lab.run(scenario | {"byzantine": 2}, out=tmp_path / "narrow")
+    pages = [lab.report(tmp_path / name).read_text(encoding="utf-8") for name in ("wide", "narrow")]
+    assert ["Heat maps" in page for page in pages] == [True, False]

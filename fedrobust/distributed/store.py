@@ -6,7 +6,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from fedrobust.rules.rule import ClientId
-from fedrobust.streaming.archive import PARTIAL, CheckpointError, read_archive, write_archive
+from fedrobust.streaming.archive import CheckpointError, read_archive, write_archive
 from fedrobust.streaming.buffer import Bucket
 from fedrobust.streaming.checkpoint import (
     as_bucket,
@@ -52,12 +52,12 @@ class Store:
 
     def record(self, current: OpenRound, client: ClientId, update: Bucket, round: int) -> None:
         entry = self._journal / f"{self.journalled:012}.update"
-        write_archive(entry, [current.round, client, update, round])
+        write_archive(entry, [current.round, client, update, round], tidy=False)  # `save` does.
         self.journalled += 1
 
     def save(self, current: OpenRound, last: RoundResult | None) -> None:
         save_checkpoint(current, self.checkpoint, last)
-        for spent in [*self._journal.iterdir(), *self.checkpoint.parent.glob(f".*{PARTIAL}")]:
+        for spent in list(self._journal.iterdir()):
             with suppress(OSError):  # The checkpoint stands, and leftovers replay as duplicates.
                 spent.unlink()
         self.journalled = 0

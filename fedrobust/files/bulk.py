@@ -1,4 +1,4 @@
-"""The quick way through a long file: stretches of regular lines go to `numpy.loadtxt` whole."""
+"""The quick way through a long file: stretches of regular lines go to PyArrow whole."""
 
 from collections.abc import Callable, Iterator
 from itertools import islice
@@ -12,6 +12,7 @@ from fedrobust.files.records import SPACES
 from fedrobust.files.table import Floats, Integers
 
 _STRETCH_CELLS = 100_000
+_GAPS = ["", "NA", "N/A", "null", "NULL", "None", "?", "-"]
 
 
 class Bulk:
@@ -50,34 +51,30 @@ class Bulk:
             return None
         text = self._reader.with_settled_points(plain(text), delimiter)
         cells = width if delimiter == SPACES else max(width, stretch[0].count(delimiter) + 1)
-        # One letter of each other cell is enough for the parser to count it.
-        kinds = dict.fromkeys(range(cells), "U1") | dict.fromkeys(self._columns, "f8")
-        dtype = np.dtype([(str(column), kind) for column, kind in kinds.items()])
-        rows = _parse(text, delimiter, dtype)
-        if rows is None and delimiter != SPACES and cells == width:
-            rows = _parse(_with_gaps_filled(text, delimiter), delimiter, dtype)
-        if rows is None or len(rows) != len(stretch):
+        try:
+            values = _parse(text, delimiter, cells, width, self._columns)
+        except ValueError:
             return None
-        values = np.column_stack([rows[str(column)] for column in self._columns])
-        has_extras = any((rows[str(column)] != "").any() for column in range(width, cells))
-        return None if has_extras or np.isnan(values).all(axis=1).any() else values
+        return None if len(values) != len(stretch) or np.isnan(values).all(axis=1).any() else values
 
 
-def _parse(text: str, delimiter: str, dtype: np.dtype[np.void]) -> np.ndarray | None:
-    between = None if delimiter == SPACES else delimiter
-    try:
-        return np.loadtxt(
-            text.split("\n"), dtype, comments=None, delimiter=between, quotechar='"', ndmin=1
-        )
-    except ValueError:
-        return None
+def _parse(text: str, delimiter: str, cells: int, width: int, columns: list[int]) -> Floats:
+    """Raise `ValueError` unless each row has that many cells, with nothing beyond `width`."""
+    if delimiter == SPACES:  # Arrow cannot split at runs of spaces.
+        kinds = [(str(column), "f8" if column in columns else "U1") for column in range(cells)]
+        rows = np.loadtxt(text.split("\n"), kinds, comments=None, quotechar='"', ndmin=1)
+        return np.column_stack([rows[str(column)] for column in columns])
+    import pyarrow as pa  # Slow to import, and short files never get here.
+    from pyarrow import csv
 
-
-def _with_gaps_filled(text: str, delimiter: str) -> str:
-    # The inner pair comes twice, because neighbouring gaps share a delimiter.
-    bounds = [(delimiter, delimiter)] * 2 + [("\n", delimiter), (delimiter, "\n")]
-    text = f"\n{text}"
-    for gap in ("", "NA") if "NA" in text else ("",):
-        for left, right in bounds:
-            text = text.replace(left + gap + right, f"{left}nan{right}")
-    return text
+    types = {str(column): pa.float64() for column in columns}
+    extras = {str(column): pa.binary(0) for column in range(width, cells)}
+    table = csv.read_csv(
+        pa.py_buffer(text.encode()),
+        csv.ReadOptions(column_names=list(map(str, range(cells))), use_threads=False),
+        csv.ParseOptions(delimiter=delimiter, newlines_in_values='"' in text),
+        csv.ConvertOptions(
+            column_types=types | extras, include_columns=[*types, *extras], null_values=_GAPS
+        ),
+    )
+    return np.column_stack([table[name].to_numpy() for name in types])

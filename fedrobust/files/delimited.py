@@ -22,8 +22,8 @@ _DELIMITER_NAMES = {"\t": "tabs", ";": "semicolons", "|": "bars", SPACES: "space
 _BLOCK_CELLS = 10_000
 
 
-def text_table(text: Text, texts: Collection[str]) -> Table:
-    delimiter, doubts = find_delimiter(text)
+def text_table(text: Text, texts: Collection[str], delimiter: str | None = None) -> Table:
+    delimiter, doubts = (delimiter, []) if delimiter else find_delimiter(text)
     notes = [*text.notes, *doubts]
     if delimiter in _DELIMITER_NAMES:
         notes.append(f"Split the cells at {_DELIMITER_NAMES[delimiter]}.")
@@ -43,7 +43,7 @@ def text_table(text: Text, texts: Collection[str]) -> Table:
     if ends_in_totals(values):
         notes.append(f"Skipped line {lines[-1]}: it is the sum of the rows above it.")
         values, lines = values[:-1], lines[:-1]
-    table = _without_labels(values, lines, layout, columns, notes, named.values())
+    table = without_labels(values, lines, layout, columns, notes, named.values())
     return replace(table, texts=_cells(text, layout, lines, named)) if named else table
 
 
@@ -131,7 +131,7 @@ def _titles(layout: Layout) -> list[str]:
     return [f"column {quote(name) if name else c + 1}" for c, name in enumerate(layout.names)]
 
 
-def _without_labels(
+def without_labels(
     values: Floats,
     lines: Integers,
     layout: Layout,

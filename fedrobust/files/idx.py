@@ -2,6 +2,7 @@
 
 import gzip
 import math
+import re
 import zlib
 from pathlib import Path
 
@@ -14,11 +15,16 @@ MOST_VALUES = 200_000_000
 
 
 def read_idx(folder: Path, stem: str) -> NDArray[np.uint8]:
-    """Read the file whose name holds `stem`, gzipped or not."""
-    names = [f"{stem}{mark}idx[13]-ubyte{packed}" for mark in "-." for packed in ("", ".gz")]
-    path = next((p for name in names for p in sorted(folder.glob(f"*{name}")) if p.is_file()), None)
-    if path is None:
+    """Read the file whose name holds `stem`, gzipped or not. EMNIST says "test" for "t10k"."""
+    named = re.compile(
+        rf"(?!\.)(.*){stem.replace('t10k', '(?:t10k|test)')}[-.]idx[13]-ubyte(?:\.gz)?"
+    )
+    paths = [p for p in sorted(folder.iterdir()) if named.fullmatch(p.name) and p.is_file()]
+    if not paths:
         raise UnreadableFile(f"{folder}: no {stem}-idx*-ubyte file, as the MNIST family has")
+    if len({named.sub(r"\1", path.name) for path in paths}) > 1:
+        raise UnreadableFile(f"{folder}: it holds several data sets; give each its own folder")
+    path = paths[0]
     try:
         with path.open("rb") as raw:
             file = gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(b"\x1f\x8b") else raw

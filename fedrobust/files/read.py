@@ -10,6 +10,7 @@ from typing import IO, Any
 from numpy.typing import NDArray
 
 from fedrobust.files.arrays import archive_table, array_table, read_npy, read_npz
+from fedrobust.files.binary import is_workbook, parquet_table, workbook_table
 from fedrobust.files.delimited import text_table
 from fedrobust.files.limits import MAX_BYTES, enforce
 from fedrobust.files.table import Table, UnreadableFile
@@ -17,15 +18,16 @@ from fedrobust.files.text import Text
 
 _NPY = b"\x93NUMPY"
 _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
+_BY_SUFFIX = {".npy": "a NumPy", ".npz": "a NumPy", ".parquet": "a Parquet"}
 _FOREIGN = {
-    b"\xd0\xcf\x11\xe0": "an Excel workbook or another Office file; save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook, or the like; save it as .xlsx or CSV",
     b"\x1f\x8b": "compressed with gzip; unpack it first",
     b"%PDF-": "a PDF document; save the table as CSV",
 }
 
 
 def read_table(path: str | os.PathLike[str], *, texts: Collection[str] = ()) -> Table:
-    """Read the rows of numbers in a .npy, .npz or delimited text file.
+    """Read the rows of numbers in a .npy, .npz, .xlsx, Parquet or delimited text file.
 
     `texts` names columns, in lower case, whose cells are wanted as they were written.
 
@@ -36,12 +38,16 @@ def read_table(path: str | os.PathLike[str], *, texts: Collection[str] = ()) -> 
         if start.startswith(_NPY):
             return array_table(read_npy(file, size))
         if start.startswith(_ZIP):
-            return archive_table(read_npz(file))
+            return (
+                workbook_table(file, texts) if is_workbook(file) else archive_table(read_npz(file))
+            )
+        if start.startswith(b"PAR1") and start[4:5] < b" " and start[4:5] not in b"\t\r\n":
+            return parquet_table(file, texts)
         for signature, kind in _FOREIGN.items():
             if start.startswith(signature):
                 raise UnreadableFile(f"this is {kind}")
-        if Path(path).suffix.lower() in (".npy", ".npz"):
-            raise UnreadableFile("not a NumPy file, despite its name; if it is text, name it .csv")
+        if named := _BY_SUFFIX.get(Path(path).suffix.lower()):
+            raise UnreadableFile(f"not {named} file, despite its name; if it is text, name it .csv")
         return text_table(Text.of(file.read(size)), texts)
 
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from filelock import FileLock, Timeout
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from fedrobust.streaming.archive import replacing
+from fedrobust.streaming.replacing import replacing
 
 FORMAT = 1
 

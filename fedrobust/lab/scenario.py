@@ -20,6 +20,12 @@ from fedrobust.lab.settings import DEFAULT_COMPONENTS, Settings
 FORMAT = 1
 MOST_RUNS = 10_000
 MOST_BYTES = 1_000_000
+_LONG_KEY = re.compile(r"(?:\.[^.,=\n]*+){16}")
+_QUOTED = re.compile(  # strings and comments
+    r'"""(?:\\.|[^"\\]|"(?!""))*+"{0,5}|"(?:\\.|[^"\\\n])*+"?|#[^\n]*'
+    r"|'''(?:[^']|'(?!''))*+'{0,5}|'[^'\n]*+'?",
+    re.S,
+)
 
 Scenario = Mapping[str, Any] | str | os.PathLike[str]
 
@@ -42,8 +48,11 @@ def read(scenario: Scenario) -> "Source":
         if not path.is_file() or path.stat().st_size > MOST_BYTES:
             raise ValueError(f"expected a TOML file of at most {MOST_BYTES:,} bytes")
         text = Text.of(path.read_bytes()).lines().read()
+        if _LONG_KEY.search(_QUOTED.sub("", text)):  # tomllib takes memory as their square.
+            raise ValueError("a key has more than 16 dotted parts")
         if not (content := tomllib.loads(text)):
             raise ValueError("the file holds no settings")
+        count(content)  # It raises if they are nested too deeply.
     except (OSError, ValueError, RecursionError) as error:
         is_escape = re.search("Unescaped|hex value", str(error))
         hint = "; put a path with backslashes in 'single quotes'" if is_escape else ""

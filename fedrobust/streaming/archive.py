@@ -2,22 +2,20 @@
 
 import json
 import math
-import os
-import secrets
 import struct
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from fedrobust.geometry import Array
+from fedrobust.streaming.replacing import replacing
 from fedrobust.streaming.spill import SpilledRow, SpillError
 
 VERSION = 4
-PARTIAL = ".partial"
 _NAME = "fedrobust checkpoint"
 _MANIFEST = "manifest.json"
 _DAMAGE = (
@@ -39,35 +37,14 @@ class CheckpointError(ValueError):
     """A file cannot be loaded. It has been left as it was."""
 
 
-def write_archive(path: Path, content: Json) -> None:
+def write_archive(path: Path, content: Json, *, tidy: bool = True) -> None:
     """Write JSON values and arrays, in any nesting, for the file's owner alone to read."""
-    with replacing(path, permissions=0o600) as file, zipfile.ZipFile(file, "w") as archive:
+    with (
+        replacing(path, permissions=0o600, tidy=tidy) as file,
+        zipfile.ZipFile(file, "w") as archive,
+    ):
         manifest = {"format": _NAME, "version": VERSION, "content": content}
         archive.writestr(_MANIFEST, json.dumps(manifest, default=_storer(archive)))
-
-
-@contextmanager
-def replacing(path: Path, permissions: int = 0o666) -> Iterator[BinaryIO]:
-    """Yield a file that takes the place of `path` once it is whole and on disk."""
-    partial = path.with_name(f".{secrets.token_hex(8)}{PARTIAL}")
-    try:
-        with open(
-            partial, "xb", opener=lambda name, flags: os.open(name, flags, permissions)
-        ) as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
-    finally:
-        partial.unlink(missing_ok=True)
-    if os.name == "posix":  # The new name survives a power cut only once its folder is synced.
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
 
 
 @contextmanager

@@ -75,15 +75,15 @@ def heat_maps(standings: Sequence[Standing]) -> Figure:
 
 
 def weight_maps(standings: Sequence[Standing]) -> Figure:
-    """Each rule's hardest condition and attack, at the first seed."""
+    """Each rule's hardest condition and attack, at the first seed. Runs with attackers go first."""
     hardest = [
-        min(group, key=lambda standing: standing.metric.merit(standing.worst))
+        min(((s, attack) for s in group for attack in s.by_attack), key=_ease)
         for group in grouped(standings, lambda standing: standing.rule).values()
     ]
-    figure, grid = _panels([f"{s.rule}\nunder {s.worst_attack}\n{s.condition}" for s in hardest])
+    figure, grid = _panels([f"{s.rule}\nunder {attack}\n{s.condition}" for s, attack in hardest])
     colours = colormaps["Blues"].with_extremes(bad="0.75")
-    for axes, standing in zip(grid, hardest, strict=False):
-        run = standing.by_attack[standing.worst_attack][0]
+    for axes, (standing, attack) in zip(grid, hardest, strict=False):
+        run = standing.by_attack[attack][0]
         weights = np.array(run.weights, float).T
         relative = weights * np.isfinite(weights).sum(axis=0)
         clients, rounds = weights.shape
@@ -100,6 +100,18 @@ def weight_maps(standings: Sequence[Standing]) -> Figure:
     label = "weight, where 1 is an equal share; grey is absent"
     figure.colorbar(image, ax=grid, location="bottom", shrink=0.5, aspect=40, label=label)
     return figure
+
+
+def has_cells(standings: Sequence[Standing]) -> bool:
+    """Whether a heat map would have more than one cell."""
+    return len(set(map(_share_and_skew, standings))) > 1
+
+
+def _ease(choice: tuple[Standing, str]) -> tuple[bool, float]:
+    standing, attack = choice
+    runs, metric = standing.by_attack[attack], standing.metric
+    is_calm = attack == "none" or not runs[0].attackers
+    return is_calm, metric.merit(float(np.mean([metric.of(run.records[-1]) for run in runs])))
 
 
 def _panels(titles: list[str], *, sharey: bool = False) -> tuple[Figure, list[Any]]:

@@ -35,6 +35,8 @@ def write_report(path: Path) -> Path:
         for rule, group in grouped(ranked, lambda standing: standing.rule).items()
     }
     backdoored = [outcome for outcome in finished if outcome.records[-1].backdoor is not None]
+    shown = [name for name in _FIGURES if name != "heat-maps" or figures.has_cells(ranked)]
+    (path / "heat-maps.png").unlink(missing_ok=True)  # It may be from a wider sweep.
     return write_page(
         path / "report.html",
         "page.html",
@@ -52,9 +54,7 @@ def write_report(path: Path) -> Path:
                 lambda outcome: (outcome.settings["rule"], outcome.settings["attack"]),
             ).items()
         },
-        images={
-            name: b64encode(draw(name, ranked, path).read_bytes()).decode() for name in _FIGURES
-        },
+        images={name: b64encode(draw(name, ranked, path).read_bytes()).decode() for name in shown},
         most_panels=figures.MOST_PANELS,
         settings={name: list(dict.fromkeys(run[name] for run in planned)) for name in planned[0]},
     )
