@@ -34,7 +34,7 @@ check-wheel: $(VENV)/has-docs
 bench: $(VENV)/has-peers
 	$(BIN)/python -m simulations.speed
 
-$(VENV)/has-package: pyproject.toml
+$(VENV)/has-package: pyproject.toml fedrobust/geometry/kernel.c
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable .
 	touch $@

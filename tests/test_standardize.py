@@ -51,7 +51,7 @@ def test_events_that_go_with_their_rows_get_a_note(rng):
 @pytest.mark.parametrize("kind", tables.KINDS)
 def test_it_finds_as_many_as_min_cov_det(kind):
     ours, theirs = (
-        np.mean([tables.found(score, *tables.table(40, 6, kind, seed)) for seed in range(12)])
+        np.mean([tables.found(score, *tables.table(40, 6, kind, seed)) for seed in range(50)])
         for score in (tables.ours, tables.min_cov_det)
     )
     assert ours >= theirs

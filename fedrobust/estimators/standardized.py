@@ -23,7 +23,7 @@ _IMPLAUSIBLE = 0.1
 _ENOUGH_ROWS_PER_COLUMN = 500
 _SPARED = 1.25  # Rows beyond the budget keep most of their weight.
 _FAR_EVENT = 8.0
-_STEEPNESS = 8
+_STEEPNESS = 12
 _NEGLIGIBLE = 1e-9
 
 
@@ -93,7 +93,7 @@ def _whitened(
         masses[near] = solve(points, masses[near], budget, solver, enough, round.rng)[0]
     elif keep < _ENOUGH_ROWS_PER_COLUMN * width:  # Let the plausible rows back into the fit.
         plausible = squares[sample] <= max(beyond(_IMPLAUSIBLE), np.median(squares))
-        squares = Whitening.of(fitted[plausible]).squares(rows)
+        squares = Whitening.of(fitted[plausible]).calibrated(fitted).squares(rows)
         masses, squares = tapered(squares, beyond(_FALSE_ALARMS))
     return masses, squares
 

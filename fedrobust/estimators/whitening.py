@@ -34,6 +34,11 @@ class Whitening(NamedTuple):
     def squares(self, rows: Array) -> Array:
         return squared_lengths(self.apply(rows))
 
+    def calibrated(self, rows: Array) -> "Whitening":
+        """Trimming shrinks a covariance, so match the median distance to a normal sample's."""
+        excess = np.median(self.squares(rows)) / chdtri(rows.shape[1], 0.5)
+        return self._replace(axes=self.axes / np.sqrt(max(excess, _LEAST_VARIANCE)))
+
 
 def robust_whitening(rows: Array, keep: int) -> Whitening:
     """Whiten by `keep` of the rows, whose columns are centred and scaled already."""
@@ -44,10 +49,7 @@ def robust_whitening(rows: Array, keep: int) -> Whitening:
     fits = [_concentrated(rows, scores, keep) for scores in [*_distances(rows), *projections]]
     # Among many columns, the steps would let a group back in that is far along only one axis.
     fits += [Whitening.of(_least(rows, scores, keep)) for scores in projections]
-    best = max(fits, key=lambda fit: _revealed(fit, rows))
-    # Trimming shrinks a covariance, so match the median distance to a normal sample's.
-    excess = np.median(best.squares(rows)) / chdtri(rows.shape[1], 0.5)
-    return best._replace(axes=best.axes / np.sqrt(max(excess, _LEAST_VARIANCE)))
+    return max(fits, key=lambda fit: _revealed(fit, rows)).calibrated(rows)
 
 
 def _distances(rows: Array) -> Iterator[Array]:

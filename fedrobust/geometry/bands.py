@@ -13,8 +13,9 @@ import numpy as np
 from fedrobust.geometry.frame import kth_smallest
 from fedrobust.geometry.gram import Gram
 from fedrobust.geometry.points import Points
-from fedrobust.geometry.rows import Array, ColumnRows, Rows, StackedRows
+from fedrobust.geometry.rows import Array, Rows, StackedRows
 from fedrobust.geometry.shards import joined, summed
+from fedrobust.geometry.views import ColumnRows
 
 _BAND_RATIO = 4.0  # of the variances per value
 _SAMPLED_SHARE, _LEAST_SAMPLED = 1 / 32, 2**14

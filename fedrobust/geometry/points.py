@@ -9,8 +9,9 @@ from fedrobust.geometry.cloud import DenseCloud, lengths, squared_lengths
 from fedrobust.geometry.frame import Frame, kth_smallest
 from fedrobust.geometry.gram import BEYOND, Gram
 from fedrobust.geometry.matrix_free import MatrixFreeCloud
-from fedrobust.geometry.rows import Array, MixedRows, Rows, StackedRows
+from fedrobust.geometry.rows import Array, Rows, StackedRows
 from fedrobust.geometry.sketch import Sketch
+from fedrobust.geometry.views import MixedRows
 
 MOST_GRAM_ROWS = 4096
 _MOST_PAIRWISE_ROWS = 10_000

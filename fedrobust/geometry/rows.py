@@ -12,7 +12,8 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from fedrobust.geometry.threads import ordered_map
+from fedrobust.geometry import kernel
+from fedrobust.geometry.threads import has_small_matrix_kernels, ordered_map
 
 Array: TypeAlias = NDArray[Any]
 Outcome = TypeVar("Outcome")
@@ -64,6 +65,41 @@ class Rows(ABC):
     def block(self, columns: slice) -> Array:
         """Return a block that is not to be changed."""
         return self.read(columns, np.empty((self.size, columns.stop - columns.start), self.dtype))
+
+    @property
+    def suits_kernel(self) -> bool:
+        return self.dtype == np.float32 and self.size <= kernel.MOST_ROWS and kernel.is_available()
+
+    def addressed(
+        self, work: Callable[[Array, slice], Outcome], spans: Sequence[slice]
+    ) -> Iterator[Outcome]:
+        """Yield `work(addresses, columns)` for pieces of the spans, with the rows as float32."""
+
+        def visit(columns: slice) -> Outcome:
+            if (addresses := self._addresses(columns)) is not None:
+                return work(addresses, columns)
+            block = np.ascontiguousarray(self.block(columns))
+            return work(block.ctypes.data + block.strides[0] * np.arange(self.size), columns)
+
+        pieces = [
+            slice(start, min(start + kernel.SPAN, span.stop))
+            for span in spans
+            for start in range(span.start, span.stop, kernel.SPAN)
+        ]
+        is_brief = self.size * sum(span.stop - span.start for span in spans) <= _BLOCK_VALUES
+        return ordered_map(visit, pieces, 1 if is_brief else self.most_threads)
+
+    def _addresses(self, columns: slice) -> Array | None:
+        """Return where each row's columns start, if they lie in memory as float32."""
+        return None
+
+    def _compiled_products(self, spans: Sequence[slice], origin: int | None) -> Array:
+        total = np.zeros((self.size, self.size))
+        parts = self.addressed(lambda at, c: kernel.products(at, c.stop - c.start, origin), spans)
+        with np.errstate(all="ignore"):
+            for part in parts:
+                total += part
+        return np.where(np.tri(self.size, dtype=bool), total.T, total)
 
     def spans(self, least: int = 0) -> list[slice]:
         """Cut the columns into blocks that suit the cache, or are about `least` wide."""
@@ -168,6 +204,16 @@ class StackedRows(Rows):
 
         return self._added_up(add, weights.dtype)
 
+    def products(self, spans: Sequence[slice], origin: int | None) -> Array | None:
+        is_faster = self.suits_kernel and not has_small_matrix_kernels()
+        return self._compiled_products(spans, origin) if is_faster else None
+
+    def _addresses(self, columns: slice) -> Array | None:
+        if self._matrix.dtype != np.float32 or self._matrix.strides[1] != 4:
+            return None
+        index = np.arange(self.size) if self._index is None else self._index.astype(np.int64)
+        return np.asarray(self._matrix[:, columns].ctypes.data + self._matrix.strides[0] * index)
+
     def take(self, rows: slice, columns: slice = slice(None)) -> Array:
         return self._matrix[rows if self._index is None else self._index[rows], columns]
 
@@ -190,6 +236,7 @@ class ListedRows(Rows):
         super().__init__(len(rows), [0, *accumulate(map(len, rows[0]))], np.dtype(dtype))
         self._rows = rows
         self._stored_dtype = dtype
+        self._starts: dict[int, Array | None] = {}
         self.most_threads = most_threads
 
     def read(self, columns: slice, scratch: Array) -> Array:
@@ -202,6 +249,10 @@ class ListedRows(Rows):
         """Add the rows up where they lie, which saves gathering them into blocks."""
         if self.dimension < _LEAST_ADDED_DIMENSION:
             return super()._weighted_sum(weights)
+        if self.suits_kernel and weights.any():
+            weighty = self.select(np.flatnonzero(weights))
+            if weighty.suits_kernel:  # Very few may be small enough for float64.
+                return weighty._compiled_sum(weights[weights != 0])
         used = [(row, weight) for row, weight in zip(self._rows, weights, strict=True) if weight]
 
         def add(columns: slice, total: Array) -> None:
@@ -214,6 +265,31 @@ class ListedRows(Rows):
 
         return self._added_up(add, weights.dtype)
 
+    def products(self, spans: Sequence[slice], origin: int | None) -> Array | None:
+        return self._compiled_products(spans, origin) if self.suits_kernel else None
+
+    def _compiled_sum(self, weights: Array) -> Array:
+        total = np.zeros(self.dimension, self.dtype)
+        spans = self.spans_of(self.dimension)
+        for _ in self.addressed(lambda at, c: kernel.add_weighted(at, weights, total[c]), spans):
+            pass
+        return total
+
+    def _addresses(self, columns: slice) -> Array | None:
+        piece, within = self._locate(columns)
+        if piece not in self._starts:
+            parts: list[Any] = [row[piece] for row in self._rows]
+            is_plain = all(
+                type(part) is np.ndarray and part.dtype == np.float32 and part.strides == (4,)
+                for part in parts
+            )
+            self._starts[piece] = np.array([p.ctypes.data for p in parts]) if is_plain else None
+        starts = self._starts[piece]
+        return None if starts is None else starts + 4 * within.start
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_starts": {}}  # A copy's rows lie elsewhere.
+
     def _locate(self, columns: slice) -> tuple[int, slice]:
         piece = bisect_right(self.edges, columns.start) - 1
         return piece, slice(columns.start - self.edges[piece], columns.stop - self.edges[piece])
@@ -222,81 +298,6 @@ class ListedRows(Rows):
         return ListedRows(
             [self._rows[row] for row in chosen], self._stored_dtype, self.most_threads
         )
-
-
-class MixedRows(Rows):
-    """`mixing @ rows` for a dense or sparse matrix, formed block by block on demand."""
-
-    def __init__(self, rows: Rows, mixing: Any) -> None:
-        super().__init__(mixing.shape[0], rows.edges, rows.dtype)
-        self._rows = rows
-        self.most_threads = rows.most_threads
-        self._mixing = mixing
-        self._cast_mixing = mixing.astype(rows.dtype)
-        # Rounding can carry an average of the largest finite values over to infinity.
-        self._largest = np.finfo(rows.dtype).max
-
-    def spans(self, least: int = 0) -> list[slice]:
-        return self._rows.spans(least)
-
-    def read(self, columns: slice, scratch: Array) -> Array:
-        source = np.empty((self._rows.size, scratch.shape[1]), self._rows.dtype)
-        mixed = self._cast_mixing @ self._rows.read(columns, source)
-        np.clip(mixed, -self._largest, self._largest, out=scratch)
-        return scratch
-
-    def _weighted_sum(self, weights: Array) -> Array:
-        total = self._rows.mean(weights.astype(float) @ self._mixing)
-        return total.clip(-self._largest, self._largest, out=total)
-
-    def select(self, chosen: Array) -> "MixedRows":
-        mixing = self._mixing[chosen]
-        used = np.flatnonzero(abs(mixing).sum(axis=0))
-        if 0 < len(used) < self._rows.size:
-            return MixedRows(self._rows.select(used), mixing[:, used])
-        return MixedRows(self._rows, mixing)
-
-
-class ColumnRows(Rows):
-    """Some `spans` of the columns of other rows, side by side."""
-
-    def __init__(self, rows: Rows, spans: Sequence[slice]) -> None:
-        super().__init__(rows.size, [0, *accumulate(s.stop - s.start for s in spans)], rows.dtype)
-        self.dtype, self.is_small, self.most_threads = rows.dtype, rows.is_small, rows.most_threads
-        self._rows = rows
-        self._spans = spans
-
-    def read(self, columns: slice, scratch: Array) -> Array:
-        return self._rows.read(self._source(columns), scratch)
-
-    def products(self, spans: Sequence[slice], origin: int | None) -> Array | None:
-        return self._rows.products([self._source(span) for span in spans], origin)
-
-    def _source(self, columns: slice) -> slice:
-        span = bisect_right(self.edges, columns.start) - 1
-        shift = self._spans[span].start - self.edges[span]
-        return slice(columns.start + shift, columns.stop + shift)
-
-    def select(self, chosen: Array) -> "ColumnRows":
-        return ColumnRows(self._rows.select(chosen), self._spans)
-
-
-class ShiftedRows(Rows):
-    """Other rows less an `origin`: the changes that whole models make to the global one."""
-
-    def __init__(self, rows: Rows, origin: Array) -> None:
-        super().__init__(rows.size, rows.edges, rows.dtype)
-        self.dtype, self.is_small, self.most_threads = rows.dtype, rows.is_small, rows.most_threads
-        self._rows = rows
-        self._origin = origin
-
-    def read(self, columns: slice, scratch: Array) -> Array:
-        np.subtract(self._rows.read(columns, scratch), self._origin[columns], out=scratch)
-        largest = np.finfo(self.dtype).max
-        return scratch.clip(-largest, largest, out=scratch)
-
-    def select(self, chosen: Array) -> "ShiftedRows":
-        return ShiftedRows(self._rows.select(chosen), self._origin)
 
 
 def _runs(index: Array, weights: Array) -> list[tuple[slice, Array]]:

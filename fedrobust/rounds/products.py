@@ -7,8 +7,8 @@ import numpy as np
 from fedrobust.geometry import Array, Points, Rows
 from fedrobust.geometry.gram import Gram
 from fedrobust.geometry.low_rank import product_gram, refactored
-from fedrobust.geometry.rows import ColumnRows
 from fedrobust.geometry.shards import joined
+from fedrobust.geometry.views import ColumnRows
 from fedrobust.rules.rule import Rule
 from fedrobust.updates import Layout
 from fedrobust.updates.adapters import Pair

@@ -9,8 +9,8 @@ import numpy as np
 
 from fedrobust.geometry import Array, Points, StackedRows
 from fedrobust.geometry.bands import banded
-from fedrobust.geometry.rows import ShiftedRows
 from fedrobust.geometry.threads import serial_blas
+from fedrobust.geometry.views import ShiftedRows
 from fedrobust.rounds import warnings
 from fedrobust.rounds.balance import decide_balanced
 from fedrobust.rounds.buckets import Bucketing, averaging_matrix, cap_counts

@@ -39,9 +39,13 @@ class Bucket(NamedTuple):
 
 
 def as_points(buckets: Sequence[Bucket]) -> Points:
-    # Each thread holds a block in memory, which a limit must cover on any machine.
-    threads = 2 if isinstance(buckets[0].row, SpilledRow) else sys.maxsize
-    return Points(ListedRows([[bucket.row] for bucket in buckets], buckets[0].row.dtype, threads))
+    first = buckets[0].row
+    return Points(ListedRows([[bucket.row] for bucket in buckets], first.dtype, threads_for(first)))
+
+
+def threads_for(row: Array | SpilledRow) -> int:
+    """Each thread holds a block of spilled rows, which a limit must cover on any machine."""
+    return 2 if isinstance(row, SpilledRow) else sys.maxsize
 
 
 class Held(NamedTuple):
@@ -148,6 +152,11 @@ class BucketBuffer:
             return as_points(parts)
         masses = np.array([part.mass for part in parts])
         return as_points(parts).mix(averaging_matrix(np.array(places), masses))
+
+    def whole_rows(self) -> dict[ClientId, Array | SpilledRow]:
+        """Return the rows that are not folded, in the order of `points`."""
+        entries = sorted(self.held + self.apart, key=lambda entry: _encoded(entry.client))
+        return {entry.client: entry.update.row for entry in entries}
 
     def unmixed(self) -> Rows:
         """Return the rows that those means are formed from. An attacker has spoilt one at most."""

@@ -6,16 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from fedrobust.geometry import Points
+from fedrobust.geometry import Points, kernel
+from fedrobust.geometry.running import RunningDistances, is_worth_running
 from fedrobust.rounds.budget import attackers_among, bucket_count, check_size
 from fedrobust.rounds.reference import check_reference
 from fedrobust.rounds.result import Result
 from fedrobust.rounds.run import Memory, run_round
+from fedrobust.rules.history import is_solver
 from fedrobust.rules.rule import ClientId
 from fedrobust.solvers.caps import largest_minority
-from fedrobust.streaming.buffer import Bucket, BucketBuffer
+from fedrobust.streaming.buffer import Bucket, BucketBuffer, threads_for
 from fedrobust.streaming.modes import Buffered
 from fedrobust.streaming.settings import Settings
+from fedrobust.streaming.spill import SpilledRow
 from fedrobust.updates import BadUpdate, Batch, Layout, require_some, screen_count
 
 
@@ -75,6 +78,7 @@ class OpenRound:
     reasons: dict[ClientId, str | None] = field(default_factory=dict)  # None if accepted
     sent: dict[ClientId, int] = field(default_factory=dict)  # as `latest`, for the open round
     buffer: BucketBuffer = field(init=False)
+    _distances: RunningDistances | None = field(init=False, default=None)
 
     def __post_init__(self) -> None:
         buckets, attackers = self.settings.buckets, self.settings.attackers
@@ -120,6 +124,10 @@ class OpenRound:
         freshness = (1 + self.round - int(round)) ** -self.settings.mode.staleness_decay
         self.buffer.add(client, update._replace(mass=update.mass * freshness))
         self.reasons[client], self.sent[client] = None, int(round)
+        if not len(self.buffer.counts) % kernel.PANEL and (rows := self._measurable()):
+            first = next(iter(rows.values()))
+            if not isinstance(first, SpilledRow):  # Those would be read again for every panel.
+                self._distances = self._running().extended(rows, threads_for(first))
         return Receipt(True)
 
     def attackers(self) -> int:
@@ -149,7 +157,7 @@ class OpenRound:
         arrival = {client: index for index, client in enumerate(self.reasons)}
         batch = Batch(
             layout=None if points else settings.layout,
-            points=points or self.buffer.points(),
+            points=points or self._points(),
             accepted=np.array([arrival[client] for client in clients]),
             counts=np.array([self.buffer.counts[client] for client in clients]),
             discrete=self.buffer.sampled_discrete(),
@@ -175,6 +183,26 @@ class OpenRound:
     def discarded(self) -> "OpenRound":
         """Return the next round, in which this round's clients may send the same again."""
         return self._following(self.latest, self.memory)
+
+    def _points(self) -> Points:
+        if not (rows := self._measurable()):
+            return self.buffer.points()
+        return Points(self._running().measured(rows, threads_for(next(iter(rows.values())))))
+
+    def _running(self) -> RunningDistances:
+        return self._distances or RunningDistances(self.settings.layout.edges)
+
+    def _measurable(self) -> dict[ClientId, Any]:
+        """Return the rows, if the round is of a kind whose distances are measured on arrival."""
+        settings, layout = self.settings, self.settings.layout
+        size = max(len(self.buffer.counts), settings.population or 0)
+        is_exact = size <= min(kernel.MOST_ROWS, settings.buckets) and settings.sketch is not True
+        is_solved = is_solver(settings.rule) and not layout.pairs
+        if not (is_exact and is_solved and is_worth_running(layout.edges, layout.dtype)):
+            return {}
+        rows = self.buffer.whole_rows()
+        # Where shards hold the values, these are only stand-ins.
+        return rows if all(len(row) == layout.dimension for row in rows.values()) else {}
 
     def _following(self, latest: dict[ClientId, int], memory: Memory) -> "OpenRound":
         # One round more than can be accepted, so that a retry learns that it was counted.
