@@ -74,14 +74,16 @@ AVX2 int products(const float **rows, int64_t size, int64_t width, const float *
     return 1;
 }
 
-/* Add the squared distances between SIDE packed rows and SIDE others, of which `real` count. */
+/* Add the squared distances between SIDE packed rows and SIDE others, of which `real` count.
+ * Meanwhile ask for the rows `ahead`, `pace` bytes at a time, so that memory and sums overlap. */
 AVX2 static inline void gaps(const float *packed, const float *others[SIDE], int64_t width,
-                             int64_t real, double *out) {
+                             int64_t real, double *out, const char *ahead[SIDE], int64_t pace) {
     __m256 sums[SIDE][SIDE];
     for (int j = 0; j < SIDE; j++)
         for (int i = 0; i < SIDE; i++) sums[j][i] = _mm256_setzero_ps();
     for (int64_t k = 0; k < width; k += LANES) {
         __m256 other[SIDE];
+        for (int j = 0; j < SIDE; j++) _mm_prefetch(ahead[j] += pace, _MM_HINT_T0);
         for (int j = 0; j < SIDE; j++) other[j] = _mm256_loadu_ps(others[j] + k);
         for (int i = 0; i < SIDE; i++) {
             __m256 own = _mm256_load_ps(packed + i * STRIDE + k);
@@ -103,25 +105,27 @@ AVX2 static inline void gaps(const float *packed, const float *others[SIDE], int
  * A pair's bits depend on those two rows alone, so the order of arrival changes nothing. */
 AVX2 void distances(const float **rows, int64_t size, int64_t fresh, int64_t width, double *out) {
     _Alignas(64) float packed[PANEL * STRIDE] = {0}, padded[SIDE * STRIDE];
+    int64_t groups = (fresh + SIDE - 1) / SIDE, pace = (LANES * 4 + groups - 1) / groups;
     for (int64_t start = 0; start < width; start += CHUNK) {
         int64_t part = width - start < CHUNK ? width - start : CHUNK;
         for (int64_t i = 0; i < fresh; i++)
             pack(packed + i * STRIDE, rows[size - fresh + i] + start, NULL, part);
         for (int64_t first = 0; first < size; first += SIDE) {
             const float *others[SIDE];
+            const char *ahead[SIDE];
             for (int j = 0; j < SIDE; j++) {
+                int64_t next = first + SIDE + j;
+                ahead[j] = (const char *)(next < size ? rows[next] + start
+                                                      : rows[j % size] + start + part);
                 others[j] = rows[first + j < size ? first + j : first] + start;
                 if (part % LANES) { /* A vector would run past the row's end. */
                     pack(padded + j * STRIDE, others[j], NULL, part);
                     others[j] = padded + j * STRIDE;
                 }
             }
-            for (int64_t i = 0; i < fresh; i += SIDE) {
-                int64_t next = first + SIDE + i / SIDE;
-                for (int64_t k = 0; i < SIDE * SIDE && next < size && k < part; k += LINE)
-                    _mm_prefetch(rows[next] + start + k, _MM_HINT_T1);
-                gaps(packed + i * STRIDE, others, part, size - first, out + first * PANEL + i);
-            }
+            for (int64_t i = 0; i < fresh; i += SIDE)
+                gaps(packed + i * STRIDE, others, part, size - first, out + first * PANEL + i,
+                     ahead, pace);
         }
     }
 }

@@ -7,6 +7,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
+from simulations.speed import hosts
 from simulations.speed.overheads import Rates
 from simulations.speed.races import CAF, FLOWER, FLOWER_KEPT, PLAIN, SOLVERS, Measured, Race
 from simulations.speed.workers import Timing
@@ -20,14 +21,19 @@ _SOLVER_HEAD = (
 _RACE_HEAD = "rule | time | memory | error | fastest peer | its time | its memory | its error"
 
 
-def write(page: Path, shapes: Sequence[Measured], imports: float, rates: Rates) -> None:
+def write(
+    page: Path, shapes: Sequence[Measured], imports: float, rates: Rates, jobs: list[list[str]]
+) -> None:
     """Replace what follows the marker, and draw the plot beside the page."""
     sections = [
         page.read_text(encoding="utf-8").split(MARKER)[0] + MARKER,
+        "## Inside a job",
+        _table(hosts.HEAD, jobs),
+        "## One call to `aggregate`",
         "![Times of one round, and classical rules beside the fastest peer](speed.png)",
-        "## Filter and QUE",
+        "### Filter and QUE",
         _table(_SOLVER_HEAD, (row for measured in shapes for row in _solver_rows(measured))),
-        "## Overheads",
+        "### Overheads",
         _table("measure | ratio", _overhead_rows(shapes, imports)),
         _table("simulation | updates a second, with start-up | once started", _rate_rows(rates)),
         "## Classical rules",

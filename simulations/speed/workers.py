@@ -94,6 +94,7 @@ def release_memory() -> None:
 
 def _serve(call: Callable[[], Any], error: Callable[[Any], float] | None, pipe: Any) -> None:
     release_memory()  # Free pages of the parent's could be used without showing in the peak.
+    Path("/proc/self/clear_refs").write_text("5")  # The peak so far is the parent's.
     before = _sizes("/proc/self/status")
     room = int(_MEMORY_SHARE * _sizes("/proc/meminfo")["MemAvailable"])
     resource.setrlimit(resource.RLIMIT_DATA, (before["VmData"] + room,) * 2)

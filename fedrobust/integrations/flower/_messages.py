@@ -71,7 +71,7 @@ class DefendedStrategy(Defended, Strategy):  # type: ignore[misc]
     def _metrics(self, messages: dict[ClientId, Any], function: str) -> tuple[Any, Claims]:
         key, combine = _count_key(self), getattr(self, function, aggregate_metricrecords)
         contents = {node: m.content for node, m in messages.items() if not m.has_error()}
-        named = {node: [*content.metric_records.items()] for node, content in contents.items()}
+        named = {node: _records(content, MetricRecord) for node, content in contents.items()}
         records = {node: entries[0] for node, entries in named.items() if len(entries) == 1}
 
         def as_flower_would(claims: Claims) -> Any:
@@ -128,13 +128,18 @@ def _by_node(replies: Iterable[Any]) -> dict[ClientId, Any]:
 def _reply(message: Any, count_key: str) -> Reply:
     if message.has_error():
         return Reply(None, f"it reported an error: {str(message.error.reason)[:200]!r}")
-    arrays, metrics = message.content.array_records, message.content.metric_records
+    arrays, metrics = (_records(message.content, kind) for kind in (ArrayRecord, MetricRecord))
     if len(arrays) != 1 or len(metrics) != 1:
         return Reply(None, "it must hold one ArrayRecord and one MetricRecord")
-    [record], [claims] = arrays.values(), metrics.values()
+    [(_, record)], [(_, claims)] = arrays, metrics
     if count_key not in claims:
         return Reply(None, f"its metrics lack {count_key!r}")
     return Reply(claims[count_key], _arrays(record))
+
+
+def _records(content: Any, kind: type) -> list[tuple[str, Any]]:
+    """Flower's own views validate every record again, which adds up over many replies."""
+    return [(name, record) for name, record in content.items() if isinstance(record, kind)]
 
 
 def _arrays(record: Any) -> dict[str, Any] | str:

@@ -12,7 +12,7 @@ import torch.distributed as dist
 from fedrobust.geometry import Array, Points
 from fedrobust.geometry.bands import Band, differ, joined_bands, leaf_variances, levels, split
 from fedrobust.geometry.gram import Gram
-from fedrobust.integrations.torch._rows import TensorRows
+from fedrobust.integrations.torch._rows import TensorRows, empty
 from fedrobust.rounds.buckets import Bucketing
 from fedrobust.rounds.budget import attackers_among, check_byzantine, check_size
 from fedrobust.rounds.run import Memory, run_round
@@ -120,7 +120,7 @@ class RobustAllReduce:
         flat, pieces, sizes = _flattened(gradients, likes, dtypes, size)
         shard = self._shard
         if (shard.shape, shard.dtype, shard.device) != (flat.shape, flat.dtype, flat.device):
-            self._shard = shard = torch.empty_like(flat)
+            self._shard = shard = empty(len(flat), flat.dtype, flat.device)
         dist.all_to_all_single(shard, flat, group=self._group)
         rows = TensorRows(shard.view(size, -1), np.arange(size))
         bands, all_levels = self._bands(rows, sizes)
@@ -214,7 +214,7 @@ def _flattened(
     spans = sizes + sizes % 2 * any(like.is_complex() for like in likes)
     total = int(spans.sum())
     dtype = torch.float64 if is_wide else torch.float32
-    flat = torch.empty(total + -total % parts, dtype=dtype, device=likes[0].device)
+    flat = empty(total + -total % parts, dtype, likes[0].device)
     flat[total:] = 0
     pieces = []
     for gradient, like, size, span in zip(

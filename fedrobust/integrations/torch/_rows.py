@@ -8,7 +8,7 @@ import torch
 
 from fedrobust.geometry import Array, Rows
 
-_CPU_BLOCK_VALUES, _DEVICE_BLOCK_VALUES = 2**17, 2**24
+_CPU_BLOCK_VALUES, _DEVICE_BLOCK_VALUES = 2**16, 2**24
 
 
 class TensorRows(Rows):
@@ -32,20 +32,31 @@ class TensorRows(Rows):
         total = self._matrix.new_zeros((self.size, self.size), dtype=torch.float64)
         values = _CPU_BLOCK_VALUES if self._matrix.is_cpu else _DEVICE_BLOCK_VALUES
         width = max(values // self.size, 1)
+        scratch = total.new_empty((self.size + 1, min(width, self.dimension)))
         for span in spans:
             for start in range(span.start, span.stop, width):
-                block = self._block(slice(start, min(start + width, span.stop))).double()
-                block = block if origin is None else block - block[origin]
+                source = self._block(slice(start, min(start + width, span.stop)))
+                block, center = scratch[:, : source.shape[1]].split(self.size)
+                block.copy_(source)
+                if origin is not None:
+                    block -= center.copy_(block[origin])
                 total.addmm_(block, block.T)
         return np.asarray(total.numpy(force=True))
 
     def write_mean(self, weights: Array, out: Any) -> None:
-        out.zero_()
-        for row, weight in zip(self._index.tolist(), weights.tolist(), strict=True):
-            if weight:
-                out.add_(self._matrix[row], alpha=weight)
+        first, *rest = np.flatnonzero(weights).tolist()
+        torch.mul(self._matrix[self._index[first]], weights[first], out=out)
+        for row in rest:
+            out.add_(self._matrix[self._index[row]], alpha=weights[row])
 
     def _block(self, columns: slice) -> Any:
         block = self._matrix[:, columns]
         is_whole = np.array_equal(self._index, np.arange(len(block)))
         return block if is_whole else block[self._index.tolist()]
+
+
+def empty(size: int, dtype: Any, device: Any) -> Any:
+    if device.type != "cpu":
+        return torch.empty(size, dtype=dtype, device=device)
+    # NumPy asks for huge pages. Without them, page faults take longer than the communication.
+    return torch.from_numpy(np.empty(size, f"f{dtype.itemsize}"))
