@@ -8,7 +8,7 @@ import torch
 
 from fedrobust.geometry import Array, Rows
 
-_CPU_BLOCK_VALUES, _DEVICE_BLOCK_VALUES = 2**16, 2**24
+_CPU_BLOCK_VALUES, _DEVICE_BLOCK_VALUES = 2**18, 2**24
 
 
 class TensorRows(Rows):
@@ -19,6 +19,7 @@ class TensorRows(Rows):
     def __init__(self, matrix: Any, index: Array) -> None:
         super().__init__(len(index), [0, matrix.shape[1]], np.dtype(f"f{matrix.itemsize}"))
         self._matrix, self._index = matrix, index
+        self._is_whole = np.array_equal(index, np.arange(len(matrix)))
 
     def read(self, columns: slice, scratch: Array) -> Array:
         np.copyto(scratch, self._block(columns).numpy(force=True))
@@ -32,14 +33,14 @@ class TensorRows(Rows):
         total = self._matrix.new_zeros((self.size, self.size), dtype=torch.float64)
         values = _CPU_BLOCK_VALUES if self._matrix.is_cpu else _DEVICE_BLOCK_VALUES
         width = max(values // self.size, 1)
+        # New space for each block would cost more than the products.
         scratch = total.new_empty((self.size + 1, min(width, self.dimension)))
         for span in spans:
             for start in range(span.start, span.stop, width):
-                source = self._block(slice(start, min(start + width, span.stop)))
-                block, center = scratch[:, : source.shape[1]].split(self.size)
-                block.copy_(source)
+                stop = min(start + width, span.stop)
+                block = scratch[1:, : stop - start].copy_(self._block(slice(start, stop)))
                 if origin is not None:
-                    block -= center.copy_(block[origin])
+                    block -= scratch[0, : stop - start].copy_(block[origin])
                 total.addmm_(block, block.T)
         return np.asarray(total.numpy(force=True))
 
@@ -51,8 +52,7 @@ class TensorRows(Rows):
 
     def _block(self, columns: slice) -> Any:
         block = self._matrix[:, columns]
-        is_whole = np.array_equal(self._index, np.arange(len(block)))
-        return block if is_whole else block[self._index.tolist()]
+        return block if self._is_whole else block[self._index.tolist()]
 
 
 def empty(size: int, dtype: Any, device: Any) -> Any:
