@@ -8,7 +8,7 @@ demo: $(VENV)/has-package
 	$(BIN)/fedrobust demo
 
 test: $(VENV)/has-test
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses=2 --dist=loadfile
 
 test-peers: $(VENV)/has-test $(VENV)/has-peers
 	$(BIN)/pytest tests/peers

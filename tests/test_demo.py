@@ -77,13 +77,17 @@ def read(path):
         return list(csv.DictReader(file))
 
 
-def test_the_solvers_withstand_what_ruins_the_mean(finished):
+def test_the_solvers_withstand_what_ruins_the_mean_and_hurts_the_median(finished):
     rows = read(finished.log.with_name("fedrobust-demo") / "results.csv")
     final = {(row["rule"], row["attack"]): float(row["accuracy"]) for row in rows}
-    assert len(final) == 15
+    assert len(final) == 16
     assert final["mean", "ipm(strength=20)"] < 0.5
-    assert min(accuracy for (rule, _), accuracy in final.items() if rule != "mean") >= 0.9
-    assert f"{final['que', 'alie']:.1%}" in finished.log.read_text()
+    for (rule, attack), accuracy in final.items():
+        if rule in ("filter", "que"):
+            assert accuracy >= 0.9
+        elif attack != "none":
+            assert accuracy < final["filter", attack] - 0.1
+    assert f"{final['que', 'fang_trim']:.1%}" in finished.log.read_text()
 
 
 def test_the_files_keep_their_format(finished):

@@ -18,7 +18,7 @@ def demo(
     ] = Path("fedrobust-demo"),
     address: Address = None,
 ) -> None:
-    """Train on handwritten digits under attack, and compare the mean with the filter and QUE."""
+    """Train on handwritten digits under attack: the mean, the median, the filter and QUE."""
     prepare_folder(out)
     from fedrobust import lab
     from fedrobust.lab.reporting.page import draw
@@ -28,8 +28,8 @@ def demo(
         outcomes = lab.run(scenario, out=out, address=address, actors=2, progress=progress)
     require_success(outcomes)
     output.print(
-        "Handwritten digits: {clients} clients on Ray, {byzantine} of them Byzantine, "
-        "{buckets} buckets, {rounds} rounds.".format(**outcomes[0].settings),
+        "Handwritten digits, unevenly spread: {clients} clients on Ray, {byzantine} of them "
+        "Byzantine, {rounds} rounds.".format(**outcomes[0].settings),
         soft_wrap=True,
     )
     figures = (Column(name, justify="right") for name in ("held-out accuracy", "attackers' weight"))

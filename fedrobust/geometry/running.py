@@ -10,7 +10,8 @@ import numpy as np
 
 from fedrobust.geometry import kernel
 from fedrobust.geometry.frame import kth_smallest
-from fedrobust.geometry.rows import SMALL, Array, ListedRows, Vector
+from fedrobust.geometry.listed import ListedRows, Vector
+from fedrobust.geometry.rows import SMALL, Array
 
 _LEAST_LEAF_WIDTH = 20 * kernel.MOST_ROWS  # on average; it keeps their matrices to 5% of the rows
 _FARTHEST = 4096.0  # radii

@@ -48,7 +48,8 @@ def curves(standings: Sequence[Standing]) -> Figure:
             axes.set_yscale("log")
             axes.yaxis.set_major_formatter("{x:g}")
             axes.yaxis.set_minor_formatter("")
-    figure.legend(list(lines.values()), list(lines), loc="outside lower center", ncols=3)
+    columns = 4 if max(map(len, lines)) < 12 else 3
+    figure.legend(list(lines.values()), list(lines), loc="outside lower center", ncols=columns)
     return figure
 
 
@@ -116,7 +117,7 @@ def _ease(choice: tuple[Standing, str]) -> tuple[bool, float]:
 
 def _panels(titles: list[str], *, sharey: bool = False) -> tuple[Figure, list[Any]]:
     titles = titles[:MOST_PANELS]
-    columns = min(3, len(titles))
+    columns = 2 if len(titles) == 4 else min(3, len(titles))
     rows = -(-len(titles) // columns)
     figure = Figure(figsize=(max(6, 4 * columns), 0.7 + 3 * rows), layout="constrained")
     grid = list(figure.subplots(rows, columns, sharey=sharey, squeeze=False).flat)

@@ -1,0 +1,95 @@
+"""Rows that lie in separate arrays, such as the layers of each client's model."""
+
+import sys
+from bisect import bisect_right
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from fedrobust.geometry import kernel
+from fedrobust.geometry.rows import LEAST_ADDED_DIMENSION, Array, Rows
+
+_LEAST_ADDED_WIDTH = 2**11
+
+
+class Vector(Protocol):
+    """Anything flat that gives an array for a slice."""
+
+    def __len__(self) -> int: ...
+    def __getitem__(self, columns: slice, /) -> Array: ...
+
+
+class ListedRows(Rows):
+    """Rows that each lie in several pieces: `rows[i][j]` is layer j of client i."""
+
+    def __init__(
+        self, rows: Sequence[Sequence[Vector]], dtype: DTypeLike, most_threads: int = sys.maxsize
+    ) -> None:
+        super().__init__(len(rows), [0, *accumulate(map(len, rows[0]))], np.dtype(dtype))
+        self._rows = rows
+        self._stored_dtype = dtype
+        self._starts: dict[int, Array | None] = {}
+        self.most_threads = most_threads
+
+    def read(self, columns: slice, scratch: Array) -> Array:
+        piece, within = self._locate(columns)
+        parts = [row[piece][within] for row in self._rows]
+        np.concatenate(parts, out=scratch.reshape(-1), casting="unsafe")
+        return scratch
+
+    def _weighted_sum(self, weights: Array) -> Array:
+        """Add the rows up where they lie, which saves gathering them into blocks."""
+        if self.dimension < LEAST_ADDED_DIMENSION:
+            return super()._weighted_sum(weights)
+        if self.suits_kernel and weights.any():
+            weighty = self.select(np.flatnonzero(weights))
+            if weighty.suits_kernel:  # Very few may be small enough for float64.
+                return weighty._compiled_sum(weights[weights != 0])
+        used = [(row, weight) for row, weight in zip(self._rows, weights, strict=True) if weight]
+
+        def add(columns: slice, total: Array) -> None:
+            if len(total) < _LEAST_ADDED_WIDTH:
+                total += weights @ self.block(columns)
+                return
+            (piece, within), term = self._locate(columns), np.empty_like(total)
+            for row, weight in used:
+                total += np.multiply(row[piece][within], weight, out=term, dtype=term.dtype)
+
+        return self._added_up(add, weights.dtype)
+
+    def products(self, spans: Sequence[slice], origin: int | None) -> Array | None:
+        return self._compiled_products(spans, origin) if self.suits_kernel else None
+
+    def _compiled_sum(self, weights: Array) -> Array:
+        total = np.zeros(self.dimension, self.dtype)
+        spans = self.spans_of(self.dimension)
+        for _ in self.addressed(lambda at, c: kernel.add_weighted(at, weights, total[c]), spans):
+            pass
+        return total
+
+    def _addresses(self, columns: slice) -> Array | None:
+        piece, within = self._locate(columns)
+        if piece not in self._starts:
+            parts: list[Any] = [row[piece] for row in self._rows]
+            is_plain = all(
+                type(part) is np.ndarray and part.dtype == np.float32 and part.strides == (4,)
+                for part in parts
+            )
+            self._starts[piece] = np.array([p.ctypes.data for p in parts]) if is_plain else None
+        starts = self._starts[piece]
+        return None if starts is None else starts + 4 * within.start
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_starts": {}}  # A copy's rows lie elsewhere.
+
+    def _locate(self, columns: slice) -> tuple[int, slice]:
+        piece = bisect_right(self.edges, columns.start) - 1
+        return piece, slice(columns.start - self.edges[piece], columns.stop - self.edges[piece])
+
+    def select(self, chosen: Array) -> "ListedRows":
+        return ListedRows(
+            [self._rows[row] for row in chosen], self._stored_dtype, self.most_threads
+        )
