@@ -8,7 +8,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-NEED_PEERS = ("flower.md", "pytorch.md")
+# These need the peers or start Ray, so they run in `make test-peers`.
+SLOW = ("flower", "nvflare", "pytorch", "tutorial", "experiments", "audit", "clusters")
 # These install or benchmark, or have tests of their own.
 NOT_EXAMPLES = re.compile(r"^(make |pip |python -m simulations).*$", re.M)
 

@@ -1,9 +1,9 @@
 import re
 
 import pytest
-from examples import NEED_PEERS, PAGES, blocks, run_examples
+from examples import PAGES, SLOW, blocks, run_examples
 
-RUNNABLE = [page for page in PAGES if blocks(page) and page.name not in NEED_PEERS]
+RUNNABLE = [page for page in PAGES if blocks(page) and page.stem not in SLOW]
 
 
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)

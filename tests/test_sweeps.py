@@ -119,7 +119,9 @@ def test_the_stored_sweep_makes_a_self_contained_and_true_report(tmp_path):
         v for k, v in pairs if k in ("src", "href")
     )
     parser.feed(lab.report(folder).read_text())
-    assert [source[:22] for source in sources] == ["data:image/png;base64,"] * 3
+    assert [source[:22] for source in sources] == [
+        "data:image/png;base64,"
+    ] * 2  # One cell: no heat map.
 
     runs = [json.loads(path.read_text()) for path in SAMPLE.glob("runs/*.json")]
     with (folder / "leaderboard.csv").open(newline="") as file:
@@ -155,7 +157,7 @@ def test_a_task_keeps_to_its_share_of_the_cores(cluster):
     assert shares[1:] == [1, 1]
 
 
-def test_a_report_shows_no_lone_cell_and_no_calm_run_for_the_weights(tmp_path):
+def test_a_report_shows_no_lone_cell_and_no_calm_run_for_the_weights(cluster, tmp_path):
     from fedrobust.lab.reporting import figures, standings
 
     scenario = {"clients": 7, "byzantine": [0, 2], "rounds": 3, "attack": ["none", "nan"]}

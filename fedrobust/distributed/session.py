@@ -10,6 +10,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory, gettempdir
 from typing import Any
@@ -17,7 +18,6 @@ from unittest.mock import patch
 from urllib.parse import urlsplit
 
 import ray
-from ray import _raylet  # type: ignore[attr-defined]
 from ray._private import ray_constants
 
 _LONGEST_TEMP_PATH = 26  # Ray's sockets lie below it, and a socket's path must fit in 107 bytes.
@@ -121,8 +121,9 @@ def _confined() -> Iterator[None]:
 
 def _reread_authentication() -> None:
     """Ray keeps the first mode and token that a process shows it."""
-    _raylet.Config.initialize("")
-    _raylet.AuthenticationTokenLoader.instance().reset_cache()
+    raylet: Any = import_module("ray._raylet")
+    raylet.Config.initialize("")
+    raylet.AuthenticationTokenLoader.instance().reset_cache()
 
 
 @contextmanager

@@ -71,7 +71,7 @@ def _whitened(
 
     def tapered(squares: Array, cut_off: float) -> tuple[Array, Array]:
         squares = np.maximum(squares, cut_off * events**2 * (events > 0.5))
-        cut_off = max(cut_off, _SPARED * kth_smallest(squares, round.honest))
+        cut_off = max(cut_off, _SPARED * float(kth_smallest(squares, round.honest)))
         masses = 1 / (1 + (squares / cut_off).clip(max=1e9) ** _STEEPNESS)
         return masses * (masses > _NEGLIGIBLE), squares
 

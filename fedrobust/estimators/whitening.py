@@ -97,4 +97,4 @@ def _revealed(fit: Whitening, rows: Array) -> float:
 
 
 def _least(rows: Array, scores: Array, count: int) -> Array:
-    return rows[scores <= np.partition(scores, count - 1)[count - 1]]
+    return np.asarray(rows[scores <= np.partition(scores, count - 1)[count - 1]])

@@ -52,7 +52,8 @@ def distances(rows: NDArray[Any], width: int, fresh: int) -> NDArray[Any]:
 
 
 def add_weighted(rows: NDArray[Any], weights: NDArray[Any], out: NDArray[Any]) -> None:
-    assert (weights.dtype, out.dtype, len(weights)) == ("f4", "f4", len(rows))
+    assert weights.dtype == out.dtype == np.float32
+    assert len(weights) == len(rows)
     _library().weighted_sum(
         rows.ctypes.data, weights.ctypes.data, len(rows), len(out), out.ctypes.data
     )

@@ -10,7 +10,7 @@ from fedrobust.solvers.caps import cap_sizes
 _CLAIMED_GAIN = 0.02
 
 
-def cap_counts(counts: Array, attackers: int, is_trusted: Array) -> Array:
+def cap_counts(counts: Array, attackers: int, is_trusted: Array | None = None) -> Array:
     """Cap claimed counts, so that they buy the attackers at most 2 points of the weight."""
     return cap_sizes(counts, attackers, gain=_CLAIMED_GAIN, is_trusted=is_trusted)
 

@@ -85,9 +85,8 @@ class DefendedLegacyStrategy(Defended, Strategy):  # type: ignore[misc]
         for node, (count, _) in claims.items():
             proxy, answer = answers[node]
             # A loss that was left out gives way to the mean of the rest, which changes nothing.
-            own = (
-                answer.loss if isinstance(answer.loss, Real) and np.isfinite(answer.loss) else loss
-            )
+            size: Any = abs(answer.loss) if isinstance(answer.loss, Real) else np.inf
+            own = answer.loss if size < np.inf else loss
             usable.append((proxy, replace(answer, num_examples=count, loss=own)))
         metrics = self._metrics(answers, "evaluate_metrics_aggregation_fn")
         with self._answering("evaluate_metrics_aggregation_fn", metrics):

@@ -54,7 +54,7 @@ class Reduction:
     def suspects(self) -> list[int]:
         """The global ranks that got less than a quarter of an equal share."""
         ranks = self.ranks or range(len(self.weights))
-        return [ranks[place] for place in np.flatnonzero(self.weights * len(ranks) < 0.25)]
+        return [rank for rank, w in zip(ranks, self.weights, strict=True) if w * len(ranks) < 0.25]
 
 
 class RobustAllReduce:
@@ -102,7 +102,8 @@ class RobustAllReduce:
             raise ValueError("no parameter requires a gradient; pass model.parameters() afresh")
         check_plain(trained)
         dtypes = [getattr(p, "grad_dtype", None) or p.dtype for p in trained]
-        reduction, means = self._reduce([p.grad for p in trained], trained, dtypes)
+        with torch.no_grad():
+            reduction, means = self._reduce([p.grad for p in trained], trained, dtypes)
         # A rank that did not use a parameter learns from the others what its gradient looks like.
         forms = [-1 if p.grad is None else p.grad.sparse_dim() for p in trained]
         for parameter, mean, form in zip(
@@ -111,7 +112,6 @@ class RobustAllReduce:
             parameter.grad = None if form < 0 else _as_gradient(mean, parameter, int(form))
         return reduction
 
-    @torch.no_grad()  # type: ignore[untyped-decorator]
     def _reduce(
         self, gradients: list[Any], likes: list[Any], dtypes: list[Any]
     ) -> tuple[Reduction, list[Any]]:
@@ -125,7 +125,7 @@ class RobustAllReduce:
         rows = TensorRows(shard.view(size, -1), np.arange(size))
         bands, all_levels = self._bands(rows, sizes)
         finite = [band.points.finite(before_solving=True) for band in bands]
-        is_finite = self._gathered(np.all(finite, axis=0)).all(axis=0)
+        is_finite = np.asarray(self._gathered(np.all(finite, axis=0)).all(axis=0))
         if 2 * is_finite.sum() <= size:
             flat.fill_(torch.nan)
             rejected = {self._ranks[place]: NOT_FINITE for place in np.flatnonzero(~is_finite)}

@@ -43,7 +43,7 @@ def defend(
         del waiting[bucket.index() :]  # A backward pass that raised may have left some.
         waiting.append((buffer, _gradients(bucket), future))
         if bucket.is_last():
-            gradients = [gradient for _, own, _ in waiting for gradient in own]
+            gradients = [gradient.detach() for _, own, _ in waiting for gradient in own]
             means = iter(all_reduce._reduce(gradients, gradients, [g.dtype for g in gradients])[1])
             for buffer, own, promised in waiting:
                 if buffer.is_sparse:
