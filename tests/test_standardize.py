@@ -82,3 +82,12 @@ def test_frames_are_read_and_wide_scales_are_named(rng, estimator):
     assert estimator(rng.standard_normal((50, 9))).warnings == []
     with pytest.raises(TypeError, match="column 'who'"):
         estimator(frame.assign(who="ann"))
+
+
+@pytest.mark.parametrize("rows", [300, 21_000])
+def test_the_spectral_norm_stays_in_the_columns_own_units(rows, rng):
+    samples = (rng.normal(size=(rows, 4)) @ rng.normal(size=(4, 4)) + 1e4) * [1, 300, 1e-3, 200]
+    samples[:10] *= 1e30
+    result = fr.robust_mean(samples, standardize=True, seed=0)
+    covariance = np.cov(samples[10:].T, aweights=result.weights[10:], ddof=0)
+    assert result.spectral_norm == pytest.approx(np.linalg.eigvalsh(covariance)[-1])

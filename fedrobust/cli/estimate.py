@@ -98,9 +98,16 @@ def estimate(
     except MemoryError:
         fail(_printable(f"{file}: too large for this machine's free memory"))
     if as_json:
-        typer.echo(json.dumps(report | {"weights": result.weights.tolist()}, allow_nan=False))
+        typer.echo(_json(report, result.weights))
     else:
         output.print("\n".join(_describe(report, file)), soft_wrap=True)
+
+
+def _json(report: dict[str, Any], weights: Floats) -> str:
+    from pydantic_core import to_json  # It writes a million floats ten times as fast as `json`.
+
+    rest = json.dumps(report, allow_nan=False).removesuffix("}")
+    return f'{rest}, "weights": {to_json(weights.tolist()).decode()}}}'
 
 
 def _chosen(table: Table, asked: list[str] | None) -> Table:

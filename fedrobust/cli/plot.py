@@ -34,9 +34,9 @@ def draw_rows(
         lower.plot(lines[chosen], relative[chosen], "o", **style)
     if distances.max() > 20 * (usual := float(np.median(distances))) > 0:
         upper.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(usual)))
-    upper.set(ylabel="distance" + " (standard deviations)" * is_scaled, ylim=(0, None))
+    upper.set(ylabel="distance" + "\n(standard deviations)" * is_scaled, ylim=(0, None))
     lower.set(
-        xlabel=unit, ylabel="weight (an average row has 1)", ylim=(-0.05, 1.1 * relative.max())
+        xlabel=unit, ylabel="weight\n(an average row has 1)", ylim=(-0.05, 1.1 * relative.max())
     )
     figure.legend(loc="outside upper center", ncols=2, frameon=False, markerscale=4 / size)
     figure.savefig(path, dpi=110)

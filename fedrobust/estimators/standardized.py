@@ -25,6 +25,7 @@ _SPARED = 1.25  # Rows beyond the budget keep most of their weight.
 _FAR_EVENT = 8.0
 _STEEPNESS = 12
 _NEGLIGIBLE = 1e-9
+_MODERATE = 1e50
 
 
 class Findings(NamedTuple):
@@ -48,16 +49,17 @@ class Standardized(Rule):
         with np.errstate(over="ignore"):
             scales = Scales.of(rows[sample], rows)
             scaled = scales.apply(rows)
-        width = np.count_nonzero(~scales.is_tied)
+        width, norm = np.count_nonzero(~scales.is_tied), None
         can_whiten = width <= _MOST_WHITENED_COLUMNS and round.honest > 2 * width + 2
         if isinstance(self.rule, Spectral) and round.byzantine and can_whiten:
             weights, squares = _whitened(round, scaled, scales.is_tied, sample, self.rule.solver)
+            norm = _unscaled_variance(scaled, weights, scales)
         else:
             weights = self.rule.combine(
                 replace(round, points=Points(StackedRows(scaled))), None
             ).weights
             squares = squared_lengths(scaled - weights @ scaled)
-        return Decision(weights, state=Findings(scales, np.sqrt(squares)))
+        return Decision(weights, state=Findings(scales, np.sqrt(squares)), _spectral_norm=norm)
 
 
 def _whitened(
@@ -99,6 +101,22 @@ def _whitened(
 
 
 def _top_variance(rows: Array, masses: Array) -> float:
+    return float(np.linalg.eigvalsh(_covariance(rows, masses))[-1])
+
+
+def _unscaled_variance(scaled: Array, masses: Array, scales: Scales) -> float | None:
+    """Return the top eigenvalue in the columns' own units, if that is quick and safe."""
+    units = scales.scales
+    is_usual = 1 / _MODERATE < units.max() < _MODERATE and len(units) <= _MOST_WHITENED_COLUMNS
+    if len(scaled) <= _MOST_FITTED_ROWS or not is_usual:
+        return None
+    covariance = _covariance(scaled, masses)
+    if covariance.max() > _MODERATE:  # A value that was clipped has weight.
+        return None
+    return 4 * float(np.linalg.eigvalsh(covariance * units * units[:, None])[-1])  # Both halved.
+
+
+def _covariance(rows: Array, masses: Array) -> Array:
     shares = masses / masses.sum()
     mean, rooted = shares @ rows, rows * np.sqrt(shares)[:, None]
-    return float(np.linalg.eigvalsh(rooted.T @ rooted - np.outer(mean, mean))[-1])
+    return np.asarray(rooted.T @ rooted - np.outer(mean, mean))

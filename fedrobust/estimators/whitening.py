@@ -29,7 +29,9 @@ class Whitening(NamedTuple):
         return cls(center, axes / np.sqrt(variances.clip(min=_LEAST_VARIANCE)))
 
     def apply(self, rows: Array) -> Array:
-        return np.asarray((rows - self.center) @ self.axes)
+        white = rows @ self.axes  # The rows lie around 0, so centring can wait.
+        white -= self.center @ self.axes
+        return np.asarray(white)
 
     def squares(self, rows: Array) -> Array:
         return squared_lengths(self.apply(rows))

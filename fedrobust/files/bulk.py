@@ -71,10 +71,13 @@ def _parse(text: str, delimiter: str, cells: int, width: int, columns: list[int]
     extras = {str(column): pa.binary(0) for column in range(width, cells)}
     table = csv.read_csv(
         pa.py_buffer(text.encode()),
-        csv.ReadOptions(column_names=list(map(str, range(cells))), use_threads=False),
+        csv.ReadOptions(
+            column_names=list(map(str, range(cells))), block_size=max(len(text) // 4, 2**17)
+        ),
         csv.ParseOptions(delimiter=delimiter, newlines_in_values='"' in text),
         csv.ConvertOptions(
             column_types=types | extras, include_columns=[*types, *extras], null_values=_GAPS
         ),
     )
-    return np.column_stack([table[name].to_numpy() for name in types])
+    batches = table.select(list(types)).to_batches()
+    return np.vstack([batch.to_tensor(null_to_nan=True).to_numpy() for batch in batches])

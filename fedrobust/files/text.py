@@ -36,7 +36,7 @@ class Text:
                 raise UnreadableFile(f"line {line}: truncated or damaged {wide.upper()}") from None
             notes.append(f"Read the text as {wide.upper()}.")
         # Joined files have byte-order marks in the middle, and DOS ends a file with Ctrl-Z.
-        if not data.isascii():
+        if not (is_ascii := data.isascii()):
             data = data.replace(codecs.BOM_UTF8, b"")
         data = data.removesuffix(b"\x1a")
         if len(_BINARY.findall(data, 0, 256)) > 2:
@@ -44,7 +44,7 @@ class Text:
         if (zero := data.find(b"\0")) >= 0:
             raise UnreadableFile(f"line {_count_lines(data[: zero + 1])}: binary data, not text")
         encoding = "utf-8"
-        if not _is_utf8(data):
+        if not (is_ascii or _is_utf8(data)):
             encoding = "cp1252"
             notes.append(
                 "The text is not UTF-8, so it was read as Windows-1252. Under another code page "
