@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-peers lint docs check-wheel bench
+.PHONY: demo test test-peers lint docs check-wheel bench figures
 
 demo: $(VENV)/has-package
 	$(BIN)/fedrobust demo
@@ -30,6 +30,9 @@ check-wheel: $(VENV)/has-docs
 	export PYTHONPATH="$$away/site"; \
 	"$$bin/python" -c 'import fedrobust; print(fedrobust.__file__)' | grep -F "$$away/site"; \
 	"$$bin/python" site/bin/fedrobust demo; "$$bin/python" site/bin/fedrobust report fedrobust-demo
+
+figures: $(VENV)/has-package
+	PYTHONPATH=tests $(BIN)/python docs/tools/figures.py
 
 bench: $(VENV)/has-peers
 	$(BIN)/python -m simulations.speed

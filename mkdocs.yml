@@ -1,16 +1,26 @@
 site_name: fedrobust
 strict: true
+use_directory_urls: false  # So that site/index.html can be browsed without a server.
+exclude_docs: tools/
+hooks: [docs/tools/hooks.py]
 theme:
-  name: readthedocs
-  highlightjs: false  # It would load from a third party.
+  name: material
+  font: false  # It would load from a third party.
+  features: [content.code.copy, navigation.footer, navigation.sections]
 validation:
   anchors: warn
   omitted_files: warn
 nav:
-  - index.md
-  - Guides: [choosing.md, models.md, flower.md, pytorch.md, streaming.md, clusters.md, experiments.md, audit.md, own-rule.md, estimate.md]
-  - Background: [how-it-works.md, threat-model.md, history.md, algorithms.md, classical-rules.md, benchmarks.md, speed.md]
-  - Look-up: [reference.md, architecture.md]
+  - Start: [index.md, tutorial.md, choosing.md]
+  - Protect a job: [flower.md, nvflare.md, pytorch.md, operators.md, models.md, streaming.md, clusters.md]
+  - Study and analyse: [experiments.md, audit.md, own-rule.md, estimate.md]
+  - Background: [threat-model.md, how-it-works.md, weighing.md, algorithms.md, classical-rules.md, benchmarks.md, speed.md]
+  - Look-up: [reference.md, scenarios.md, formats.md, architecture.md]
+markdown_extensions:
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true}
 plugins:
   - search
   - mkdocstrings:

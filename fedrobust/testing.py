@@ -38,10 +38,11 @@ def check_rule(rule: str | Rule | Solver | Callable[..., Any], *, robust: bool =
     go on from a checkpoint as if it had never stopped. If it is `robust`, two attackers who send
     huge values must not carry the aggregate away.
 
-    >>> check_rule("median")
-    >>> check_rule("mean")
-    Traceback (most recent call last):
-    AssertionError: a robust rule must withstand 2 attackers at 1000: the aggregate moved by ...
+    Examples:
+        >>> check_rule("median")
+        >>> check_rule("mean")
+        Traceback (most recent call last):
+        AssertionError: a robust rule must withstand 2 attackers at 1000: the aggregate moved by ...
     """
     chosen, rng = find_rule(rule), np.random.default_rng(0)
     size = max(chosen.least_updates(_ATTACKERS), 11)
@@ -79,7 +80,8 @@ def check_rule(rule: str | Rule | Solver | Callable[..., Any], *, robust: bool =
 def check_solver(solver: str | Solver) -> None:
     """As `check_rule`, and a solver must also find outliers that are too near to be pruned.
 
-    >>> check_solver("que")
+    Examples:
+        >>> check_solver("que")
     """
     chosen, rng = find_solver(solver), np.random.default_rng(0)
     check_rule(Spectral(chosen))

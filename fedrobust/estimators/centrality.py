@@ -61,9 +61,10 @@ def centrality(
         share: The share that the combinatorial definition lets stray. The default is `eps`.
         seed: Fixes the rounding.
 
-    >>> found = centrality([3.0, 4.0, 5.0, 99.0], center=0, eps=0.25)
-    >>> round(found.lower), round(found.upper), found.reach, abs(found.witness(bound=16))
-    (17, 17, 5.0, array([1.]))
+    Examples:
+        >>> found = centrality([3.0, 4.0, 5.0, 99.0], center=0, eps=0.25)
+        >>> round(found.lower), round(found.upper), found.reach, abs(found.witness(bound=16))
+        (17, 17, 5.0, array([1.]))
     """
     rows = as_points(points, "points").rows
     if min(rows.size, rows.dimension) > MOST_RANK:

@@ -56,8 +56,9 @@ def robust_mean(
         standardize: Whether to judge the rows in a way that no column's unit can change. Without
             it, distances are Euclidean, and a wide column hides a narrow one's outliers.
 
-    >>> robust_mean([[1, 2], [3, 2], [2, 5], [900, -900]], eps=0.25).value
-    array([2., 3.])
+    Examples:
+        >>> robust_mean([[1, 2], [3, 2], [2, 5], [900, -900]], eps=0.25).value
+        array([2., 3.])
     """
     matrix, names = as_table(samples)
     return _warned(estimate(matrix, names, eps, None, solver, bound, seed, standardize)[0])
@@ -86,9 +87,10 @@ def heavy_tailed_mean(
         seed: Fixes the random choices.
         standardize: Whether to scale each column robustly before the buckets are judged.
 
-    >>> samples = np.random.default_rng(0).standard_t(2.1, (10_000, 3))
-    >>> bool(np.linalg.norm(heavy_tailed_mean(samples, seed=0).value) < 0.1)
-    True
+    Examples:
+        >>> samples = np.random.default_rng(0).standard_t(2.1, (10_000, 3))
+        >>> bool(np.linalg.norm(heavy_tailed_mean(samples, seed=0).value) < 0.1)
+        True
     """
     matrix, names = as_table(samples)
     return _warned(

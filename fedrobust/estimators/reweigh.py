@@ -40,8 +40,9 @@ def reweigh(
             stops as soon as it comes near.
         seed: Fixes the random choices.
 
-    >>> reweigh([[0.0], [1.0], [2.0], [1e9]], eps=0.25).center
-    array([1.])
+    Examples:
+        >>> reweigh([[0.0], [1.0], [2.0], [1e9]], eps=0.25).center
+        array([1.])
     """
     chosen = find_solver(solver)
     bound = check_bound(bound)

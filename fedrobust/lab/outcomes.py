@@ -1,4 +1,4 @@
-"""What runs give, and the folder that keeps it. docs/experiments.md describes the format."""
+"""What runs give, and the folder that keeps it. docs/formats.md describes the format."""
 
 import csv
 import json

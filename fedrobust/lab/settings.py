@@ -39,7 +39,7 @@ DEFAULT_COMPONENTS = {
 
 
 class Settings(BaseModel):
-    """docs/experiments.md explains each."""
+    """docs/scenarios.md explains each."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
 

@@ -60,12 +60,13 @@ def aggregate(
         trusted: The indices of clients that are known to be honest. They keep their whole counts.
         reference: The server's own update on a few clean samples, to choose among the clients by.
 
-    >>> updates = [[1.0, 2.0], [3.0, 2.0], [2.0, 5.0], [900.0, -900.0], [float("nan"), 0.0]]
-    >>> result = aggregate(updates, byzantine=1)
-    >>> result.value
-    array([2., 3.])
-    >>> result.rejected
-    {4: 'the update holds NaN or infinity (not finite)'}
+    Examples:
+        >>> updates = [[1.0, 2.0], [3.0, 2.0], [2.0, 5.0], [900.0, -900.0], [float("nan"), 0.0]]
+        >>> result = aggregate(updates, byzantine=1)
+        >>> result.value
+        array([2., 3.])
+        >>> result.rejected
+        {4: 'the update holds NaN or infinity (not finite)'}
     """
     return _aggregate(
         updates, byzantine, rule, buckets, counts, seed, sketch, low_rank, trusted, reference
@@ -80,8 +81,9 @@ def as_function(
     It keeps no state, can be pickled, and spends no time on diagnostics. `options` are those of
     `aggregate`.
 
-    >>> as_function("median", byzantine=1)(np.array([[1.0], [2.0], [90.0]]))
-    array([2.])
+    Examples:
+        >>> as_function("median", byzantine=1)(np.array([[1.0], [2.0], [90.0]]))
+        array([2.])
     """
     return partial(_value, rule=find_rule(rule), byzantine=check_byzantine(byzantine), **options)
 

@@ -2,7 +2,7 @@
 
 A *tier* is one band of leaves with all the narrower bands. The rule decides on one distance
 that adds up some tiers, each in units of its honest variance. If its weights leave a tier too
-spread out, that tier counts for more, and the rule decides again. docs/models.md has the reasons.
+spread out, that tier counts for more, and the rule decides again. docs/weighing.md says why.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""A job's log: one line of JSON for each round. docs/operators.md describes the format."""
+"""A job's log: one line of JSON for each round. docs/formats.md describes the format."""
 
 import json
 import os

@@ -1,6 +1,6 @@
 """Shifting a solver's weights towards the clients whose mean agrees with the server's own update.
 
-docs/operators.md explains each step.
+docs/weighing.md explains each step.
 """
 
 import math

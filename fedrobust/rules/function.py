@@ -32,10 +32,11 @@ def from_function(function: Callable[[Array, int], Any]) -> Rule:
     The function returns the aggregate's d values, and every accepted client is then reported with
     an equal weight. To report who counted, return a `Decision`.
 
-    >>> import numpy as np, fedrobust as fr
-    >>> midrange = from_function(lambda rows, f: np.sort(rows, axis=0)[[f, -f - 1]].mean(axis=0))
-    >>> fr.aggregate([[1.0], [2.0], [4.0], [90.0]], byzantine=1, rule=midrange).value
-    array([3.])
+    Examples:
+        >>> import numpy as np, fedrobust as fr
+        >>> midrange = from_function(lambda rows, f: np.sort(rows, 0)[[f, -f - 1]].mean(0))
+        >>> fr.aggregate([[1.0], [2.0], [4.0], [90.0]], byzantine=1, rule=midrange).value
+        array([3.])
     """
     if isinstance(function, type) or not callable(function) or _takes(function, 2) is False:
         raise TypeError(

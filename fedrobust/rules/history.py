@@ -1,4 +1,4 @@
-"""Weighing clients by their record over past rounds. docs/history.md explains each step."""
+"""Weighing clients by their record over past rounds. docs/weighing.md explains each step."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -58,10 +58,11 @@ def chain(*parts: str | Step | Rule | Solver) -> Rule:
 
     With names alone, `"arc+nnm+median"` says the same.
 
-    >>> import fedrobust as fr
-    >>> rule = chain(Clip(radius=2.0), "mean")
-    >>> fr.aggregate([[1.0], [3.0], [-90.0], [5.0]], byzantine=1, rule=rule).value
-    array([0.75])
+    Examples:
+        >>> import fedrobust as fr
+        >>> rule = chain(Clip(radius=2.0), "mean")
+        >>> fr.aggregate([[1.0], [3.0], [-90.0], [5.0]], byzantine=1, rule=rule).value
+        array([0.75])
     """
     if not parts:
         raise TypeError("chain needs at least a rule")

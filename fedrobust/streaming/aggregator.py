@@ -51,14 +51,15 @@ class Aggregator:
         trusted: The ids of clients that are known to be honest. They keep their whole counts, and
             each gets a bucket of its own, beyond `buckets`.
 
-    >>> import numpy as np
-    >>> aggregator = Aggregator(like={"w": np.zeros(2)}, byzantine=1)
-    >>> for client, w in {"a": [1.0, 2.0], "b": [3.0, 2.0], "c": [1e9, 0.0]}.items():
-    ...     receipt = aggregator.submit(client, {"w": w})
-    >>> aggregator.submit("d", {"w": [1.0]}).reason
-    "update['w'] has shape (1,), expected (2,)"
-    >>> aggregator.close_round().value
-    {'w': array([2., 2.])}
+    Examples:
+        >>> import numpy as np
+        >>> aggregator = Aggregator(like={"w": np.zeros(2)}, byzantine=1)
+        >>> for client, w in {"a": [1.0, 2.0], "b": [3.0, 2.0], "c": [1e9, 0.0]}.items():
+        ...     receipt = aggregator.submit(client, {"w": w})
+        >>> aggregator.submit("d", {"w": [1.0]}).reason
+        "update['w'] has shape (1,), expected (2,)"
+        >>> aggregator.close_round().value
+        {'w': array([2., 2.])}
     """
 
     _current: OpenRound

@@ -1,4 +1,4 @@
-"""An open round as the content of an archive. docs/streaming.md describes the format."""
+"""An open round as the content of an archive. docs/formats.md describes the format."""
 
 from dataclasses import asdict
 from pathlib import Path

@@ -39,11 +39,12 @@ class SlidingMean:
         buckets: The most runs to keep.
         seed: Fixes the random choices.
 
-    >>> stream = SlidingMean(like=0.0, window=4, byzantine=1)
-    >>> for sample in [50.0, 1.0, 2.0, 1e9, 3.0]:
-    ...     receipt = stream.add(sample)
-    >>> stream.estimate().value
-    2.0
+    Examples:
+        >>> stream = SlidingMean(like=0.0, window=4, byzantine=1)
+        >>> for sample in [50.0, 1.0, 2.0, 1e9, 3.0]:
+        ...     receipt = stream.add(sample)
+        >>> stream.estimate().value
+        2.0
     """
 
     def __init__(
