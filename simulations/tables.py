@@ -10,7 +10,7 @@ from sklearn.covariance import MinCovDet
 import fedrobust as fr
 from simulations.cohorts import Array
 
-SHAPES = {(20, 6): 40, (200, 10): 10, (2_000, 20): 3, (100_000, 50): 1}  # and how many tables
+SHAPES = {(20, 6): 100, (200, 10): 100, (2_000, 20): 10, (100_000, 50): 1}  # and how many tables
 KINDS = ("one column", "shifted", "scattered", "tight cluster", "uncorrelated")
 
 

@@ -119,6 +119,15 @@ def test_sharded_and_bare_models_are_refused(one_rank):
         defend(nn.Linear(2, 2), byzantine=0)
 
 
+@pytest.mark.parametrize("use_orig_params", [False, True])
+def test_the_first_fsdp_is_refused(one_rank, use_orig_params):
+    from torch.distributed.fsdp import FullyShardedDataParallel
+
+    options = {"device_id": torch.device("cpu"), "use_orig_params": use_orig_params}
+    with pytest.raises(TypeError, match="FSDP"):
+        one_rank(FullyShardedDataParallel(nn.Linear(2, 2), **options).parameters())
+
+
 def test_the_cnn_scenario_learns():
     runs = plan(Path(__file__).parents[2] / "simulations" / "cnn.toml")
     [outcome] = simulate([("run", runs[-1].model_copy(update={"rounds": 30}))], InProcess())

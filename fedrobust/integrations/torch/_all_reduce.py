@@ -197,10 +197,11 @@ class RobustAllReduce:
 
 
 def check_plain(parameters: Iterable[Any]) -> None:
-    if any(hasattr(parameter, "placements") for parameter in parameters):
+    marks = "placements", "_fsdp_flattened"  # The first FSDP has no DTensors.
+    if any(hasattr(parameter, mark) for parameter in parameters for mark in marks):
         raise TypeError(
-            "a parameter is a DTensor, as FSDP and tensor parallelism make; every rank must hold "
-            "its own gradient of the whole model"
+            "a parameter is a DTensor or a shard, as FSDP and tensor parallelism make; every rank "
+            "must hold its own gradient of the whole model"
         )
 
 
