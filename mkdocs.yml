@@ -6,7 +6,8 @@ hooks: [docs/tools/hooks.py]
 theme:
   name: material
   font: false  # It would load from a third party.
-  features: [content.code.copy, navigation.footer, navigation.sections]
+  features: [content.code.copy, navigation.footer, navigation.sections, toc.integrate]
+extra_css: [style.css]
 validation:
   anchors: warn
   omitted_files: warn
@@ -20,7 +21,7 @@ markdown_extensions:
   - pymdownx.arithmatex: {generic: true}
   - pymdownx.highlight
   - pymdownx.superfences
-  - toc: {permalink: true}
+  - toc: {permalink: true, toc_depth: 3}
 plugins:
   - search
   - mkdocstrings:
@@ -29,7 +30,6 @@ plugins:
           options:
             inherited_members: true
             merge_init_into_class: true
-            show_if_no_docstring: true
             show_root_heading: true
             show_source: false
             filters: ["!^_", "^__call__$"]
