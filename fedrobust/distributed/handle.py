@@ -40,6 +40,7 @@ class Handle:
         self._call("discard", self.round)
 
     def shutdown(self) -> None:
+        """End the actor. Leaving a `with` block does the same."""
         ray.kill(self.actor)
 
     def __enter__(self) -> Self:

@@ -99,6 +99,7 @@ class ShardedAggregator(Handle):
         return replace(result, value=self._settings.layout.rebuild(row, [discrete]))
 
     def shutdown(self) -> None:
+        """End the coordinating actor and the shards. Leaving a `with` block does the same."""
         for actor in (self.actor, *self.shards):
             ray.kill(actor)
 

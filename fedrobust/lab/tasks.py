@@ -13,6 +13,8 @@ from fedrobust.lab.data import Samples
 
 
 class Score(NamedTuple):
+    """How well a model does on held-out samples. Without classes, `accuracy` is `None`."""
+
     accuracy: float | None
     loss: float
 
