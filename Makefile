@@ -11,7 +11,7 @@ test: $(VENV)/has-test
 	$(BIN)/pytest --numprocesses=2 --dist=loadfile
 
 test-peers: $(VENV)/has-test $(VENV)/has-peers
-	$(BIN)/pytest tests/peers
+	$(BIN)/pytest --numprocesses=2 --dist=loadfile tests/peers
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
