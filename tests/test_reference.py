@@ -60,13 +60,26 @@ def test_the_reference_only_chooses_among_clients_that_the_solver_kept(rng):
     assert result.value == pytest.approx(result.weights @ rows)
 
 
-def test_what_a_reference_has_shown_survives_a_checkpoint(tmp_path):
+def test_a_reference_moves_the_aggregate_no_further_than_its_reach(rng):
+    shifts = []
+    for budget in (1, 2, 3, 4) * 5:
+        rows = rng.standard_normal((20, 3))
+        alone = fr.aggregate(rows, byzantine=budget, seed=0).value
+        radius = np.sqrt(np.median(np.square(rows - alone).sum(axis=1)))
+        own = alone + 0.45 * radius * np.eye(3)[0]
+        shift = fr.aggregate(rows, byzantine=budget, seed=0, reference=own).value - alone
+        shifts.append(np.linalg.norm(shift) / (radius * budget / 20))
+    assert shifts == pytest.approx([0.5] * 20, abs=1e-4)
+
+
+def test_doubt_about_a_reference_survives_a_checkpoint(tmp_path):
     aggregator = fr.Aggregator(np.zeros(100), byzantine=5, seed=0)
-    lasting_error(lambda own: own, aggregator, rounds=3)
+    lasting_error(lambda own: own + 2, aggregator, rounds=3)
     aggregator.save(tmp_path / "state")
     restored = fr.Aggregator.load(tmp_path / "state")
-    errors = [lasting_error(lambda own: own, a, rounds=2)[0] for a in (aggregator, restored)]
-    assert errors[0] == errors[1]
+    for each in (aggregator, restored, None):
+        result = lasting_error(lambda own: own, each, rounds=2)[1]
+        assert any("The reference" in said for said in result.warnings) == (each is not None)
 
 
 def test_the_remote_aggregator_takes_a_reference_and_trusted_clients(cluster):

@@ -9,23 +9,21 @@ from typing import Any, NamedTuple, TypedDict
 import numpy as np
 
 from fedrobust.geometry import Array
-from fedrobust.rules.history import Record, is_recorded, is_solver, recorded, typical_offsets
+from fedrobust.rules.history import is_solver
 from fedrobust.rules.rule import Round, Rule
 from fedrobust.rules.steps import Chain
 from fedrobust.updates import BadUpdate, Layout
 
 MOST_POINTS = 2048
 _RIDGE = 0.08
-_DECAY = 0.9
-_PRESENT_SHARE = 0.25
+_REACH = 0.5  # radii, times the attackers' share of the clients
 _CREDIBLE, _INCREDIBLE, _ABSURD, _FARTHEST = 0.5, 0.8, 5.0, 10.0  # radii
 _MOST_DOUBT, _FORGIVENESS = 1.2, 0.999
 
 
 class Guidance(TypedDict):
-    """A record of the offsets from the reference, and how far off that has been of late."""
+    """How far off the reference has been of late."""
 
-    record: Record | None
     doubt: float
 
 
@@ -70,19 +68,18 @@ def guided(round: Round, weights: Array, past: Guidance | None) -> Guided:
     products = _products(round, weights)
     if products is None:
         return Guided(weights, past, is_doubted=True)
-    record, doubt = (past["record"], past["doubt"]) if past else (None, 0.0)
-    if is_recorded(round):
-        record = recorded(record, round.ids, products, _DECAY)
-        usual = typical_offsets(record, round.size)
-        products = _PRESENT_SHARE * products + (1 - _PRESENT_SHARE) * usual @ usual.T
     closest, cost = closest_mean(products, weights, _RIDGE)
     # A gap that the clients can close cheaply may be an attack's doing, and not the reference's.
     gap = math.sqrt(max(min(weights @ products @ weights, 4 * cost), 0))
     # A model that follows a biased reference soon makes it look central, so doubt fades slowly.
-    doubt = max(min(gap, _MOST_DOUBT), _FORGIVENESS * doubt)
+    doubt = max(min(gap, _MOST_DOUBT), _FORGIVENESS * past["doubt"] if past else 0.0)
     say = float(np.interp(doubt, [_CREDIBLE, _INCREDIBLE], [1, 0]))
-    state = Guidance(record=record, doubt=doubt)
-    return Guided(say * closest + (1 - say) * weights, state, is_doubted=not say)
+    change = say * (closest - weights)
+    # Following a stale reference all the way makes the model swing, and attackers can add to that.
+    reach = _REACH * round.byzantine / round.size
+    if (shift := math.sqrt(max(change @ products @ change, 0))) > reach:
+        change *= reach / shift
+    return Guided(weights + change, Guidance(doubt=doubt), is_doubted=not say)
 
 
 def closest_mean(products: Array, prior: Array, ridge: float) -> tuple[Array, float]:

@@ -31,9 +31,7 @@ class Record(TypedDict):
     presence: Array
 
 
-def recorded(
-    past: Record | None, clients: Sequence[ClientId], products: Array, decay: float = _DECAY
-) -> Record:
+def recorded(past: Record | None, clients: Sequence[ClientId], products: Array) -> Record:
     """Add a round. Its clients come first in the result; the least present may be forgotten."""
     past = past or Record(clients=[], products=np.zeros((0, 0)), presence=np.zeros((0, 0)))
     place = {client: index for index, client in enumerate(past["clients"])}
@@ -41,8 +39,8 @@ def recorded(
     others = sorted(place.values(), key=lambda index: -past["presence"][index, index])
     others = others[: MOST_CLIENTS - len(clients)]
     order = np.ix_(*[here + others] * 2)
-    summed = decay * np.pad(past["products"], (0, 1))[order]
-    presence = decay * np.pad(past["presence"], (0, 1))[order]
+    summed = _DECAY * np.pad(past["products"], (0, 1))[order]
+    presence = _DECAY * np.pad(past["presence"], (0, 1))[order]
     summed[: len(clients), : len(clients)] += products
     presence[: len(clients), : len(clients)] += 1
     known = [*clients, *(past["clients"][index] for index in others)]
