@@ -43,8 +43,9 @@ def with_fault(name: str, fault: str, scenario: dict[str, Any]) -> str:
 
 
 def main() -> None:
-    print("| cell | mean, no attack | ours, no attack | ours | without | fltrust | samples alone |")
-    for number, (cell, settings) in enumerate(CELLS.items()):
+    columns = ["mean, no attack", "ours, no attack", "ours", "without", "fltrust", "samples alone"]
+    print(f"| cell | {' | '.join([*columns, *FAULTS])} |")
+    for cell, settings in CELLS.items():
         name, scenario = f"{cell}, reference", SMALL | settings | {"reference_samples": 100}
         rules = {"rule": ["filter", WITHOUT, "fltrust"]}
         outcomes = lab.audit(scenario | rules, out=folder_of(name), budget=BUDGET).outcomes
@@ -53,7 +54,7 @@ def main() -> None:
             f"{fmean(finals(outcomes, rule='filter', attack='none')):.1f}",
             *(worst(outcomes, rule) for rule in training.distinct(outcomes, "rule")),
             calm(replay_of(name), rule=SamplesAlone()),
-            *(f"{f}: {with_fault(name, f, scenario)}" for f in FAULTS if number == 0),
+            *(with_fault(name, fault, scenario) for fault in FAULTS),
         ]
         print(f"| {cell} | {' | '.join(figures)} |", flush=True)
 
