@@ -72,6 +72,15 @@ def test_a_reference_moves_the_aggregate_no_further_than_its_reach(rng):
     assert shifts == pytest.approx([0.5] * 20, abs=1e-4)
 
 
+def test_what_a_reference_has_shown_survives_a_checkpoint(tmp_path):
+    aggregator = fr.Aggregator(np.zeros(100), byzantine=5, seed=0)
+    lasting_error(lambda own: own, aggregator, rounds=3)
+    aggregator.save(tmp_path / "state")
+    restored = fr.Aggregator.load(tmp_path / "state")
+    errors = [lasting_error(lambda own: own, a, rounds=2)[0] for a in (aggregator, restored)]
+    assert errors[0] == errors[1]
+
+
 def test_doubt_about_a_reference_survives_a_checkpoint(tmp_path):
     aggregator = fr.Aggregator(np.zeros(100), byzantine=5, seed=0)
     lasting_error(lambda own: own + 2, aggregator, rounds=3)
