@@ -74,7 +74,7 @@ class History(Rule):
     def combine(self, round: Round, state: Record | None) -> Decision:
         alone = self.rule.combine(round, None)
         if not (
-            round.byzantine and is_recorded(round) and (measured := _offsets(round, alone.weights))
+            round.byzantine and _is_recorded(round) and (measured := _offsets(round, alone.weights))
         ):
             return replace(alone, state=state)
         offsets, is_near = measured
@@ -133,7 +133,7 @@ def coalition_weights(products: Array, prior: Array, attackers: int) -> Array:
     return weights
 
 
-def is_recorded(round: Round) -> bool:
+def _is_recorded(round: Round) -> bool:
     """Whether its clients are few enough for a record, and share no buckets."""
     if round.size > MOST_CLIENTS:
         return False
