@@ -5,17 +5,19 @@ module of `integrations`. Everything else is internal.
 """
 
 from fedrobust import rules, testing
+from fedrobust.checks import QuorumError
 from fedrobust.estimators.centrality import Centrality, centrality
 from fedrobust.estimators.means import heavy_tailed_mean, robust_mean
 from fedrobust.estimators.reweigh import Reweighing, reweigh
 from fedrobust.geometry import Cloud
 from fedrobust.rounds.aggregate import aggregate, as_function
-from fedrobust.rounds.result import Result
+from fedrobust.rounds.result import Result, RoundResult
+from fedrobust.rounds.verdicts import Verdict
 from fedrobust.solvers import Solver
 from fedrobust.streaming.aggregator import Aggregator
 from fedrobust.streaming.archive import CheckpointError
 from fedrobust.streaming.modes import Buffered, Synchronous
-from fedrobust.streaming.open_round import QuorumError, Receipt, RoundResult
+from fedrobust.streaming.open_round import Receipt
 from fedrobust.streaming.tiers import EdgeReport, Tiers
 from fedrobust.streaming.window import SlidingMean
 
@@ -35,6 +37,7 @@ __all__ = [
     "Solver",
     "Synchronous",
     "Tiers",
+    "Verdict",
     "aggregate",
     "as_function",
     "centrality",

@@ -7,6 +7,19 @@ from numbers import Integral, Real
 from typing import Any
 
 
+class QuorumError(ValueError):
+    """Too few updates are usable to give an aggregate. An aggregator's round stays open.
+
+    Examples:
+        >>> import fedrobust as fr
+        >>> try:
+        ...     fr.Aggregator(like=0.0, byzantine=1).close_round()
+        ... except fr.QuorumError as error:
+        ...     print(error)
+        the round is empty; collect at least 3 of the clients' updates
+    """
+
+
 def check_whole(name: str, value: Any, *, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
@@ -29,6 +42,10 @@ def check_real(
 
 
 def unknown(kind: str, name: object, choices: Collection[str]) -> str:
-    nearest = get_close_matches(str(name).lower(), choices, 1, 0.4)
-    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    hint = nearest_hint(name, choices)
     return f"unknown {kind} {name!r}.{hint} Choose from: {', '.join(choices) or 'none'}"
+
+
+def nearest_hint(name: object, choices: Collection[str]) -> str:
+    nearest = get_close_matches(str(name).lower(), choices, 1, 0.4)
+    return f" Did you mean {nearest[0]!r}?" if nearest else ""

@@ -14,17 +14,13 @@ from fedrobust.estimators.reweigh import reweigh
 from fedrobust.geometry import Array, Points, StackedRows
 from fedrobust.geometry.shards import joined
 from fedrobust.rounds.aggregate import aggregate
-from fedrobust.rounds.buckets import Bucketing
-from fedrobust.rounds.reference import takes_reference
-from fedrobust.rounds.run import run_round
-from fedrobust.rules.history import is_solver
+from fedrobust.rounds.policy import Policy
 from fedrobust.rules.registry import find_rule, find_solver
-from fedrobust.rules.rule import Decision, Round, Rule
+from fedrobust.rules.rule import Decision, Round, Rule, decide
 from fedrobust.rules.spectral import Spectral
 from fedrobust.solvers import Solver
 from fedrobust.streaming.aggregator import Aggregator
 from fedrobust.streaming.state import describe_state
-from fedrobust.updates import Batch
 
 __all__ = ["check_rule", "check_solver"]
 
@@ -99,7 +95,8 @@ def check_solver(solver: str | Solver) -> None:
 
 
 def _reference(rule: Rule, updates: Array) -> Array | None:
-    return updates[-1] if takes_reference(rule) and not is_solver(rule) else None
+    policy = Policy(0, rule)
+    return updates[-1] if policy.takes_reference and not policy.has_solver else None
 
 
 @dataclass(frozen=True)
@@ -146,15 +143,11 @@ def _check_state(rule: Rule, rounds: Array) -> None:
 def _check_shards(rule: Rule, updates: Array) -> None:
     size, keep = len(updates), len(updates) - _ATTACKERS
     points = joined([Points(StackedRows(part)).gram(keep) for part in np.hsplit(updates, 2)], keep)
-    result, _ = run_round(
-        rule,
-        Batch(None, points, np.arange(size), np.ones(size)),
-        attackers=_ATTACKERS,
-        buckets=Bucketing.separate(np.ones(size)),
-        rng=np.random.default_rng(0),
-    )
+    rows: dict[int | str, int | None] = {client: client for client in range(size)}
+    round = Round(points, np.ones(size), _ATTACKERS, np.random.default_rng(0), rows.copy)
+    decision = decide(rule, round, None)
     whole = aggregate(updates, byzantine=_ATTACKERS, rule=rule, seed=0)
-    _require(np.allclose(result.weights, whole.weights, atol=1e-6), "they differ")
+    _require(np.allclose(decision.weights, whole.weights, atol=1e-6), "they differ")
 
 
 def _require(holds: object, otherwise: str) -> None:

@@ -1,28 +1,72 @@
 """How often the alarm about the budget fires, and what trusting the large sites gains."""
 
-from itertools import product
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 from scipy.special import softmax
 from sklearn.datasets import load_digits
 
 import fedrobust as fr
+from simulations.cohorts import Array
 
-ROUNDS = 100
+ROUNDS = 200
+COHORTS = [(10, 1), (30, 3), (50, 5), (25, 5)]  # clients and budget
 PIXELS, LABELS = load_digits(return_X_y=True)
 
 
-def alarm_rate(clients: int, budget: int, alpha: float, attackers: int, factor: int) -> float:
-    """Train a softmax model. The attackers send -factor × the honest mean, and go unheeded."""
-    rng, model, alarms = np.random.default_rng(0), np.zeros((64, 10)), 0
-    chances = rng.dirichlet(np.full(10, alpha), clients)[:, LABELS]
-    for _ in range(ROUNDS):
+def gradients(alpha: float, clients: int, rng: np.random.Generator) -> Iterator[Array]:
+    """Yield each round's gradients of a softmax model that the clients' mean trains."""
+    model = np.zeros((64, 10))
+    for round in range(ROUNDS):
+        if round % 50 == 0:  # One partition alone might be lucky.
+            chances = rng.dirichlet(np.full(10, alpha), clients)[:, LABELS]
         rows = np.array([rng.choice(len(LABELS), 32, p=p / p.sum()) for p in chances])
         errors = softmax(PIXELS[rows] / 16 @ model, axis=2) - np.eye(10)[LABELS[rows]]
         updates = PIXELS[rows].mT / 16 @ errors / 32
         model -= 0.5 * updates.mean(axis=0)
-        updates[:attackers] = -factor * updates[attackers:].mean(axis=0)
-        alarms += any("look hostile" in w for w in fr.aggregate(updates, byzantine=budget).warnings)
+        yield updates.reshape(clients, -1)
+
+
+def noise(dimension: int, clients: int, rng: np.random.Generator) -> Iterator[Array]:
+    for _ in range(ROUNDS):
+        yield 1 + rng.standard_normal((clients, dimension))
+
+
+SOURCES: dict[str, Callable[[int, np.random.Generator], Iterator[Array]]] = {
+    "digits, IID": partial(gradients, 1000),
+    "digits, Dirichlet 0.3": partial(gradients, 0.3),
+    "digits, Dirichlet 0.1": partial(gradients, 0.1),
+    "Gaussian, d = 500": partial(noise, 500),
+    "Gaussian, d = 3": partial(noise, 3),
+}
+
+
+def no_attack(updates: Array, budget: int, rng: np.random.Generator) -> None:
+    pass
+
+
+def gross(updates: Array, budget: int, rng: np.random.Generator) -> None:
+    """Twice the budget send -20 times the honest mean."""
+    updates[: 2 * budget] = -20 * updates[2 * budget :].mean(axis=0)
+
+
+def together(updates: Array, budget: int, rng: np.random.Generator) -> None:
+    """A third of the clients move 3 radii in one direction, and keep their own noise."""
+    attackers = len(updates) // 3
+    honest = updates[attackers:]
+    radius = np.sqrt(honest.var(axis=0).sum())
+    way = rng.standard_normal(updates.shape[1])
+    updates[:attackers] += 3 * radius * way / np.linalg.norm(way)
+
+
+def alarm_rate(source: str, attack: Callable[..., None], clients: int, budget: int) -> float:
+    rng = np.random.default_rng(0)
+    alarms = 0
+    for updates in SOURCES[source](clients, rng):
+        attack(updates, budget, rng)
+        said = fr.aggregate(updates, byzantine=budget).warnings
+        alarms += any(warning.code == "over_budget" for warning in said)
     return alarms / ROUNDS
 
 
@@ -34,10 +78,13 @@ def error_ratio(counts: list[int], trusted: list[int]) -> float:
 
 
 if __name__ == "__main__":
-    print("| clients, budget | partition | no attackers | twice the budget, at -20 | at -100 |")
-    for (clients, budget), alpha in product([(10, 1), (25, 5), (50, 5)], (1000, 0.3)):
-        attacks = (0, 0), (2 * budget, 20), (2 * budget, 100)
-        rates = [alarm_rate(clients, budget, alpha, *attack) for attack in attacks]
-        print(f"| {clients}, {budget} | Dirichlet {alpha} |", *(f"{r:.0%} |" for r in rates))
+    print("| honest updates | no attackers | twice the budget, gross | a third, together |")
+    for source in SOURCES:
+        cells = []
+        # A budget of 5 removes a third of 25 clients, so nothing is left to warn of.
+        for attack, cohorts in (no_attack, COHORTS), (gross, COHORTS), (together, COHORTS[:3]):
+            rates = [alarm_rate(source, attack, *cohort) for cohort in cohorts]
+            cells.append(f"{min(rates):.1%} to {max(rates):.1%} |")
+        print(f"| {source} |", *cells, flush=True)
     for counts in [5200, *[685] * 7], [9200, *[89] * 9]:
         print(counts, *(f"{error_ratio(counts, trusted):.2f}" for trusted in ([], [0])))

@@ -8,13 +8,15 @@ import ray
 from ray.exceptions import ActorDiedError, ActorUnavailableError, GetTimeoutError, RayTaskError
 
 from fedrobust.streaming.aggregator import Aggregator, open_round_of
+from fedrobust.streaming.configurable import Configurable
 from fedrobust.streaming.modes import Buffered
 from fedrobust.streaming.open_round import Receipt
+from fedrobust.streaming.settings import Settings
 
 _PAUSE = 0.02
 
 
-class Handle:
+class Handle(Configurable):
     """Can be passed to any task or actor. Its calls are safe to repeat, and it repeats them."""
 
     actor: Any
@@ -26,7 +28,7 @@ class Handle:
             raise ValueError(f"timeout must be a positive, finite number of seconds, got {timeout}")
         if not ray.is_initialized():  # It would start itself, with defaults that reach out.
             raise RuntimeError("Ray is not running; use `with ray_session():`, or start your own")
-        self.byzantine = aggregator.byzantine
+        # What `configure` cannot change may be read from these. The rest is the actor's to say.
         self._settings = open_round_of(aggregator).settings
         self._timeout = timeout
 
@@ -34,6 +36,11 @@ class Handle:
     def round(self) -> int:
         """The number of the open round, counted from 0."""
         return int(self._call("status")[0])
+
+    @property
+    def byzantine(self) -> int | float:
+        """The budget: a count, unless it is a fraction with no population."""
+        return self._current_settings().byzantine
 
     def discard_round(self) -> None:
         """Drop the open round's updates, and open the next round."""
@@ -49,6 +56,13 @@ class Handle:
     def __exit__(self, *_: object) -> None:
         self.shutdown()
 
+    def _configure(self, options: dict[str, Any]) -> None:
+        self._call("configure", options)
+
+    def _current_settings(self) -> Settings:
+        settings: Settings = self._call("settings")
+        return settings
+
     def _submit(self, *arguments: Any) -> Receipt:
         """Wait while a buffer is full, which holds clients to the pace of the server."""
         deadline = time.monotonic() + self._timeout
@@ -61,14 +75,16 @@ class Handle:
             time.sleep(_PAUSE)
         raise TimeoutError(f"the buffer stayed full for {self._timeout:g} s; call close_round()")
 
-    def _awaited_round(self) -> int:
-        """Return the open round's number, once it is complete or its time is up."""
-        mode = self._settings.mode
+    def _await_round(self, round: int) -> None:
+        """Wait until that round is complete, its time is up, or another caller has ended it."""
+        mode = self._current_settings().mode
         patience = self._timeout if isinstance(mode, Buffered) else mode.deadline or 0
         deadline = time.monotonic() + patience
-        while not (status := self._call("status"))[1] and time.monotonic() < deadline:
+        while time.monotonic() < deadline:
+            open_round, is_complete = self._call("status")
+            if is_complete or open_round != round:
+                return
             time.sleep(_PAUSE)
-        return int(status[0])
 
     def _call(self, method: str, *arguments: Any) -> Any:
         return self._attempts(method, *arguments)[0]

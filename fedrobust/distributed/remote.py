@@ -1,7 +1,7 @@
 """An aggregator that any Ray task or actor can submit to, and that survives a crash."""
 
 import os
-from copy import deepcopy
+from copy import copy, deepcopy
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +9,14 @@ import ray
 
 from fedrobust.distributed.handle import Handle
 from fedrobust.distributed.store import Store
-from fedrobust.rounds.trusted import checked_id
+from fedrobust.rounds.policy import checked_id
+from fedrobust.rounds.reference import Reference
+from fedrobust.rounds.result import RoundResult
 from fedrobust.rules.rule import ClientId
 from fedrobust.streaming.aggregator import Aggregator, open_round_of
 from fedrobust.streaming.archive import CheckpointError
 from fedrobust.streaming.buffer import Bucket
-from fedrobust.streaming.open_round import OpenRound, Receipt, RoundResult, screened
+from fedrobust.streaming.open_round import OpenRound, Receipt, screened
 from fedrobust.streaming.settings import Settings
 
 _LEAST_JOURNAL = 64
@@ -62,15 +64,19 @@ class RemoteAggregator(Handle):
         # In a list, the reference stays one: the actor fetches the update only when its turn comes.
         return self._submit(client, [ray.put(checked)], self.round if round is None else round)
 
+    def set_reference(self, update: Any) -> None:
+        """As `Aggregator.set_reference`."""
+        self._call("set_reference", self.round, self._settings.screened_reference(update))
+
     def close_round(self, *, round: int | None = None, reference: Any = None) -> RoundResult:
         """As `Aggregator.close_round`. In buffered mode, it waits for the buffer to fill.
 
         Naming the `round` makes the call safe to repeat: a closed round gives its result again.
         """
-        if round is None or round == self.round:
-            awaited = self._awaited_round()
-            round = awaited if round is None else round
-        result: RoundResult = self._call("close", round, reference)
+        own = None if reference is None else self._settings.screened_reference(reference)
+        round = self.round if round is None else round
+        self._await_round(round)
+        result: RoundResult = self._call("close", round, own)
         return deepcopy(result)  # Arrays from the object store are read-only.
 
     def checkpoint(self) -> None:
@@ -96,23 +102,39 @@ class AggregatorActor:
     def status(self) -> tuple[int, bool]:
         return self._current.round, self._current.is_complete
 
+    def settings(self) -> Settings:
+        return self._current.settings
+
+    def configure(self, options: dict[str, Any]) -> None:
+        self._advance(self._last, self._current.reconfigured(options))
+
+    def set_reference(self, round: int, reference: Reference) -> None:
+        if round != self._current.round:
+            raise ValueError(f"round {round} has been closed by another caller")
+        changed = copy(self._current)
+        changed.reference = deepcopy(reference)
+        self._advance(self._last, changed)
+
     def submit(self, client: ClientId, stored: list[Any], round: Any) -> Receipt | None:
         current = self._current
-        if (refusal := current.refusal(client, round)) is not None:
+        refusal = current.refuse(client, round)
+        if refusal is not None:
             return refusal
         if current.is_full:
             return None
         update = deepcopy(ray.get(stored[0]))
-        if self._store and self._durable and isinstance(update, Bucket):
-            # A checkpoint holds about as many rows as the journal that it replaces.
-            if self._store.journalled >= max(_LEAST_JOURNAL, 2 * current.settings.buckets):
-                self.checkpoint()
-            self._store.record(current, client, update, round)
-        return current.admit(client, update, round)
+        if not (self._store and self._durable and isinstance(update, Bucket)):
+            return current.admit(client, update, round)
+        # A checkpoint holds about as many rows as the journal that it replaces.
+        if self._store.journalled >= max(_LEAST_JOURNAL, 2 * current.buffer.dealing.buckets):
+            self.checkpoint()
+        with self._store.recording(current, client, update, round):
+            return current.admit(client, update, round)
 
-    def close(self, round: int, reference: Any = None) -> RoundResult:
-        if round == self._current.round:
-            self._advance(*self._current.closed(reference=reference))
+    def close(self, round: int, reference: Reference | None = None) -> RoundResult:
+        current = self._current
+        if round == current.round:
+            self._advance(*current.closed(reference or current.reference))
         if self._last is None or self._last.round != round:
             raise ValueError(f"round {round} is neither open nor the last that was closed")
         return self._last
@@ -136,5 +158,5 @@ class AggregatorActor:
         if self._opened is None:  # Ray has restarted the actor.
             if not (self._store and self._store.checkpoint.exists()):
                 raise CheckpointError("the actor restarted on a node that cannot see its folder")
-            self._opened, self._last = self._store.open(self._blank)
+            self._opened, self._last = self._store.resume(self._blank.settings)
         return self._opened

@@ -1,6 +1,5 @@
 """The actors of a sharded aggregator: shards that hold columns, and one that keeps the books."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,20 +9,24 @@ import ray
 from ray.exceptions import RayError
 
 from fedrobust.geometry import Array
-from fedrobust.geometry.bands import differ, joined_bands, leaf_variances, split
-from fedrobust.geometry.gram import Gram
-from fedrobust.rounds.run import tolerated
-from fedrobust.rounds.shared import Survey, restore, survey
-from fedrobust.rules.history import is_solver
+from fedrobust.rounds import warnings
+from fedrobust.rounds.pinning import Leaves
+from fedrobust.rounds.reference import Reference
+from fedrobust.rounds.result import RoundResult
+from fedrobust.rounds.sharding import Shard, ShardedValues
+from fedrobust.rounds.shortage import bounded_medians
 from fedrobust.rules.rule import ClientId
-from fedrobust.solvers.caps import surely_honest
-from fedrobust.streaming.buffer import Bucket, BucketBuffer
-from fedrobust.streaming.open_round import OpenRound, Receipt, RoundResult, screened
+from fedrobust.streaming.buffer import Bucket, BucketBuffer, Dealing
+from fedrobust.streaming.open_round import OpenRound, Receipt, screened
+from fedrobust.streaming.settings import Settings
+from fedrobust.streaming.spill import Spilling
 from fedrobust.updates import Layout
-from fedrobust.updates.layout import medians
+from fedrobust.updates.indices import index_leaves
+
+NO_VALUES = np.zeros(1)  # It stands in for a row whose columns lie with the shards.
 
 
-class Shard:
+class ShardActor:
     """One column range of every bucket. All shards fold the same updates in the same order."""
 
     def __init__(self, edges: list[int], dtype: np.dtype[Any], patience: float) -> None:
@@ -32,8 +35,13 @@ class Shard:
         self._patience = patience
         self._opened: BucketBuffer | None = None
 
-    def open(self, *settings: Any) -> None:
-        self._opened = BucketBuffer(*settings)
+    def open(self, dealing: Dealing, secret: bytes, spilling: Spilling | None) -> None:
+        self._opened = BucketBuffer(dealing, secret, spilling)
+        self._reference: Array | None = None
+        self._closing: Shard | None = None
+
+    def redeal(self, dealing: Dealing, spilling: Spilling | None) -> None:
+        self._opened = self._buffer.redealt(dealing, spilling)
 
     def stage(self, stored: list[Any]) -> str | None:
         """Fetch and screen a piece; return the reason to reject it, if there is one."""
@@ -49,28 +57,22 @@ class Shard:
     def fold(self, client: ClientId, mass: float) -> None:
         self._buffer.add(client, self._staged._replace(mass=mass))
 
-    def variances(self) -> Array:
-        """Return each leaf's variance, summed over the columns here."""
-        rng = np.random.default_rng(list(self._buffer.secret))
-        return np.diff(self._edges) * leaf_variances(self._buffer.points().rows, self._edges, rng)
+    def keep_reference(self) -> None:
+        self._reference = self._staged.row[:]
 
-    def grams(self, keep: int, variances: Array) -> dict[int, tuple[float, int, Gram]]:
-        """Return the spread, dimension and Gram matrix of each band that has columns here."""
-        bands = split(self._buffer.points(), self._edges, variances)
-        return {band.level: (band.spread, band.dimension, band.points.gram(keep)) for band in bands}
+    def begin_closing(self) -> None:
+        buffer = self._buffer
+        self._closing = Shard(buffer.points(), buffer.unmixed(), self._edges, self._reference)
 
-    def survey(self, strays: int) -> Survey:
-        rows = self._buffer.unmixed()
-        return survey(rows, self._edges, rows.size - strays)
+    def answer(self, question: str, *arguments: Any) -> Any:
+        return getattr(self._closing, question)(*arguments)
 
-    def mean(self, weights: Array, strays: int, found: Survey) -> Array:
-        value, rows = self._buffer.points().mean(weights), self._buffer.unmixed()
-        self._moved = restore(value, rows, self._edges, rows.size - strays, found)
-        return value
+    def value(self) -> Any:
+        assert self._closing is not None, "the coordinator has had it combine"
+        return self._closing.value
 
-    def moved(self, _piece: Array) -> float:
+    def confirm(self, _piece: Array) -> None:
         """Ray runs this only once the piece exists, and passes on its error otherwise."""
-        return self._moved
 
     @property
     def _buffer(self) -> BucketBuffer:
@@ -82,6 +84,8 @@ class Shard:
 class Coordinator:
     """Keeps the open round without its columns. An update is folded once every shard has it."""
 
+    _current: OpenRound
+
     def __init__(self, current: OpenRound, shards: list[Any], patience: float) -> None:
         self._shards = shards
         self._patience = patience
@@ -91,58 +95,88 @@ class Coordinator:
     def status(self) -> tuple[int, bool]:
         return self._current.round, self._current.is_complete or self._is_torn
 
+    def settings(self) -> Settings:
+        return self._current.settings
+
+    def configure(self, options: dict[str, Any]) -> None:
+        changed = self._current.reconfigured(options)
+        self._on_all("redeal", changed.buffer.dealing, changed.buffer.spilling)
+        self._current = changed
+
     def submit(
         self, client: ClientId, books: Bucket | str, pieces: list[Any], round: Any
     ) -> Receipt | None:
         current = self._current
-        if (refusal := current.refusal(client, round)) is not None:
+        refusal = current.refuse(client, round)
+        if refusal is not None:
             return refusal
         if current.is_full:
             return None
         if isinstance(books, Bucket):
-            staged = [s.stage.remote([p]) for s, p in zip(self._shards, pieces, strict=True)]
-            problems = [f"shard {i}: {why}" for i, why in enumerate(self._await(staged)) if why]
-            books = problems[0] if problems else books._replace(row=np.zeros(1))
+            books = self._stage(pieces) or books._replace(row=NO_VALUES.copy())
         receipt = current.admit(client, books, round)
         if receipt:
             self._on_all("fold", client, current.buffer.counts[client])
         return receipt
 
+    def set_reference(self, round: int, pieces: list[Any]) -> None:
+        """Take the pieces of a reference, or none if it is not finite."""
+        self._check_open(round)
+        if pieces:
+            problem = self._stage(pieces)
+            if problem:
+                raise ValueError(f"the reference did not reach every shard: {problem}")
+            self._on_all("keep_reference")
+        self._current.reference = Reference(NO_VALUES if pieces else None, is_given=True)
+
     def close(self, round: int) -> tuple[RoundResult, list[Array]]:
         """Return the result, whose value is a reference for each shard, and the integer leaves."""
+        self._check_open(round)
         current = self._current
-        if round != current.round:
-            raise ValueError(f"round {round} has been closed by another caller")
-        attackers = current.attackers()
+        layout = current.settings.layout
+        plan = current.plan(current.reference)
+        rng = current.solver_rng()
         discrete = current.buffer.sampled_discrete()
-        keep, settings = surely_honest(len(discrete), attackers), current.settings
-        variances = np.ones(len(settings.layout.continuous))
-        if attackers and is_solver(settings.rule) and len(variances) > 1:
-            variances = sum(self._on_all("variances")) / np.diff(settings.layout.edges).clip(min=1)
-        parts = self._on_all(
-            "grams", keep, variances if differ(variances) else np.ones_like(variances)
-        )
-        result, following = current.closed(joined_bands(parts, keep))
+        faults = current.reference.faults()
+        faults += warnings.about_indices(index_leaves(layout, discrete, None))
 
-        strays = tolerated(settings.rule, settings.layout, result.byzantine)
-        found = Survey(*np.logical_and.reduce(self._on_all("survey", strays)))
-        pieces = [shard.mean.remote(result.value, strays, found) for shard in self._shards]
-        moved = self._await([s.moved.remote(p) for s, p in zip(self._shards, pieces, strict=True)])
+        self._on_all("begin_closing")
+        leaves = Leaves.of(layout, plan.policy)
+        values = ShardedValues(self._ask_all, leaves, np.diff(layout.edges), faults)
+        points = values.points(plan, values.split(plan, rng))
+        result, following = current.closed_on(plan, points, values, rng)
+
+        pieces = [shard.value.remote() for shard in self._shards]
+        self._await([s.confirm.remote(p) for s, p in zip(self._shards, pieces, strict=True)])
         self._open(following)
-        certificate = replace(result._certificate, offset=math.hypot(*moved))
-        return replace(result, value=pieces, _certificate=certificate), medians(discrete)
+        return replace(result, value=pieces), bounded_medians(discrete, plan.attackers)
 
     def discard(self, round: int) -> None:
         if round == self._current.round:
             self._is_torn = False
             self._await(self._open(self._current.discarded()))  # A shard may still be restarting.
 
+    def _check_open(self, round: int) -> None:
+        if round != self._current.round:
+            raise ValueError(f"round {round} has been closed by another caller")
+
+    def _stage(self, pieces: list[Any]) -> str | None:
+        """Have each shard fetch its piece. Return the first reason to reject one."""
+        calls = [shard.stage.remote([p]) for shard, p in zip(self._shards, pieces, strict=True)]
+        for index, reason in enumerate(self._await(calls)):
+            if reason:
+                return f"shard {index}: {reason}"
+        return None
+
     def _open(self, current: OpenRound) -> list[Any]:
-        self._current, buffer = current, current.buffer
+        self._current = current
+        buffer = current.buffer
         # Only this call may be repeated on a shard that restarts: it starts from nothing.
         calls = (shard.open.options(max_task_retries=-1) for shard in self._shards)
-        arguments = buffer.buckets, buffer.secret, buffer.attackers, buffer.spilling, buffer.trusted
-        return [call.remote(*arguments) for call in calls]
+        return [call.remote(buffer.dealing, buffer.secret, buffer.spilling) for call in calls]
+
+    def _ask_all(self, question: str, *arguments: Any) -> Array:
+        return np.array(self._on_all("answer", question, *arguments))
 
     def _on_all(self, method: str, *arguments: Any) -> list[Any]:
         return self._await([getattr(shard, method).remote(*arguments) for shard in self._shards])
@@ -153,7 +187,8 @@ class Coordinator:
             try:
                 return ray.get(list(calls), timeout=self._patience)
             except RayError as error:
-                self._is_torn, cause = True, error
+                self._is_torn = True
+                cause = error
         raise RuntimeError(
             f"a shard failed and lost its columns of round {self._current.round}; call "
             f"discard_round() and have the clients submit again"

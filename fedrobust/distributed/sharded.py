@@ -11,13 +11,13 @@ import ray
 
 from fedrobust.checks import check_whole
 from fedrobust.distributed.handle import Handle
-from fedrobust.distributed.shard import Coordinator, Shard
-from fedrobust.rounds.trusted import checked_id
-from fedrobust.rules.registry import check_shardable
+from fedrobust.distributed.shard import NO_VALUES, Coordinator, ShardActor
+from fedrobust.rounds.policy import checked_id
+from fedrobust.rounds.result import RoundResult
 from fedrobust.rules.rule import ClientId
 from fedrobust.streaming.aggregator import Aggregator, open_round_of
 from fedrobust.streaming.buffer import Bucket
-from fedrobust.streaming.open_round import Receipt, RoundResult, screened
+from fedrobust.streaming.open_round import Receipt, screened
 from fedrobust.updates import Layout
 
 _NO_COLUMNS = Layout.like(0.0)
@@ -43,14 +43,14 @@ class ShardedAggregator(Handle):
         layout = self._settings.layout
         if check_whole("shards", shards, least=1) > layout.dimension:
             raise ValueError(f"shards={shards} exceeds the model's {layout.dimension} values")
-        check_shardable(self._settings.rule)
-        if layout.pairs:
-            raise ValueError("low_rank=True needs whole factors; use RemoteAggregator, not shards")
-        if open_round_of(aggregator).reasons:
+        policy = replace(self._settings.policy, is_sharded=True)
+        self._settings = replace(self._settings, policy=policy)
+        current = open_round_of(aggregator)
+        if current.reasons or current.reference.is_given:
             raise ValueError("the aggregator's open round must be empty; close or discard it first")
         edges = [layout.dimension * shard // shards for shard in range(shards + 1)]
         self.columns = [slice(start, stop) for start, stop in pairwise(edges)]
-        spread: Any = ray.remote(num_cpus=0, max_restarts=-1)(Shard)
+        spread: Any = ray.remote(num_cpus=0, max_restarts=-1)(ShardActor)
         # Ray spreads only actors that reserve something.
         spread = spread.options(scheduling_strategy="SPREAD", memory=2**20)
         self.shards = [
@@ -59,8 +59,9 @@ class ShardedAggregator(Handle):
             )
             for start, stop in pairwise(edges)
         ]
+        current = replace(current, settings=self._settings)
         coordinator: Any = ray.remote(num_cpus=0)(Coordinator)
-        self.actor = coordinator.remote(open_round_of(aggregator), self.shards, timeout / 2)
+        self.actor = coordinator.remote(current, self.shards, timeout / 2)
 
     def submit(
         self, client_id: ClientId, update: Any, *, count: float = 1, round: int | None = None
@@ -70,7 +71,7 @@ class ShardedAggregator(Handle):
         if isinstance(checked, str):
             return self._send(client_id, checked, [], round)
         pieces = [checked.row[columns] for columns in self.columns]
-        return self._send(client_id, checked._replace(row=np.zeros(1)), pieces, round)
+        return self._send(client_id, checked._replace(row=NO_VALUES), pieces, round)
 
     def submit_pieces(
         self,
@@ -89,19 +90,32 @@ class ShardedAggregator(Handle):
             return self._send(client_id, f"expected {len(self.columns)} pieces", [], round)
         return self._send(client_id, screened(_NO_COLUMNS, 0.0, count), pieces, round)
 
-    def close_round(self, *, gather: bool = True) -> RoundResult:
-        """As `Aggregator.close_round`. Without `gather`, the value is a reference per shard."""
-        answer: tuple[RoundResult, list[Any]] = self._call("close", self._awaited_round())
+    def set_reference(self, update: Any) -> None:
+        """As `Aggregator.set_reference`."""
+        self._send_reference(update, self.round)
+
+    def close_round(self, *, gather: bool = True, reference: Any = None) -> RoundResult:
+        """As `Aggregator.close_round`. Without `gather`, the value is an `ObjectRef` per shard."""
+        round = self.round
+        if reference is not None:
+            self._send_reference(reference, round)
+        self._await_round(round)
+        answer: tuple[RoundResult, list[Any]] = self._call("close", round)
         result, discrete = deepcopy(answer)  # Arrays from the object store are read-only.
         if not gather:
             return result
         row = np.concatenate(ray.get(result.value, timeout=self._timeout))
-        return replace(result, value=self._settings.layout.rebuild(row, [discrete]))
+        return replace(result, value=self._settings.layout.rebuild(row, discrete))
 
     def shutdown(self) -> None:
         """End the coordinating actor and the shards. Leaving a `with` block does the same."""
         for actor in (self.actor, *self.shards):
             ray.kill(actor)
+
+    def _send_reference(self, update: Any, round: int) -> None:
+        row = self._settings.screened_reference(update).row
+        pieces = [] if row is None else [ray.put(row[columns]) for columns in self.columns]
+        self._call("set_reference", round, pieces)
 
     def _send(
         self, client_id: ClientId, books: Bucket | str, pieces: Sequence[Any], round: int | None

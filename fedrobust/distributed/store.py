@@ -1,20 +1,21 @@
 """A folder that an aggregator restarts from: a checkpoint, and a journal of the updates since."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from fedrobust.rounds.policy import NO_BUCKETS
+from fedrobust.rounds.result import RoundResult
+from fedrobust.rules.registry import describe_rule
 from fedrobust.rules.rule import ClientId
 from fedrobust.streaming.archive import CheckpointError, read_archive, write_archive
 from fedrobust.streaming.buffer import Bucket
-from fedrobust.streaming.checkpoint import (
-    as_bucket,
-    describe_settings,
-    load_checkpoint,
-    save_checkpoint,
-)
-from fedrobust.streaming.open_round import OpenRound, RoundResult
+from fedrobust.streaming.checkpoint import as_bucket, load_checkpoint, save_checkpoint
+from fedrobust.streaming.open_round import OpenRound
+from fedrobust.streaming.settings import Settings
+from fedrobust.streaming.stored_settings import describe_settings
 
 _LOCK_SECONDS = 5  # A killed predecessor may still be on its way out.
 
@@ -28,31 +29,45 @@ class Store:
 
     def open(self, fresh: OpenRound) -> tuple[OpenRound, RoundResult | None]:
         """Return what the folder holds, or start it with `fresh`."""
-        self._journal.mkdir(parents=True, exist_ok=True)
-        try:
-            self._lock.acquire(timeout=_LOCK_SECONDS)
-        except Timeout:
-            raise RuntimeError(f"another aggregator is using {self.checkpoint.parent}") from None
+        self._acquire()
         if not self.checkpoint.exists():
             self.save(fresh, None)
             return fresh, None
-        rule, spilling = None if _is_named(fresh) else fresh.settings.rule, fresh.settings.spilling
-        stored, last = load_checkpoint(self.checkpoint, rule, spilling.folder if spilling else None)
-        if changed := _differences(stored, fresh):
+        stored, last = self.resume(fresh.settings)
+        changed = _differences(stored.settings, fresh.settings)
+        if changed:
             raise CheckpointError(
                 f"{self.checkpoint} was saved with another {', '.join(changed)}; pass the same "
-                f"settings to resume it, or use a new folder"
+                f"settings to resume it, and then call configure, or use a new folder"
             )
+        return stored, last
+
+    def resume(self, settings: Settings) -> tuple[OpenRound, RoundResult | None]:
+        """Return what the folder holds. The `settings` supply what no file can: code and paths."""
+        self._acquire()
+        rule = settings.policy.rule
+        own_rule = rule if describe_rule(rule) is None else None
+        stored, last = load_checkpoint(self.checkpoint, own_rule, settings.limits.folder)
         for entry in sorted(self._journal.glob("*.update")):
             self.journalled = int(entry.stem) + 1
             with read_archive(entry) as (opened, client, update, round):
-                if opened == stored.round:  # What the checkpoint has already is a duplicate.
+                # The checkpoint may have it already.
+                if opened == stored.round and client not in stored.sent:
                     stored.admit(client, as_bucket(update, stored.settings.layout), round)
         return stored, last
 
-    def record(self, current: OpenRound, client: ClientId, update: Bucket, round: int) -> None:
+    @contextmanager
+    def recording(
+        self, current: OpenRound, client: ClientId, update: Bucket, round: int
+    ) -> Iterator[None]:
+        """Journal an update, and take it out again unless the block admits it."""
         entry = self._journal / f"{self.journalled:012}.update"
         write_archive(entry, [current.round, client, update, round], tidy=False)  # `save` does.
+        try:
+            yield
+        except BaseException:
+            entry.unlink()
+            raise
         self.journalled += 1
 
     def save(self, current: OpenRound, last: RoundResult | None) -> None:
@@ -62,22 +77,38 @@ class Store:
                 spent.unlink()
         self.journalled = 0
 
+    def _acquire(self) -> None:
+        self._journal.mkdir(parents=True, exist_ok=True)
+        try:
+            self._lock.acquire(timeout=_LOCK_SECONDS)
+        except Timeout:
+            raise RuntimeError(f"another aggregator is using {self.checkpoint.parent}") from None
 
-def _is_named(current: OpenRound) -> bool:
-    return describe_settings(current.settings)["rule"] is not None
 
-
-def _differences(stored: OpenRound, fresh: OpenRound) -> list[str]:
+def _differences(stored: Settings, fresh: Settings) -> list[str]:
+    """Name the settings that differ, each with its stored value."""
+    old = describe_settings(stored)
+    new = describe_settings(fresh)
+    ignored = {"layout", "spilling", "asked"}
+    if _may_keep_buckets(stored, fresh):
+        ignored.add("buckets")
+    changed = [f"{name} ({old[name]!r})" for name in new.keys() - ignored if old[name] != new[name]]
     # Only the leaves must match: older releases described containers and masks in less detail.
-    old, new = (
-        describe_settings(each) | {"layout": ([*each.layout.leaves.items()], each.layout.pairs)}
-        for each in (stored.settings, fresh.settings)
-    )
-    # A folder keeps the buckets that it began with, even where spilling would now allow more.
-    spilling = fresh.settings.spilling
-    is_resized = spilling and spilling.is_required and not stored.settings.spilling
-    is_resized = is_resized and new["buckets"] > old["buckets"]
-    # The automatic number also follows the row's length, and version 2's lack small integers.
-    is_older = stored.settings.layout.dimension != fresh.settings.layout.dimension
-    free = ("spilling", "buckets") if is_resized or is_older else ("spilling",)
-    return [name for name in new if old[name] != new[name] and name not in free]
+    has_same_leaves = list(stored.layout.leaves.items()) == list(fresh.layout.leaves.items())
+    if not (has_same_leaves and stored.layout.pairs == fresh.layout.pairs):
+        changed.append("layout")
+    return sorted(changed)
+
+
+def _may_keep_buckets(stored: Settings, fresh: Settings) -> bool:
+    """A folder keeps the buckets that it began with, where a later release would choose others."""
+    if fresh.policy.buckets != "auto":
+        return False
+    spilling = fresh.sizing.spilling
+    spills_now = spilling is not None and spilling.is_required and not stored.sizing.spilling
+    has_room_for_more = spills_now and fresh.sizing.buckets > stored.sizing.buckets
+    # The number follows the row's length, and version 2's rows lack small integers.
+    has_shorter_rows = stored.layout.dimension != fresh.layout.dimension
+    # Before version 5, a solver behind a step had no buckets.
+    had_none = stored.sizing.buckets == NO_BUCKETS and fresh.limits.memory is None
+    return has_room_for_more or has_shorter_rows or had_none

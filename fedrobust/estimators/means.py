@@ -14,9 +14,12 @@ from fedrobust.estimators.scales import Namer, Scales, about_scales
 from fedrobust.estimators.standardized import Standardized
 from fedrobust.geometry import Array
 from fedrobust.geometry.cloud import lengths
+from fedrobust.rounds.batch import run_batch
 from fedrobust.rounds.budget import attackers_among, buckets_for_tails
+from fedrobust.rounds.policy import Diagnostics, Policy
 from fedrobust.rounds.result import Result
-from fedrobust.rounds.run import run_round
+from fedrobust.rounds.run import Memory
+from fedrobust.rounds.warnings import CodedWarning
 from fedrobust.rules.classical.coordinate import Median
 from fedrobust.rules.registry import find_solver
 from fedrobust.rules.rule import Decision, Round, Rule, expanded
@@ -126,10 +129,14 @@ def estimate(
         rule = _PrunedByMedian(rule, math.ceil(_PRUNED_SHARE * for_tails))
     batch, rng = screen_batch(matrix, None, outliers), np.random.default_rng(seed)
     rule = Standardized(rule) if standardize else rule
-    result, memory = run_round(rule, batch, attackers=outliers, buckets=buckets, rng=rng)
+    policy = Policy(outliers, rule, buckets, is_table=True, diagnostics=Diagnostics.SPREAD)
+    result, memory = run_batch(
+        policy, batch, clients=range(len(matrix)), attackers=outliers, memory=Memory(), rng=rng
+    )
     rows = matrix.reshape(len(matrix), -1)
     if not standardize:
-        return replace(result, warnings=list(about_scales(rows, names)) if outliers else []), None
+        notes = list(about_scales(rows, names)) if outliers else []
+        return replace(result, warnings=notes), None
     (scales, distances), weights = memory.state, result.weights
     if result.rejected:
         rows, weights = (np.delete(a, list(result.rejected), axis=0) for a in (rows, weights))
@@ -140,14 +147,15 @@ def estimate(
     notes = list(scales.notes(rows, weights, names))
     far = np.count_nonzero(distances > _FAR * max(np.median(distances), 1))
     if far > outliers > 0:
-        notes.append(f"{far} rows lie far from the rest, but eps covers only {outliers}; raise it.")
+        alarm = f"{far} rows lie far from the rest, but eps covers only {outliers}; raise it."
+        notes.append(CodedWarning("over_budget", alarm))
     return replace(result, warnings=notes), distances
 
 
 def _warned(result: Result) -> Result:
-    for sentence in result.warnings:
-        if "standardize=True" in sentence:
-            warnings.warn(sentence, stacklevel=3)
+    for warning in result.warnings:
+        if warning.code == "scales_differ":
+            warnings.warn(warning, stacklevel=3)
     return result
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fedrobust.geometry import Array
+from fedrobust.rounds.warnings import CodedWarning
 
 Namer = Callable[[Any], str]  # from the index of a column
 
@@ -48,7 +49,7 @@ class Scales:
         scaled /= self.scales
         return scaled.clip(-_FARTHEST, _FARTHEST, out=scaled)
 
-    def notes(self, rows: Array, weights: Array, name: Namer) -> Iterator[str]:
+    def notes(self, rows: Array, weights: Array, name: Namer) -> Iterator[CodedWarning]:
         """Say how the events fared, since nothing tells a rare one from a corrupt value."""
         kept, lost = [], []
         for column in np.flatnonzero(self.is_tied):
@@ -62,11 +63,15 @@ class Scales:
                 elif share < 0.25:
                     kept.append(f"{name(column)} ({share:.2%} of the rows)")
         if kept:
-            yield f"Took the rare values in {_listed(kept)} for real events, not for outliers."
+            yield CodedWarning(
+                "rare_values_kept",
+                f"Took the rare values in {_listed(kept)} for real events, not for outliers.",
+            )
         if lost:
-            yield (
+            yield CodedWarning(
+                "rare_values_dropped",
                 f"The rows with rare values in {_listed(lost)} look like outliers. If they are "
-                f"real events, use the plain mean there."
+                f"real events, use the plain mean there.",
             )
 
 
@@ -80,7 +85,7 @@ def _event_scale(offsets: Array) -> float:
     return float(np.exp(middle + 2 * np.median(np.abs(logs - middle)) / _MAD_PER_DEVIATION))
 
 
-def about_scales(matrix: Array, name: Namer) -> Iterator[str]:
+def about_scales(matrix: Array, name: Namer) -> Iterator[CodedWarning]:
     """Warn if a narrow column could hide its outliers behind a wide one."""
     row_step, column_step = (-(-size // _MOST_COMPARED) for size in matrix.shape)
     sample = matrix[::row_step, ::column_step].astype(float) / 4
@@ -89,11 +94,12 @@ def about_scales(matrix: Array, name: Namer) -> Iterator[str]:
     spreads = np.subtract(*np.quantile(sample, [0.8, 0.2], axis=0))
     wide, narrow = spreads.argmax(), np.where(spreads > 0, spreads, np.inf).argmin()
     if spreads[wide] / _WIDE_RATIO > spreads[narrow]:
-        yield (
+        yield CodedWarning(
+            "scales_differ",
             f"The columns' scales differ widely: {name(wide * column_step)} varies "
             f"{float(spreads[wide]) / float(spreads[narrow]):.3g} times as much as "
             f"{name(narrow * column_step)}, whose outliers may go unseen. If their units differ, "
-            f"pass standardize=True."
+            f"pass standardize=True.",
         )
 
 

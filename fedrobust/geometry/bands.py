@@ -53,6 +53,9 @@ class BandedPoints(Points):
     def mix(self, mixing: Any) -> Points:
         return self._each(lambda points: Points.mix(points, mixing))
 
+    def average(self, mixing: Array) -> Points:
+        return self._each(lambda points: Points.average(points, mixing))
+
     def gram(self, keep: int) -> Gram:
         if self._is_summed and keep not in self._accurate_for:
             self._gram = summed([band.points.gram(keep) for band in self.bands], keep)
@@ -82,9 +85,9 @@ def banded(points: Points, edges: Sequence[int], rng: np.random.Generator) -> Po
     return BandedPoints(points, split(points, edges, variances)) if differ(variances) else points
 
 
-def differ(variances: Array) -> bool:
+def differ(variances: Array, ratio: float = _BAND_RATIO) -> bool:
     least = variances.min(where=variances > 0, initial=np.inf)
-    return bool(variances.max() / _BAND_RATIO > least)
+    return bool(variances.max() / ratio > least)
 
 
 def joined_bands(shards: Sequence[dict[int, tuple[float, int, Gram]]], keep: int) -> Points:

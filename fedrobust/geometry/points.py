@@ -69,7 +69,9 @@ class Points:
             return self
         chosen = np.flatnonzero(mask)
         gram = self._gram and self._gram.select(chosen)
-        return Points(self.rows.select(chosen), gram, self._frame, self.sketch)
+        selected = Points(self.rows.select(chosen), gram, self._frame, self.sketch)
+        selected.has_coordinates = self.has_coordinates
+        return selected
 
     def mix(self, mixing: Any) -> "Points":
         """Return the points `mixing @ rows`, for a dense or sparse matrix."""
@@ -78,7 +80,9 @@ class Points:
     def average(self, mixing: Array) -> "Points":
         """Mix with rows that sum to 1, so that a Gram matrix at hand carries over."""
         gram = self._gram and self._gram.averaged(mixing)
-        return Points(MixedRows(self.rows, mixing), gram, sketch=self.sketch)
+        averaged = Points(MixedRows(self.rows, mixing), gram, sketch=self.sketch)
+        averaged.has_coordinates = self.has_coordinates
+        return averaged
 
     def mean(self, weights: Array) -> Array:
         """Return the mean under weights that sum to 1."""
@@ -149,6 +153,13 @@ class Points:
                 break
             self._frame = Frame(self.mean(core / core.sum()), self._frame.scale)
         return distances
+
+    @property
+    def distance_unit(self) -> float:
+        """The length that is 1 in the distances that `distances_from_core` last gave."""
+        measured = self._gram if self._uses_gram else self._frame
+        assert measured, "nothing has been measured yet"
+        return measured.scale
 
     def squared_distances(self, frame: Frame) -> Array:
         """Return squared distances from the frame's centre, in its unit."""

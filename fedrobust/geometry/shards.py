@@ -16,8 +16,9 @@ _FAR = 1e300
 def summed(grams: Sequence[Gram], keep: int) -> Gram:
     """Add Gram matrices of column ranges, each of which has its own centre and scale."""
     # A range in which the majority coincides has its scale set by the others, perhaps attackers.
-    telling = [gram for gram in grams if kth_smallest(gram.from_medoid(keep), keep) > 0] or grams
-    scale = max(gram.scale for gram in telling)
+    telling = [gram.scale for gram in grams if kth_smallest(gram.from_medoid(keep), keep) > 0]
+    # If it coincides in all, the nearest other point must still come out at a distance.
+    scale = max(telling) if telling else min(gram.scale for gram in grams)
     with np.errstate(all="ignore"):
         shifts = [2 * round(math.log2(gram.scale) - math.log2(scale)) for gram in grams]
         parts = [np.ldexp(gram.matrix, shift) for gram, shift in zip(grams, shifts, strict=True)]

@@ -1,8 +1,7 @@
 """What every adapter does with a round's replies, in terms that are free of its host."""
 
 import os
-import secrets
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -10,30 +9,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fedrobust.checks import check_whole
-from fedrobust.geometry import Array
+from fedrobust.checks import QuorumError
+from fedrobust.integrations._reporting import Reporter
 from fedrobust.rounds import warnings
-from fedrobust.rounds.budget import (
-    Buckets,
-    Sketching,
-    attackers_among,
-    bucket_count,
-    check_byzantine,
-    check_size,
-    check_sketch,
-)
-from fedrobust.rounds.log import append_round
-from fedrobust.rounds.products import check_low_rank
-from fedrobust.rounds.reference import flat_reference
-from fedrobust.rounds.run import Memory, run_round
-from fedrobust.rounds.trusted import check_trusted
-from fedrobust.rules.history import with_history
-from fedrobust.rules.registry import find_rule
-from fedrobust.rules.rule import ClientId, Rule
-from fedrobust.solvers import Solver
+from fedrobust.rounds.batch import run_batch
+from fedrobust.rounds.policy import Policy
+from fedrobust.rounds.run import Memory
+from fedrobust.rounds.verdicts import Verdict
+from fedrobust.rules.rule import ClientId
+from fedrobust.streaming.aggregator import entropy_from
 from fedrobust.streaming.archive import read_archive, write_archive
-from fedrobust.streaming.checkpoint import describe_memory, described_memory
-from fedrobust.updates import BadUpdate, Batch, Layout, require_some
+from fedrobust.streaming.state import describe_memory, described_memory
+from fedrobust.updates import Batch, Layout, require_some
 from fedrobust.updates.batch import listed_batch, majority_layout, screen_counts, screen_each
 from fedrobust.updates.tree import Tree, take_apart
 
@@ -49,18 +36,20 @@ class Merged(NamedTuple):
     """A round's outcome. Without a `model`, the global one stays. `notices` are for the log."""
 
     model: Any
-    weights: dict[ClientId, float]
-    rejected: dict[ClientId, str]
+    verdicts: dict[ClientId, Verdict]
     notices: list[str]
 
+    @property
+    def rejected(self) -> dict[ClientId, str]:
+        return {node: own.reason for node, own in self.verdicts.items() if own.reason is not None}
+
     def diagnostics(self, *, reasons: bool) -> dict[str, Any]:
-        return {
-            "fedrobust/rejected": len(self.rejected),
-            **{
-                f"fedrobust/rejected/{n}": why if reasons else 1 for n, why in self.rejected.items()
-            },
-            **{f"fedrobust/weight/{node}": weight for node, weight in self.weights.items()},
-        }
+        found: dict[str, Any] = {"fedrobust/rejected": len(self.rejected)}
+        for node, reason in self.rejected.items():
+            found[f"fedrobust/rejected/{node}"] = reason if reasons else 1
+        for node, verdict in self.verdicts.items():
+            found[f"fedrobust/weight/{node}"] = verdict.weight
+        return found
 
 
 class Defence:
@@ -74,42 +63,26 @@ class Defence:
 
     def __init__(
         self,
+        policy: Policy,
         *,
-        byzantine: int | float,
-        rule: str | Rule | Solver = "filter",
-        buckets: Buckets = "auto",
-        seed: int | None = None,
-        history: bool = True,
-        sketch: Sketching = "auto",
-        low_rank: bool = False,
-        trusted: Iterable[ClientId] | None = None,
-        log: str | os.PathLike[str] | None = None,
+        seed: int | None,
+        log: str | os.PathLike[str] | None,
+        has_reference: bool,
     ) -> None:
-        self.byzantine, self._sketch = check_byzantine(byzantine), check_sketch(sketch)
-        self.rule = with_history(find_rule(rule)) if history else find_rule(rule)
-        self._buckets, self._low_rank = buckets, low_rank
-        self._trusted = {str(node) for node in check_trusted(trusted)}
-        self._entropy = (
-            secrets.randbits(128) if seed is None else check_whole("seed", seed, least=0)
-        )
-        self._log = None if log is None else Path(log)
-        self._memory, self._round, self._dimension = Memory(), 0, 0
-        self._said: set[str] = set()
+        policy.check_reference(is_given=has_reference)
+        self.policy = policy
+        self.reporter = Reporter(log)
         self.model: Any = None
-        self.is_vouched_for, self.sampled = True, 0
-        least_attackers = self.byzantine if isinstance(self.byzantine, int) else 1
-        self.least_nodes = self.rule.least_updates(least_attackers)
-        bucket_count(buckets, self.rule, least_attackers)
-        if low_rank:
-            check_low_rank(self.rule, buckets)
-        if self._log and not self._log.parent.is_dir():
-            raise ValueError(f"log must be a file in a folder that exists, got {str(log)!r}")
+        self.is_vouched_for = True
+        self.sampled = 0
+        self._entropy = entropy_from(seed)
+        self._memory = Memory()
+        self._round = 0
+        self._dimension = 0
 
     def attackers(self, nodes: int) -> int:
-        """Attackers answer first, so a fraction refers to all that were asked."""
-        if isinstance(self.byzantine, int):
-            return self.byzantine
-        return attackers_among(max(nodes, self.sampled, 1), self.byzantine)
+        """Return the budget as a count, however few `nodes` have answered."""
+        return self.policy.stated_attackers(max(nodes, self.sampled, 1))
 
     def merge(
         self,
@@ -118,122 +91,110 @@ class Defence:
         reference: Any = None,
         *,
         are_changes: bool = False,
+        refused: Mapping[ClientId, str] | None = None,
     ) -> Merged:
-        """Aggregate whole models, or changes to one. Nothing that they hold makes this raise."""
-        nodes, rejected = list(replies), dict[int, str]()
+        """Aggregate whole models, or changes to one.
+
+        Nothing that the nodes send makes this raise. The operator's own mistakes do.
+
+        Args:
+            refused: Why some replies are no part of the round, as duplicates and late ones.
+        """
+        nodes = list(replies)
+        rejected: dict[int, str] = {}
         try:
             attackers = self._budget(len(nodes))
-            batch, origin = self.screen(replies, rejected)
-        except ValueError as error:
-            return self._void(round, nodes, rejected, error)
-        assert batch.layout
-        if reference is not None:
-            flat_reference(batch.layout, reference)  # A fault in it is the server's, and raises.
-        dimension = batch.layout.dimension
-        is_bucketed = not self._low_rank and (
-            isinstance(self.byzantine, int) or self._buckets != "auto"
-        )
-        try:
-            result, self._memory = run_round(
-                self.rule,
-                replace(batch, ids=nodes, trusted=self._trusted_among(nodes)),
+            batch = self.screen(replies, rejected)
+            dimension = batch.layout.dimension
+            result, memory = run_batch(
+                self._policy_for(nodes),
+                batch,
+                clients=nodes,
                 attackers=attackers,
-                buckets=bucket_count(self._buckets, self.rule, attackers, dimension)
-                if is_bucketed
-                else len(nodes),
-                rng=np.random.default_rng([self._entropy, self._round]),
                 memory=self._memory if dimension == self._dimension else Memory(),
-                sketch=self._sketch,
+                rng=np.random.default_rng([self._entropy, self._round]),
                 reference=reference,
-                origin=None if are_changes else origin,
-                stated=self.byzantine,
+                origin=None if are_changes else self.model,
             )
-        except ValueError as error:
-            return self._void(round, nodes, rejected, error)
-        self._round, self._dimension, self.is_vouched_for = self._round + 1, dimension, True
-        merged = self._reported(round, nodes, result.weights, result.rejected, result.warnings)
-        return merged._replace(model=result.value)
+        except QuorumError as shortage:
+            verdicts = {node: Verdict(0.0, 0.0, rejected.get(i)) for i, node in enumerate(nodes)}
+            return self.void(round, verdicts, shortage, refused)
+        self._memory = memory
+        self._round += 1
+        self._dimension = dimension
+        self.is_vouched_for = True
+        verdicts = dict(zip(nodes, result.verdicts.values(), strict=True))
+        said = result.warnings
+        notices = self.reporter.report(round, verdicts, result.byzantine, said, refused or {})
+        return Merged(result.value, verdicts, notices)
 
-    def screen(
-        self, replies: Mapping[ClientId, Reply], rejected: dict[int, str]
-    ) -> tuple[Batch, Array | None]:
-        """Return the well-formed replies, and the model that they changed if the rule needs it."""
-        counts, contents = zip(*replies.values(), strict=True)
-        rejected |= {index: why for index, why in enumerate(contents) if isinstance(why, str)}
+    def void(
+        self,
+        round: int | None,
+        verdicts: dict[ClientId, Verdict],
+        cause: object,
+        refused: Mapping[ClientId, str] | None = None,
+    ) -> Merged:
+        """Report a round that gives no aggregate."""
+        said = [warnings.round_void(cause)]
+        notices = self.reporter.report(round, verdicts, None, said, refused or {})
+        return Merged(None, verdicts, notices)
+
+    def screen(self, replies: Mapping[ClientId, Reply], rejected: dict[int, str]) -> Batch:
+        """Return the well-formed replies.
+
+        Raises:
+            QuorumError: If none is well formed. `rejected` then says why.
+        """
+        counts = [reply.examples for reply in replies.values()]
+        contents = dict(enumerate(reply.content for reply in replies.values()))
+        rejected |= {index: why for index, why in contents.items() if isinstance(why, str)}
         claimed = screen_counts(counts, len(counts), rejected)
-        trees = screen_each(take_apart, dict(enumerate(contents)), rejected)
+        trees = screen_each(take_apart, contents, rejected)
         require_some(len(counts) - len(rejected), rejected.values())
-        layout, origin = self._layout(list(trees.values()), self.attackers(len(counts))), None
-        if self.rule.needs_coordinates:
-            with suppress(BadUpdate):
-                origin = layout.copy_row(self.model)[0]
-        return listed_batch(layout, trees, claimed, rejected), origin
-
-    def once(self, sentences: Iterable[str]) -> list[str]:
-        """Return the sentences on subjects that have not come up before."""
-        fresh = {warnings.subject(sentence): sentence for sentence in sentences}
-        fresh = {subject: said for subject, said in fresh.items() if subject not in self._said}
-        self._said |= fresh.keys()
-        return list(fresh.values())
+        layout = self._layout(list(trees.values()), self.attackers(len(counts)))
+        return listed_batch(layout, trees, claimed, rejected)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         progress = {"entropy": self._entropy, "round": self._round, "dimension": self._dimension}
-        write_archive(Path(path), {"adapter": progress, **describe_memory(self._memory, self.rule)})
+        memory = describe_memory(self._memory, self.policy)
+        write_archive(Path(path), {"adapter": progress, **memory})
 
     def load(self, path: str | os.PathLike[str]) -> None:
         with read_archive(Path(path)) as content:
             progress = [int(content["adapter"][key]) for key in ("entropy", "round", "dimension")]
-            self._memory = described_memory(content, self.rule)
+            self._memory = described_memory(content, self.policy)
         self._entropy, self._round, self._dimension = progress
 
     def _budget(self, nodes: int) -> int:
-        attackers = self.attackers(nodes)
-        check_size(self.rule, nodes, max(attackers, bool(self.byzantine)))
+        attackers = self.policy.attackers(nodes, self.sampled)
+        if self.policy.byzantine and not attackers:  # A fraction must never come to a plain mean.
+            replace(self.policy, byzantine=1, buckets="auto").attackers(nodes)
         return attackers
 
-    def _trusted_among(self, nodes: list[ClientId]) -> frozenset[ClientId]:
-        return frozenset(node for node in nodes if str(node) in self._trusted)
+    def _policy_for(self, nodes: list[ClientId]) -> Policy:
+        """A host's ids are numbers in one API and text in another, so they match by spelling."""
+        spelt = {str(node): node for node in nodes}
+        trusted = frozenset(spelt.get(str(client), client) for client in self.policy.trusted)
+        return replace(self.policy, trusted=trusted)
 
     def _layout(self, trees: list[Tree], attackers: int) -> Layout:
         """The server's model decides, unless the nodes train some other set of arrays."""
+        low_rank = self.policy.low_rank
         known = None
-        if self.model and (self.is_vouched_for or self._low_rank):
+        if self.model and (self.is_vouched_for or low_rank):
             with suppress(TypeError, ValueError):
-                known = Layout.like(self.model, low_rank=self._low_rank)
-        if self._low_rank and not known:
+                known = Layout.like(self.model, low_rank=low_rank)
+        if low_rank and not known:
             raise ValueError("low_rank=True needs a global model with lora_A and lora_B pairs")
         if known:
             matching = sum(tree.leaves.keys() == known.leaves.keys() for tree in trees)
-            if self._low_rank or matching > attackers or 2 * matching >= len(trees):
+            if low_rank or matching > attackers or 2 * matching >= len(trees):
                 return known
         try:
             voted = majority_layout(trees, len(trees), min(attackers, len(trees) - 1))
         except ValueError:
             if known:
                 return known
-            raise ValueError("no majority of the replies agrees on keys and shapes") from None
+            raise QuorumError("no majority of the replies agrees on keys and shapes") from None
         return voted.with_infinities(trees, least=len(trees) // 2 + 1)
-
-    def _void(
-        self, round: int | None, nodes: list[ClientId], rejected: dict[int, str], error: Exception
-    ) -> Merged:
-        reason = f"The global model is kept for this round: {error}."
-        self._said.discard(warnings.subject(reason))
-        return self._reported(round, nodes, np.zeros(len(nodes)), rejected, [reason])
-
-    def _reported(
-        self,
-        round: int | None,
-        nodes: list[ClientId],
-        weights: Array,
-        rejected: dict[int, str],
-        said: list[str],
-    ) -> Merged:
-        reasons = {nodes[index]: why for index, why in rejected.items()}
-        if self._log:
-            try:
-                append_round(self._log, round, nodes, weights.tolist(), rejected, said)
-            except (OSError, ValueError) as error:  # A full disk must not end the training.
-                said = [*said, f"The log cannot be written: {error}."]
-        notices = self.once(said) + [f"Rejected {n!r}: {why}." for n, why in reasons.items()]
-        return Merged(None, dict(zip(nodes, weights.tolist(), strict=True)), reasons, notices)

@@ -8,7 +8,7 @@ from typing import Any
 from fedrobust.integrations import _needs
 from fedrobust.integrations._defence import Defence, Reply
 from fedrobust.integrations._metrics import Claims, combined, credible, weighted_means
-from fedrobust.rounds.budget import Buckets
+from fedrobust.rounds.policy import Buckets, Policy, Sketching
 from fedrobust.rules.rule import ClientId
 
 with _needs("nvflare", "nvflare"):
@@ -45,20 +45,26 @@ class RobustAggregator(ModelAggregator):  # type: ignore[misc]
         history: bool = True,
         trusted: list[str] | None = None,
         log: str | None = None,
+        sketch: Sketching = "auto",
+        frozen: Any = "auto",
+        low_rank: bool = False,
     ) -> None:
         super().__init__()
         if not isinstance(rule, str):
             raise TypeError("NVFlare writes the job as JSON, so rule must be a name")
-        self._defence = Defence(
+        policy = Policy.of(
             byzantine=byzantine,
             rule=rule,
             buckets=buckets,
-            seed=seed,
             history=history,
             trusted=trusted,
-            log=log,
+            sketch=sketch,
+            frozen=frozen,
+            low_rank=low_rank,
         )
-        self.byzantine, self.rule, self.buckets = self._defence.byzantine, rule, buckets
+        self._defence = Defence(policy, seed=seed, log=log, has_reference=False)
+        self.sketch, self.frozen, self.low_rank = sketch, frozen, low_rank
+        self.byzantine, self.rule, self.buckets = policy.byzantine, rule, buckets
         self.seed, self.history = seed, history
         self.trusted = None if trusted is None else sorted(map(str, trusted))
         self.log = None if log is None else str(log)
@@ -96,7 +102,7 @@ class RobustAggregator(ModelAggregator):  # type: ignore[misc]
         }
         attackers = self._defence.attackers(len(sites))
         metrics, said = combined(credible(claims, attackers), attackers, weighted_means)
-        for sentence in merged.notices + self._defence.once(said):
+        for sentence in merged.notices + self._defence.reporter.once(said):
             logging.getLogger(__name__).warning("fedrobust: %s", sentence)
         if merged.model is None:
             return FLModel(ParamsType.DIFF, params={})

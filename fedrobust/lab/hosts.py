@@ -15,8 +15,8 @@ from fedrobust.lab.client import Client, Server, deal_shards
 from fedrobust.lab.data import Data
 from fedrobust.lab.scene import Poison, Scene
 from fedrobust.lab.settings import Settings
+from fedrobust.rounds.result import RoundResult
 from fedrobust.streaming.aggregator import Aggregator
-from fedrobust.streaming.open_round import RoundResult
 
 _AGGREGATES_SHOWN = 50
 
@@ -177,6 +177,8 @@ def conduct(
     aggregator: Aggregator, leaves: Leaves, batches: Sequence[Messages]
 ) -> RoundResult | None:
     """Run one round. One that too few clients turn up for is discarded."""
+    if batches[0].reference is not None:
+        aggregator.set_reference(leaves.split(batches[0].reference))
     for batch in batches:
         for (client, round), count, row in zip(*batch[:3], strict=True):
             if result := aggregator.submit(
@@ -184,8 +186,6 @@ def conduct(
             ).result:
                 return leaves.joined(result)
     if aggregator.can_close:
-        own = batches[0].reference
-        reference = None if own is None else leaves.split(own)
-        return leaves.joined(aggregator.close_round(reference=reference))
+        return leaves.joined(aggregator.close_round())
     aggregator.discard_round()
     return None

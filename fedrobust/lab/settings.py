@@ -18,7 +18,7 @@ from fedrobust.lab.data import Data, Samples
 from fedrobust.lab.sampling import Sampling
 from fedrobust.lab.torch_task import TorchTask
 from fedrobust.rounds.budget import attackers_among, check_byzantine, check_size
-from fedrobust.rounds.reference import takes_reference
+from fedrobust.rounds.policy import Policy
 from fedrobust.rules.registry import RULES
 from fedrobust.solvers.caps import largest_minority
 from fedrobust.streaming.aggregator import Aggregator
@@ -125,7 +125,7 @@ class Settings(BaseModel):
     def uses_reference(self) -> bool:
         options = self.rule.value
         is_offered = self.reference_samples > 0 and options["reference"]
-        return is_offered and takes_reference(options["rule"])
+        return is_offered and Policy(0, options["rule"]).takes_reference
 
     @property
     def reference_pool(self) -> Array:
@@ -201,8 +201,6 @@ class Settings(BaseModel):
             raise ValueError("fltrust needs the server's own update; set reference_samples")
         if not self.reference_samples:
             return self
-        if self.mode.value:
-            raise ValueError("a buffer closes by itself, with no reference; use synchronous rounds")
         if self.reference_samples > (rows := len(self.reference_pool)):
             raise ValueError(f"reference_samples exceeds the {rows} training rows to draw from")
         return self

@@ -20,7 +20,7 @@ from fedrobust.lab.components import Component
 from fedrobust.lab.hosts import AggregatorHost, ClientHost, Leaves
 from fedrobust.lab.outcomes import Outcome, Record
 from fedrobust.lab.settings import Settings
-from fedrobust.streaming.open_round import RoundResult
+from fedrobust.rounds.result import RoundResult
 
 _SIDE_BY_SIDE = 16
 

@@ -1,27 +1,18 @@
 """One round in one call."""
 
+import inspect
+import warnings
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from fedrobust.geometry import Array
-from fedrobust.rounds.budget import (
-    Buckets,
-    Sketching,
-    attackers_among,
-    bucket_count,
-    check_byzantine,
-    check_size,
-    check_sketch,
-)
-from fedrobust.rounds.products import check_low_rank
-from fedrobust.rounds.reference import check_reference
+from fedrobust.rounds.batch import run_batch
+from fedrobust.rounds.policy import OPTIONS, Buckets, Diagnostics, Frozen, Policy, Sketching
 from fedrobust.rounds.result import Result
-from fedrobust.rounds.run import run_round
-from fedrobust.rounds.trusted import check_trusted
+from fedrobust.rounds.run import Memory
 from fedrobust.rules.registry import find_rule
 from fedrobust.rules.rule import Rule
 from fedrobust.solvers import Solver
@@ -40,6 +31,7 @@ def aggregate(
     low_rank: bool = False,
     trusted: Iterable[int] | None = None,
     reference: Any = None,
+    frozen: Frozen = "auto",
 ) -> Result:
     """Return the robust aggregate of one round's updates.
 
@@ -59,78 +51,106 @@ def aggregate(
         low_rank: Whether to judge and average PEFT's `lora_A` and `lora_B` as their products.
         trusted: The indices of clients that are known to be honest. They keep their whole counts.
         reference: The server's own update on a few clean samples, to choose among the clients by.
+        frozen: The leaves to pin to the values that most clients send, by key, by index or by a
+            tuple of those; `()` pins none. "auto" pins each leaf that `byzantine` clients or
+            fewer have changed, and warns of the changes that it discards.
+
+    Returns:
+        The aggregate, with each client's verdict and any warnings.
+
+    Raises:
+        QuorumError: If too few updates are given or usable for that many attackers.
+        ValueError: If an option is out of range, or cannot work with another.
+        TypeError: If an argument has the wrong type.
 
     Examples:
         >>> updates = [[1.0, 2.0], [3.0, 2.0], [2.0, 5.0], [900.0, -900.0], [float("nan"), 0.0]]
         >>> result = aggregate(updates, byzantine=1)
         >>> result.value
         array([2., 3.])
-        >>> result.rejected
-        {4: 'the update holds NaN or infinity (not finite)'}
+        >>> result.verdicts[4].reason
+        'the update holds NaN or infinity (not finite)'
     """
-    return _aggregate(
-        updates, byzantine, rule, buckets, counts, seed, sketch, low_rank, trusted, reference
+    policy = Policy.of(
+        byzantine=byzantine,
+        rule=rule,
+        buckets=buckets,
+        sketch=sketch,
+        low_rank=low_rank,
+        trusted=trusted,
+        frozen=frozen,
     )
+    return _aggregate(updates, policy, counts, seed, reference)
+
+
+_SIGNATURE = inspect.signature(aggregate)
 
 
 def as_function(
-    rule: str | Rule | Solver = "filter", *, byzantine: int | float, **options: Any
+    rule: str | Rule | Solver = "filter",
+    *,
+    byzantine: int | float,
+    **options: Any,
 ) -> Callable[[Any], Any]:
-    """Return a function from stacked vectors to their aggregate, as research code expects.
+    """Make a rule a plain function, as research code expects.
 
-    It keeps no state, can be pickled, and spends no time on diagnostics. `options` are those of
-    `aggregate`.
+    Args:
+        rule: A rule's name, a rule, a solver, or a `function(rows, f)`.
+        byzantine: The most attackers to withstand: a count, or a fraction that is rounded up.
+        **options: Any other option of `aggregate`.
+
+    Returns:
+        A function from stacked vectors to their aggregate. It keeps no state, can be pickled, and
+        spends no time on diagnostics. If a feature sits out or a change is discarded, it says so
+        through Python's `warnings`.
+
+    Raises:
+        ValueError: If an option is out of range, or cannot work with another.
+        TypeError: If an option is unknown, or has the wrong type.
 
     Examples:
         >>> as_function("median", byzantine=1)(np.array([[1.0], [2.0], [90.0]]))
         array([2.])
     """
-    return partial(_value, rule=find_rule(rule), byzantine=check_byzantine(byzantine), **options)
+    function = partial(_value, rule=find_rule(rule), byzantine=byzantine, **options)
+    _quiet_policy(**function.keywords)  # Refuse a mistake now, and not at the first call.
+    return function
 
 
 def _value(updates: Any, **options: Any) -> Any:
-    return _aggregate(updates, is_diagnosed=False, **options).value
+    given = [options.get(name) for name in ("counts", "seed", "reference")]
+    result = _aggregate(updates, _quiet_policy(**options), *given)
+    for warning in result.warnings:
+        warnings.warn(warning, stacklevel=2)
+    return result.value
+
+
+def _quiet_policy(**options: Any) -> Policy:
+    """Return the policy for these options of `aggregate`, without diagnostics."""
+    arguments = _SIGNATURE.bind(None, **options)
+    arguments.apply_defaults()
+    chosen = {name: value for name, value in arguments.kwargs.items() if name in OPTIONS}
+    return Policy.of(**chosen, diagnostics=Diagnostics.NONE)
 
 
 def _aggregate(
-    updates: Any,
-    byzantine: int | float,
-    rule: str | Rule | Solver,
-    buckets: Buckets = "auto",
-    counts: Array | Sequence[float] | None = None,
-    seed: int | None = None,
-    sketch: Sketching = "auto",
-    low_rank: bool = False,
-    trusted: Iterable[int] | None = None,
-    reference: Any = None,
-    *,
-    is_diagnosed: bool = True,
+    updates: Any, policy: Policy, counts: Any, seed: int | None, reference: Any
 ) -> Result:
-    chosen, sketch = find_rule(rule), check_sketch(sketch)
-    rng = np.random.default_rng(seed)
     listed = as_updates(updates)
-    attackers = attackers_among(len(listed), check_byzantine(byzantine))
-    check_size(chosen, len(listed), attackers)
-    if low_rank:
-        check_low_rank(chosen, buckets)
-    if reference is not None:
-        check_reference(chosen, low_rank)
-    known = check_trusted(trusted, len(listed))
-    batch = screen_batch(listed, counts, attackers, low_rank)
-    batch = replace(batch, trusted=known) if known else batch
-    most = (
-        len(listed)
-        if low_rank
-        else bucket_count(buckets, chosen, attackers, batch.points.rows.dimension)
-    )
-    return run_round(
-        chosen,
-        batch,
+    clients = range(len(listed))
+    attackers = policy.attackers(len(clients))
+    for client in policy.trusted:
+        if client not in clients:
+            raise ValueError(
+                f"trusted must hold indices from 0 to {len(clients) - 1}, got {client!r}"
+            )
+    result, _ = run_batch(
+        policy,
+        screen_batch(listed, counts, attackers, policy.low_rank),
+        clients=clients,
         attackers=attackers,
-        buckets=most,
-        rng=rng,
-        sketch=sketch,
+        memory=Memory(),
+        rng=np.random.default_rng(seed),
         reference=reference,
-        stated=byzantine,
-        is_diagnosed=is_diagnosed,
-    )[0]
+    )
+    return result

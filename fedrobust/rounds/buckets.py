@@ -7,7 +7,7 @@ import numpy as np
 from fedrobust.geometry import Array
 from fedrobust.solvers.caps import cap_sizes
 
-_CLAIMED_GAIN = 0.02
+_CLAIMED_GAIN = 0.02  # the share of the weight that false counts may buy the attackers
 
 
 def cap_counts(counts: Array, attackers: int, is_trusted: Array | None = None) -> Array:
@@ -31,7 +31,8 @@ class Bucketing(NamedTuple):
         cls, masses: Array, buckets: int, is_trusted: Array, rng: np.random.Generator
     ) -> "Bucketing":
         """Shuffle the clients into buckets of nearly equal size. The trusted each get one more."""
-        if (others := np.count_nonzero(~is_trusted)) <= buckets:
+        others = np.count_nonzero(~is_trusted)
+        if others <= buckets:
             return cls.separate(masses)
         bucket_of = buckets - 1 + np.cumsum(is_trusted)
         bucket_of[~is_trusted] = rng.permutation(others) % buckets

@@ -6,34 +6,58 @@ from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 
+from fedrobust.rounds.verdicts import Verdict
+from fedrobust.rounds.warnings import code_of
 from fedrobust.rules.rule import ClientId
 
-FORMAT, VERSION = "fedrobust log", 1
-_START = json.dumps({"format": FORMAT})[:-1].encode()
+FORMAT = "fedrobust log"
+VERSION = 1
+_START = json.dumps({"format": FORMAT}).removesuffix("}").encode()
+
+
+def check_log(path: str | os.PathLike[str]) -> Path:
+    """Refuse a file that no round could be added to."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"log must be the path of a file, got {path!r}")
+    log = Path(path)
+    if not log.parent.is_dir() or log.is_dir():
+        raise ValueError(f"log must be a file in a folder that exists, got {os.fspath(path)!r}")
+    if log.is_file():
+        with log.open("rb") as file:
+            first_line = file.read(len(_START)).partition(b"\n")[0]
+        if not _START.startswith(first_line):
+            raise ValueError(f"{os.fspath(path)} is not a fedrobust log; choose another file")
+    return log
 
 
 def append_round(
     path: str | os.PathLike[str],
     round: int | None,
-    clients: Sequence[ClientId],
-    weights: Sequence[float],
-    rejected: Mapping[int, str],
+    verdicts: Mapping[ClientId, Verdict],
+    byzantine: int | None,
     warnings: Sequence[str],
+    refused: Mapping[ClientId, str],
 ) -> None:
+    """Add one round. `byzantine` is None for a round that gave no aggregate."""
     entry = {
         "format": FORMAT,
         "version": VERSION,
         "time": datetime.now(UTC).isoformat(timespec="seconds"),
         "round": round,
-        "clients": list(clients),
-        "weights": [float(f"{weight:.6g}") for weight in weights],
-        "rejected": [[clients[index], reason] for index, reason in rejected.items()],
+        "byzantine": byzantine,
+        "clients": list(verdicts),
+        "weights": [float(f"{verdict.weight:.6g}") for verdict in verdicts.values()],
+        "kept": [float(f"{verdict.kept:.3g}") for verdict in verdicts.values()],
+        "rejected": [[client, own.reason] for client, own in verdicts.items() if own.reason],
+        "refused": list(refused.items()),
         "warnings": list(warnings),
+        "codes": [code_of(warning) for warning in warnings],
     }
+    line = json.dumps(entry).encode() + b"\n"
     with Path(path).open("a+b") as file:
-        file.seek(0)
-        if not _START.startswith(start := file.read(len(_START)).partition(b"\n")[0]):
-            raise ValueError(f"{os.fspath(path)} is not a fedrobust log; choose another file")
-        file.seek(-1 if start else 0, os.SEEK_END)
-        is_torn = file.read(1) not in (b"", b"\n")  # A kill may have cut the last line short.
-        file.write(b"\n" * is_torn + json.dumps(entry).encode() + b"\n")
+        check_log(path)
+        if file.seek(0, os.SEEK_END) > 0:
+            file.seek(-1, os.SEEK_END)
+            if file.read(1) != b"\n":  # A kill has cut the last line short.
+                line = b"\n" + line
+        file.write(line)

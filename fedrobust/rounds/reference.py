@@ -4,21 +4,66 @@ docs/weighing.md explains each step.
 """
 
 import math
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
 from fedrobust.geometry import Array
-from fedrobust.rules.history import is_solver
-from fedrobust.rules.rule import Round, Rule
-from fedrobust.rules.steps import Chain
-from fedrobust.updates import BadUpdate, Layout
+from fedrobust.rounds import warnings
+from fedrobust.rounds.policy import Policy
+from fedrobust.rules.rule import Round
+from fedrobust.updates import BadUpdate, Layout, NotFinite
 
+# A radius is the clients' median distance from their mean. The values were chosen by audits.
 MOST_POINTS = 2048
-_RIDGE = 0.08
-_REACH = 0.5  # radii, times the attackers' share of the clients
-_CREDIBLE, _INCREDIBLE, _ABSURD, _FARTHEST = 0.5, 0.8, 5.0, 10.0  # radii
-_MOST_DOUBT, _FORGIVENESS = 1.2, 0.999
+_RIDGE = 0.08  # how strongly the weights are held to the solver's
+_REACH = 0.5  # radii that the aggregate may move, times the attackers' share of the clients
+_CREDIBLE = 0.5  # radii of doubt, up to which a reference has its full say
+_INCREDIBLE = 0.8  # radii of doubt, from which it has none
+_MOST_DOUBT = 1.2  # radii
+_FORGIVENESS = 0.999  # how much of the doubt lasts into the next round
+_ABSURD = 5.0  # radii; a reference that is farther out is not even compared
+_FARTHEST = 10.0  # radii; a client's offset from the reference is shortened to this
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The server's own update, screened.
+
+    Attributes:
+        row: Its flat values, or None if there is none that can be used.
+        is_given: Whether the server gave one at all.
+    """
+
+    row: Array | None = None
+    is_given: bool = False
+
+    @classmethod
+    def screened(cls, update: Any, layout: Layout, policy: Policy) -> "Reference":
+        """Take the update, or None. NaN only costs the round its reference; other faults raise."""
+        policy.check_reference(is_given=update is not None)
+        if update is None:
+            return cls()
+        try:
+            row, _ = layout.copy_row(update)
+        except NotFinite:
+            return cls(is_given=True)
+        except BadUpdate as problem:
+            raise ValueError(
+                f"reference must have the structure of an update, but {problem}"
+            ) from None
+        return cls(row, is_given=True)
+
+    @property
+    def is_usable(self) -> bool:
+        return self.row is not None
+
+    def faults(self) -> list[warnings.CodedWarning]:
+        return [warnings.REFERENCE_NOT_FINITE] if self.is_given and not self.is_usable else []
+
+
+NO_REFERENCE = Reference()
 
 
 class Guidance(TypedDict):
@@ -30,56 +75,40 @@ class Guidance(TypedDict):
 class Guided(NamedTuple):
     weights: Array
     state: Guidance | None
-    is_doubted: bool = False
+    is_doubted: bool
 
 
-def takes_reference(rule: Rule) -> bool:
-    if is_solver(rule):
-        return True
-    while isinstance(rule, Chain):
-        rule = rule.rule
-    return rule.takes_reference
+def guided(round: Round, weights: Array, distances: Array, past: Guidance | None) -> Guided:
+    """Move the `weights` as far towards the reference as it deserves.
 
-
-def check_reference(rule: Rule, low_rank: bool) -> None:
-    if low_rank:
-        raise ValueError("reference= cannot be compared with products; leave it or low_rank out")
-    if not takes_reference(rule):
-        raise ValueError('this rule would ignore reference=; use "filter", "que" or "fltrust"')
-
-
-def flat_reference(layout: Layout, reference: Any) -> Array | None:
-    """Return it as a flat row, or None if it is not finite. Any other fault is the caller's."""
-    try:
-        return layout.copy_row(reference)[0]
-    except BadUpdate as problem:
-        if "not finite" in str(problem):
-            return None
-        raise ValueError(f"reference must have the structure of an update, but {problem}") from None
-
-
-def guided(round: Round, weights: Array, past: Guidance | None) -> Guided:
-    """Return the `weights`, moved as far towards the reference as it deserves."""
+    Args:
+        distances: Each point's distance from the reference.
+    """
     if round.size > MOST_POINTS:
         raise ValueError(
             f"reference= takes at most {MOST_POINTS:,} clients or buckets, not {round.size:,}; "
             f"pass buckets= to group them"
         )
-    products = _products(round, weights)
+    products = _products(round, weights, distances)
     if products is None:
         return Guided(weights, past, is_doubted=True)
     closest, cost = closest_mean(products, weights, _RIDGE)
+
     # A gap that the clients can close cheaply may be an attack's doing, and not the reference's.
-    gap = math.sqrt(max(min(weights @ products @ weights, 4 * cost), 0))
-    # A model that follows a biased reference soon makes it look central, so doubt fades slowly.
-    doubt = max(min(gap, _MOST_DOUBT), _FORGIVENESS * past["doubt"] if past else 0.0)
+    squared_gap = min(weights @ products @ weights, 4 * cost)
+    doubt = min(math.sqrt(max(squared_gap, 0)), _MOST_DOUBT)
+    if past is not None:
+        # A model that follows a biased reference soon makes it look central, so doubt fades slowly.
+        doubt = max(doubt, _FORGIVENESS * past["doubt"])
     say = float(np.interp(doubt, [_CREDIBLE, _INCREDIBLE], [1, 0]))
-    change = say * (closest - weights)
+
     # Following a stale reference all the way makes the model swing, and attackers can add to that.
+    change = say * (closest - weights)
+    shift = math.sqrt(max(change @ products @ change, 0))
     reach = _REACH * round.byzantine / round.size
-    if (shift := math.sqrt(max(change @ products @ change, 0))) > reach:
+    if shift > reach:
         change *= reach / shift
-    return Guided(weights + change, Guidance(doubt=doubt), is_doubted=not say)
+    return Guided(weights + change, Guidance(doubt=doubt), is_doubted=say == 0)
 
 
 def closest_mean(products: Array, prior: Array, ridge: float) -> tuple[Array, float]:
@@ -94,25 +123,27 @@ def closest_mean(products: Array, prior: Array, ridge: float) -> tuple[Array, fl
     values, vectors = np.linalg.eigh(products * roots * roots[:, None])
     factor = (vectors * np.sqrt(np.maximum(values, 0) + ridge)).T
     # The cost is homogeneous, so asking for a sum near 1 finds the best direction exactly.
-    found = nnls(np.vstack([factor, roots]), np.r_[np.zeros(len(prior)), 1])[0]
+    found, _ = nnls(np.vstack([factor, roots]), np.r_[np.zeros(len(prior)), 1])
     found /= found @ roots
     return found * roots, float(np.square(factor @ found).sum() - ridge)
 
 
-def _products(round: Round, weights: Array) -> Array | None:
-    """Return the inner products of the clipped offsets from the reference, unless it is absurd.
+def _products(round: Round, weights: Array, distances: Array) -> Array | None:
+    """Return the inner products of the clipped offsets from the reference, in squared radii.
 
-    The unit is the radius: the clients' median distance from their mean under the `weights`.
+    Return None if the reference is absurdly far out.
     """
+    is_used = weights > 0
+    shares = weights[is_used]
     with np.errstate(all="ignore"):
-        lengths = round.points.distances_to(round.reference)
-        unit = np.median(lengths)
-        squares, apart = (lengths / unit) ** 2, (round.distances / unit) ** 2
-        spreads = apart[:, weights > 0] @ weights[weights > 0]
-        variance = spreads[weights > 0] @ weights[weights > 0] / 2
+        unit = np.median(distances)
+        squares = (distances / unit) ** 2
+        apart = (round.distances / unit) ** 2
+        spreads = apart[:, is_used] @ shares
+        variance = spreads[is_used] @ shares / 2
         squared_radius = np.median(spreads) - variance
-        gap = squares[weights > 0] @ weights[weights > 0] - variance
-        if not (0 < squared_radius < np.inf and gap < _ABSURD**2 * squared_radius):
+        squared_gap = squares[is_used] @ shares - variance
+        if not (0 < squared_radius < np.inf and squared_gap < _ABSURD**2 * squared_radius):
             return None
         factors = np.minimum(1, _FARTHEST * np.sqrt(squared_radius / squares))
         products = (squares + squares[:, None] - apart) / (2 * squared_radius)

@@ -1,53 +1,17 @@
-"""What a round returns, and the proof of how far it can be from the honest mean."""
+"""What a round returns."""
 
-import math
 import os
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from fedrobust.geometry import Array
-from fedrobust.rounds.buckets import Bucketing
+from fedrobust.rounds.certificate import Certificate
 from fedrobust.rounds.log import append_round
-
-_BALANCES = 1 / (1 + np.logspace(-9, 9, 145))
-
-
-@dataclass(frozen=True)
-class Certificate:
-    """Per bucket: its weight w, and the least share u of the honest mass that it has if clean."""
-
-    weights: Array
-    coverage: Array
-    attackers: int
-    offset: float  # of the aggregate from the mean under the weights
-    hidden: float = 0.0  # the variance that a sketch may have missed
-
-    @classmethod
-    def of(
-        cls, buckets: Bucketing, weights: Array, attackers: int, offset: float, hidden: float
-    ) -> "Certificate":
-        most_honest_mass = np.sort(buckets.masses)[attackers:].sum() or math.inf
-        coverage = 1 / np.bincount(buckets.bucket_of, buckets.shares**2 / buckets.masses)
-        return cls(weights, coverage / most_honest_mass, attackers, offset, hidden)
-
-    def distance(self, variance: float, honest_variance: float) -> float:
-        """Bound the distance between the two means; docs/how-it-works.md has the proof."""
-        if self.attackers >= np.count_nonzero(self.weights):
-            return math.inf
-        w, u, variance = self.weights, self.coverage, variance + self.hidden
-        best = math.inf
-        for t in _BALANCES.tolist():
-            overlap = float(np.sort(w * u / (t * u + (1 - t) * w))[: len(w) - self.attackers].sum())
-            # With no attacker the two sets of weights agree, and the excess is rounding alone.
-            excess = 1 / overlap - 1 if overlap else math.inf
-            if excess < 1e-14:
-                return self.offset
-            best = min(
-                best, math.sqrt(excess) * math.sqrt(variance / t + honest_variance / (1 - t))
-            )
-        return best + self.offset
+from fedrobust.rounds.verdicts import Verdict, verdicts_of
+from fedrobust.rounds.warnings import CodedWarning
+from fedrobust.rules.rule import ClientId
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +22,7 @@ class Result:
         value: The aggregate, with the structure, shapes and dtypes of one update.
         weights: One per update, in input order. They sum to 1; a rejected update has 0. Where
             a rule's aggregate is no weighted mean, they are each update's share of the influence.
-        rejected: The reason for each rejected update, by index.
+        rejected: The reason for each rejected update, by its place in that order.
         spectral_norm: The top eigenvalue of the covariance under `weights`. With bucketing, it is
             that of the bucket means.
         byzantine: The number of attackers that the rule allowed for, after rejections.
@@ -67,6 +31,13 @@ class Result:
             If so, `spectral_norm` is an estimate, and tends to be high.
         weighed: False if a rule of your own gave only a value. `weights` are then merely equal.
         warnings: Sentences on what went amiss and what to do about it. Empty when all is well.
+            Each is a `str` with a `code`, which stays the same when the wording changes.
+
+    Examples:
+        >>> import fedrobust as fr
+        >>> result = fr.aggregate([[1.0], [3.0], [900.0]], byzantine=1)
+        >>> result.value, result.weights
+        (array([2.]), array([0.5, 0.5, 0. ]))
     """
 
     value: Any
@@ -78,23 +49,91 @@ class Result:
     _certificate: Certificate = field(repr=False)
     sketched: bool = field(default=False, kw_only=True)
     weighed: bool = field(default=True, kw_only=True)
-    warnings: list[str] = field(default_factory=list, kw_only=True)
+    warnings: list[CodedWarning] = field(default_factory=list, kw_only=True)
+    # Each client's share of the capped counts. A result from an older checkpoint has none.
+    _shares: Array | None = field(default=None, kw_only=True, repr=False)
+
+    @cached_property
+    def verdicts(self) -> dict[ClientId, Verdict]:
+        """What became of each client's update: by id, or in `aggregate` by index."""
+        return verdicts_of(self._clients, self.weights, self._shares, self.rejected)
 
     def append_to(self, log: str | os.PathLike[str]) -> None:
-        """Add the weights, rejections and warnings to a log that `fedrobust report` can show."""
-        clients = getattr(self, "clients", range(len(self.weights)))
-        round = getattr(self, "round", None)
-        append_round(log, round, clients, self.weights.tolist(), self.rejected, self.warnings)
+        """Add the verdicts, budget and warnings to a log that `fedrobust report` can show.
+
+        Args:
+            log: The file. It is made if it does not exist.
+
+        Raises:
+            ValueError: If the file holds something other than such a log.
+            OSError: If it cannot be written.
+        """
+        append_round(log, None, self.verdicts, self.byzantine, self.warnings, refused={})
 
     def error_bound(self, honest_variance: float) -> float:
-        """Return a proven limit on the distance from `value` to the honest clients' mean.
+        """Prove a limit on the distance from `value` to the honest clients' mean.
 
-        It holds, up to rounding, whenever the stated budget covers the attackers and the honest
-        updates' covariance has no eigenvalue above `honest_variance`. Mean and covariance are
-        those of the accepted honest updates, weighted by capped counts. The bound is infinite if
-        attackers might hold all of the weight. After a sketch, it is wider, and holds with
-        probability at least 99% if the seed was secret.
+        It holds, up to rounding, whenever the stated budget covers the attackers. After a sketch,
+        it is wider, and holds with probability at least 99% if the seed was secret.
+
+        Args:
+            honest_variance: No eigenvalue of the honest updates' covariance is above this. Mean and
+                covariance are those of the accepted honest updates, weighted by capped counts.
+
+        Returns:
+            The limit. It is infinite if attackers might hold all of the weight.
+
+        Raises:
+            ValueError: If the variance is negative.
+
+        Examples:
+            >>> import fedrobust as fr
+            >>> result = fr.aggregate([[1.0], [3.0], [2.0], [900.0]], byzantine=1)
+            >>> bool(abs(result.value[0] - 2) <= result.error_bound(honest_variance=1) < 3)
+            True
         """
         if not honest_variance >= 0:
             raise ValueError(f"honest_variance must be 0 or more, got {honest_variance}")
         return self._certificate.distance(self.spectral_norm, float(honest_variance))
+
+    @property
+    def _clients(self) -> Sequence[ClientId]:
+        return range(len(self.weights))
+
+
+@dataclass(frozen=True, eq=False)
+class RoundResult(Result):
+    """The `Result` of an aggregator's round.
+
+    Attributes:
+        clients: That round's clients, each once, in order of first arrival. `weights` and the keys
+            of `rejected` follow this order; `verdicts` goes by id.
+        round: The round's number.
+        refused: By id, why an update was no part of the round: it was a duplicate, late or early.
+            Only the first 10,000 such clients are listed.
+
+    Examples:
+        >>> import fedrobust as fr
+        >>> aggregator = fr.Aggregator(like=0.0, byzantine=0)
+        >>> receipts = [aggregator.submit(client, 1.0) for client in (7, 3, 7)]
+        >>> result = aggregator.close_round()
+        >>> result.round, result.clients, result.refused
+        (0, [7, 3], {7: 'duplicate: this client has already submitted'})
+    """
+
+    clients: list[ClientId]
+    round: int
+    refused: dict[ClientId, str] = field(default_factory=dict, kw_only=True)
+
+    def append_to(self, log: str | os.PathLike[str]) -> None:
+        """As `Result.append_to`, with the round's number and the updates that were refused."""
+        append_round(log, self.round, self.verdicts, self.byzantine, self.warnings, self.refused)
+
+    @property
+    def _clients(self) -> Sequence[ClientId]:
+        return self.clients
+
+
+def parts_of(result: Result) -> dict[str, Any]:
+    """Return the arguments that would make this result again."""
+    return {part.name: getattr(result, part.name) for part in fields(result)}

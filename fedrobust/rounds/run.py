@@ -1,29 +1,26 @@
-"""From screened updates to a result. Every entry point's round comes through here."""
+"""From finite buckets to a result. Every entry point's round comes through here."""
 
-from bisect import bisect_right
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fedrobust.geometry import Array, Points, StackedRows
-from fedrobust.geometry.bands import banded
+from fedrobust.geometry import Array, Points
 from fedrobust.geometry.threads import serial_blas
-from fedrobust.geometry.views import ShiftedRows
-from fedrobust.rounds import warnings
-from fedrobust.rounds.balance import decide_balanced
-from fedrobust.rounds.buckets import Bucketing, averaging_matrix, cap_counts
-from fedrobust.rounds.budget import Sketching, choose_sketch
-from fedrobust.rounds.products import as_products, average_products
-from fedrobust.rounds.reference import Guidance, flat_reference, guided
-from fedrobust.rounds.result import Certificate, Result
-from fedrobust.rounds.shared import restore, survey
-from fedrobust.rounds.trusted import decide_trusting
-from fedrobust.rules.history import is_solver
-from fedrobust.rules.rule import ClientId, Decision, Round, Rule
-from fedrobust.rules.spectral import Mean
-from fedrobust.updates import Batch, Layout
+from fedrobust.rounds import alarm, trusted, warnings, watch
+from fedrobust.rounds.certificate import Certificate
+from fedrobust.rounds.cohort import Cohort
+from fedrobust.rounds.pinning import Pinning
+from fedrobust.rounds.plan import Plan
+from fedrobust.rounds.policy import Diagnostics
+from fedrobust.rounds.reference import Guidance, guided
+from fedrobust.rounds.result import Result
+from fedrobust.rounds.shift import shift
+from fedrobust.rounds.shortage import is_overlong
+from fedrobust.rounds.values import Combined, Values
+from fedrobust.rules.rule import Decision, Round, decide, expanded, restricted
+
+_MOST_SHIFT = 1.5  # units of the error bound, by which history and a reference move the aggregate
 
 
 class Memory(NamedTuple):
@@ -31,163 +28,177 @@ class Memory(NamedTuple):
 
     state: Any = None  # the rule's
     guidance: Guidance | None = None
-    streaks: warnings.Streaks | None = None
+    streaks: watch.Streaks | None = None
 
 
 @serial_blas()
 def run_round(
-    rule: Rule,
-    batch: Batch,
-    *,
-    attackers: int,
-    buckets: int | Bucketing,
+    plan: Plan,
+    cohort: Cohort,
+    points: Points,
+    values: Values,
+    memory: Memory,
     rng: np.random.Generator,
-    memory: Memory = Memory(),
-    sketch: Sketching = False,
-    reference: Any = None,
-    origin: Array | None = None,
-    stated: int | float | None = None,
-    is_diagnosed: bool = True,
 ) -> tuple[Result, Memory]:
-    """Return the round's result, and what to remember of it. Nothing that is passed changes.
-
-    If the batch has no layout, the result's value is the weight of each of its points, for whoever
-    holds the updates to apply.
+    """Run the stages of a round. Nothing that is passed changes.
 
     Args:
-        buckets: The most buckets to deal the updates into. A caller whose points are finite bucket
-            means already passes their `Bucketing`.
-        reference: The server's own update.
-        origin: If the updates are whole models, the one that they started from, as a flat row.
-        stated: The budget as the operator gave it. Without it, the round is not watched for faults.
-        is_diagnosed: Whether to measure the spread. If not, only the result's value is of use.
+        plan: What is to run.
+        cohort: Who took part, and in which bucket.
+        points: The geometry of the buckets.
+        values: Where their values lie.
+        memory: What the last round handed on.
+        rng: The source of every random choice.
+
+    Returns:
+        The result, and what to hand on to the next round.
     """
-    batch, buckets = _bucketed(rule, batch, attackers, buckets, sketch, rng, is_diagnosed)
-    layout, points = batch.layout, batch.points
-    # Rejections must not stop the round, so the budget gives way to what the rest can bear.
-    budget = bisect_right(range(attackers + 1), points.size, key=rule.least_updates) - 1
-    if budget < 0:
-        raise ValueError(f"the rule needs {rule.least_updates(0)} updates, but has {points.size}")
-    if layout and layout.pairs:
-        points = as_products(points.rows, layout, points.size - budget)
-    said = []
-    if layout and reference is not None:
-        reference = flat_reference(layout, reference)
-        said += [warnings.NOT_FINITE_REFERENCE] * (reference is None)
-
-    counts = np.bincount(buckets.bucket_of, buckets.masses)
-    is_trusted = np.bincount(buckets.bucket_of, batch.is_trusted) > 0
-    round = Round(points, counts, budget, rng, partial(_rows_by_id, batch, buckets), reference)
-    guidance, streaks = memory.guidance, memory.streaks or {}
-
-    def decide(seen: Round) -> Decision:
-        nonlocal guidance
-        if origin is not None and rule.needs_coordinates:
-            return _decide_on_changes(rule, seen, memory.state, origin)
-        decision = decide_balanced(rule, seen, memory.state)
-        if reference is None or not (budget and is_solver(rule)):
-            return decision
-        weights, guidance, is_doubted = guided(seen, decision.weights, guidance)
-        said.extend([warnings.DOUBTED_REFERENCE] * is_doubted)
-        return replace(decision, weights=weights, _spectral_norm=None)
-
-    decision = decide_trusting(decide, rule, round, is_trusted)
-    value, offset = _value(batch, decision, tolerated(rule, layout, budget), is_diagnosed)
-
-    norm, hidden = decision._spectral_norm, 0.0
-    if is_diagnosed:
-        norm, hidden = points.spread(decision.weights, rng, norm)
-    weights = np.zeros(len(batch))
-    weights[batch.accepted] = decision.weights[buckets.bucket_of] * buckets.shares
-    if is_diagnosed and stated is not None:
-        streaks = warnings.shut_out(streaks, batch, weights, buckets.masses)
-        said += [
-            *warnings.about_budget(stated, attackers, budget, batch),
-            *warnings.about_outliers(round, attackers, is_trusted),
-            *warnings.about_counts(batch, buckets.masses),
-            *warnings.about_streaks(streaks, batch),
-        ]
-    result = Result(
-        value=value,
-        weights=weights,
-        rejected=batch.rejected,
-        spectral_norm=np.nan if norm is None else norm,
-        byzantine=budget,
-        buckets=points.size,
-        _certificate=Certificate.of(buckets, decision.weights, attackers, offset, hidden),
-        sketched=points.sketch is not None,
-        weighed=decision._has_weights,
-        warnings=said,
-    )
-    return result, Memory(decision.state, guidance, streaks)
+    stages = _Stages(plan, cohort, points, values, memory, rng)
+    stages.choose_voters()
+    stages.ask_rule()
+    stages.follow_reference()
+    stages.limit_shift()
+    stages.give_trusted_their_shares()
+    combined = stages.combine()
+    stages.measure_spread()
+    stages.watch_clients()
+    return stages.result(combined), stages.memory
 
 
-def _decide_on_changes(rule: Rule, round: Round, state: Any, origin: Array) -> Decision:
-    """Distances are the same between models as between their changes. Lengths are not."""
-    changes = Points(ShiftedRows(round.points.rows, origin), sketch=round.points.sketch)
-    reference = None if round.reference is None else round.reference - origin
-    decision = decide_balanced(rule, replace(round, points=changes, reference=reference), state)
-    return decision if decision.value is None else replace(decision, value=origin + decision.value)
+class _Stages:
+    """A round under way. Each stage does nothing unless the plan has work for it."""
 
+    _decision: Decision
 
-def tolerated(rule: Rule, layout: Layout | None, budget: int) -> int:
-    """Return how many updates may break a pattern that the rest share, and not count."""
-    is_flat = layout is None or layout.skeleton.keys is None
-    return 0 if is_flat or isinstance(rule, Mean) else budget
+    def __init__(
+        self,
+        plan: Plan,
+        cohort: Cohort,
+        points: Points,
+        values: Values,
+        memory: Memory,
+        rng: np.random.Generator,
+    ) -> None:
+        self.memory = memory
+        self._plan = plan
+        self._cohort = cohort
+        self._values = values
+        self._round = Round(points, cohort.bucket_counts, plan.budget, rng, cohort.buckets_by_id)
+        self._seen = values.as_seen_by_rule(plan, self._round)
+        self._is_trusted = cohort.is_trusted_bucket
+        self._voters = np.ones(points.size, bool)
+        self._ballot = self._seen  # the round of the voters alone
+        self._variance = np.nan
+        self._hidden_variance = 0.0  # what a sketch may have missed
+        self._said = plan.skipped() + values.faults()
 
+    def choose_voters(self) -> None:
+        """Keep from the rule the updates that it could not outvote, and unusual trusted ones."""
+        plan = self._plan
+        budget = plan.budget
+        if plan.is_short:
+            overlong = is_overlong(self._values.lengths(), plan.attackers) & ~self._is_trusted
+            self._voters = ~overlong
+            budget = plan.bearable(int(self._voters.sum()))
+            self._said.append(
+                warnings.budget_shrank(plan.buckets, plan.budget, plan.attackers, overlong.sum())
+            )
+        least = plan.policy.rule.least_updates(budget)
+        self._voters = trusted.without_unusual(self._round, self._voters, self._is_trusted, least)
+        modest = trusted.with_modest_counts(self._seen, self._is_trusted)
+        self._ballot = restricted(replace(modest, byzantine=budget), self._voters)
 
-def _bucketed(
-    rule: Rule,
-    batch: Batch,
-    attackers: int,
-    buckets: int | Bucketing,
-    sketch: Sketching,
-    rng: np.random.Generator,
-    is_diagnosed: bool,
-) -> tuple[Batch, Bucketing]:
-    """Choose the geometry, reject what is not finite, and deal the buckets."""
-    layout, points, rows = batch.layout, batch.points, batch.points.rows
-    is_plain = layout is not None and not layout.pairs
-    if layout and is_plain:
-        size = min(rows.size, buckets) if isinstance(buckets, int) else rows.size
-        points = Points(rows, sketch=choose_sketch(sketch, rule, size, rows.dimension, rng))
-        if attackers and is_solver(rule):
-            points = banded(points, layout.edges, rng)
-    if not isinstance(buckets, int):
-        return replace(batch, points=points), buckets
-    is_solved = is_diagnosed or rule._needs_exact_distances or is_solver(rule)
-    finite = replace(batch, points=points).finite(
-        before_solving=is_plain and is_solved and rows.size <= buckets
-    )
-    if finite.layout is not layout:  # It has found a mask, so the rows are new.
-        return _bucketed(rule, finite, attackers, buckets, sketch, rng, is_diagnosed)
-    is_trusted = finite.is_trusted
-    masses = cap_counts(finite.counts, attackers, is_trusted)
-    dealt = Bucketing.deal(masses, buckets, is_trusted, rng)
-    if finite.points.size - is_trusted.sum() > buckets:
-        means = finite.points.mix(averaging_matrix(dealt.bucket_of, dealt.masses))
-        finite = replace(finite, points=means, unmixed=finite.points.rows)
-    return finite, dealt
+    def ask_rule(self) -> None:
+        self._decision = decide(self._plan.rule, self._ballot, self.memory.state)
+        is_record_idle = self._plan.policy.keeps_record and not self._plan.uses_history
+        if not is_record_idle:
+            self.memory = self.memory._replace(state=self._decision.state)
 
+    def follow_reference(self) -> None:
+        if not self._plan.is_guided:
+            return
+        decision = self._decision
+        distances = self._values.distances_to_reference()[self._voters]
+        found = guided(self._ballot, decision.weights, distances, self.memory.guidance)
+        if found.is_doubted:
+            self._said.append(warnings.REFERENCE_DOUBTED)
+        self.memory = self.memory._replace(guidance=found.state)
+        anchor = decision.weights if decision._anchor is None else decision._anchor
+        self._decision = replace(
+            decision, weights=found.weights, _anchor=anchor, _spectral_norm=None
+        )
 
-def _rows_by_id(batch: Batch, buckets: Bucketing) -> dict[ClientId, int | None]:
-    ids = batch.clients
-    placed = zip(batch.accepted.tolist(), buckets.bucket_of.tolist(), strict=True)
-    return dict.fromkeys(ids) | {ids[index]: row for index, row in placed}
+    def limit_shift(self) -> None:
+        """Keep the error bound: history and a reference may only refine the solver's weights."""
+        weights = self._decision.weights
+        anchor = self._decision._anchor
+        if anchor is None:
+            return
+        moved = shift(self._ballot, weights, anchor)
+        if moved > _MOST_SHIFT:
+            limited = anchor + _MOST_SHIFT / moved * (weights - anchor)
+            self._decision = replace(self._decision, weights=limited)
 
+    def give_trusted_their_shares(self) -> None:
+        decision = expanded(self._decision, self._voters)
+        self._decision = trusted.with_trusted_shares(
+            decision, self._seen, self._voters, self._is_trusted
+        )
 
-def _value(batch: Batch, decision: Decision, strays: int, is_diagnosed: bool) -> tuple[Any, float]:
-    """Return the aggregate as a model, and its distance from the mean under the weights."""
-    if (layout := batch.layout) is None:
-        return decision.weights, 0.0
-    row, offset = decision.value, 0.0
-    if row is None:
-        row = batch.points.mean(decision.weights)
-    elif is_diagnosed:
-        [offset] = Points(StackedRows(row[None])).distances_to(batch.points.mean(decision.weights))
-    rows = batch.unmixed or batch.points.rows
-    honest = rows.size - strays
-    found = survey(rows, layout.edges, honest)
-    offset += restore(row, rows, layout.edges, honest, found, is_mean=decision.value is None)
-    offset += average_products(row, rows, layout, decision.weights)
-    return layout.rebuild(row, batch.discrete), float(offset)
+    def combine(self) -> Combined:
+        """Form the aggregate, and restore in it what the honest clients share."""
+        pinning = Pinning(self._plan, self._cohort, self._values.leaves, self._decision)
+        if not pinning.is_needed:
+            return self._values.combine(self._plan, self._decision, None)
+        found = self._values.survey(*pinning.thresholds)
+        combined = self._values.combine(self._plan, self._decision, pinning.repairs(found))
+        self._said += pinning.warnings(found, combined.is_mended)
+        return combined
+
+    def measure_spread(self) -> None:
+        if self._plan.policy.diagnostics is Diagnostics.NONE:
+            return
+        decision = self._decision
+        self._variance, self._hidden_variance = self._round.points.spread(
+            decision.weights, self._round.rng, decision._spectral_norm
+        )
+
+    def watch_clients(self) -> None:
+        plan = self._plan
+        cohort = self._cohort
+        self._said += watch.about_attendance(plan, cohort)
+        if plan.policy.diagnostics is not Diagnostics.ALL:
+            return
+        weights = self._decision.weights
+        streaks = watch.continued_streaks(self.memory.streaks or {}, cohort, self._client_weights())
+        self.memory = self.memory._replace(streaks=streaks)
+        self._said += alarm.about_outliers(
+            self._round, weights, self._variance, plan.attackers, self._is_trusted
+        )
+        self._said += watch.about_counts(cohort)
+        self._said += watch.about_streaks(streaks, cohort)
+
+    def result(self, combined: Combined) -> Result:
+        plan = self._plan
+        decision = self._decision
+        points = self._round.points
+        hidden = self._hidden_variance
+        certificate = Certificate.of(
+            self._cohort.buckets, decision.weights, plan.attackers, combined.offset, hidden
+        )
+        return Result(
+            value=combined.value,
+            weights=self._client_weights(),
+            rejected=self._cohort.rejected,
+            spectral_norm=self._variance,
+            byzantine=plan.budget,
+            buckets=points.size,
+            sketched=points.sketch is not None,
+            weighed=decision._has_weights,
+            warnings=self._said,
+            _certificate=certificate,
+            _shares=self._cohort.shares,
+        )
+
+    def _client_weights(self) -> Array:
+        return self._cohort.weights(self._decision.weights)

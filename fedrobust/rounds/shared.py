@@ -7,14 +7,14 @@ attacker with any weight break the pattern.
 import math
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fedrobust.geometry import Array, Rows
 from fedrobust.geometry.cloud import lengths
 
-_PROBE = 8
+_PROBE = 8  # values from the middle of each leaf, which rule most patterns out
 _BLOCK_VALUES = 2**19
 
 
@@ -28,108 +28,154 @@ class Survey(NamedTuple):
     is_nonnegative: Array
 
 
-def survey(rows: Rows, edges: Sequence[int], honest: int) -> Survey:
+class Repairs(NamedTuple):
+    """What to restore in an aggregate.
+
+    Attributes:
+        holders: For each leaf to pin, a row that has the shared values. The other leaves have -1.
+        is_forced: By leaf, whether to pin it even where the rule has moved it on purpose.
+        is_nonnegative: By leaf, whether to replace its negative values.
+        may_be_tied: By leaf, whether to look for a twin.
+        trusted: The weight of each row that is a trusted client's, and 0 for the others.
+        counts_trusted: Whether those rows' changes to a pinned leaf count.
+        least: How many rows must share a tie.
+        safe_rank: A rank in each sorted column at which no attacker can put a huge value.
+    """
+
+    holders: Array
+    is_forced: Array
+    is_nonnegative: Array
+    may_be_tied: Array
+    trusted: Array
+    counts_trusted: bool
+    least: int
+    safe_rank: int
+
+
+class Restored(NamedTuple):
+    """How far the repairs moved the aggregate, and the leaves whose signs or ties they mended."""
+
+    distance: float
+    is_mended: Array
+
+
+def survey(rows: Rows, edges: Sequence[int], least_same: int, least_nonnegative: int) -> Survey:
+    """Find who shares each leaf's pattern. A pattern is given up once fewer than the least do."""
     probes = _probes(rows, edges)
     medians = np.partition(probes, rows.size // 2, axis=1)[:, [rows.size // 2]]
-    # If no row may stray, no sign needs mending.
-    found = Survey(
-        (probes == medians).all(axis=2), (probes.min(axis=2) >= 0) & (honest < rows.size)
-    )
-    most = np.maximum(*(mask.sum(axis=1) for mask in found))
-    for leaf in np.flatnonzero(most >= honest).tolist():
-        is_same, is_nonnegative = (mask[leaf] for mask in found)
+    found = Survey((probes == medians).all(axis=2), probes.min(axis=2) >= 0)
+    may_be_same = found.is_same.sum(axis=1) >= least_same
+    may_be_nonnegative = found.is_nonnegative.sum(axis=1) >= least_nonnegative
+    for leaf in np.flatnonzero(may_be_same | may_be_nonnegative).tolist():
+        is_same = found.is_same[leaf]
+        is_nonnegative = found.is_nonnegative[leaf]
         for columns in _spans(rows, edges[leaf], edges[leaf + 1]):
-            block = rows.block(columns)
-            if is_same.sum() >= honest:
-                alike = (block == block[is_same.argmax()]).all(axis=1)
-                if alike.sum() < honest:
-                    alike = (block == _medians(block)).all(axis=1)
-                is_same &= alike
-            if is_nonnegative.sum() >= honest:
-                is_nonnegative &= block.min(axis=1) >= 0
-            if max(is_same.sum(), is_nonnegative.sum()) < honest:
+            if is_same.sum() < least_same and is_nonnegative.sum() < least_nonnegative:
                 break
+            block = rows.block(columns)
+            if is_same.sum() >= least_same:
+                is_alike = (block == block[is_same.argmax()]).all(axis=1)
+                if 2 * is_alike.sum() <= rows.size:
+                    is_alike = (block == _ranked(block, rows.size // 2)).all(axis=1)
+                is_same &= is_alike
+            if is_nonnegative.sum() >= least_nonnegative:
+                is_nonnegative &= block.min(axis=1) >= 0
     return found
 
 
-def restore(
-    value: Array,
-    rows: Rows,
-    edges: Sequence[int],
-    honest: int,
-    found: Survey,
-    *,
-    is_mean: bool = True,
-) -> float:
-    """Mend the aggregate in place, and return how far that moved it.
+def restore(value: Any, rows: Rows, edges: Sequence[int], repairs: Repairs) -> Restored:
+    """Make the repairs in `value`, which is anything flat that can be read and set by slices."""
+    distance = 0.0
+    is_mended = np.zeros(len(edges) - 1, bool)
 
-    An aggregate that is no weighted mean may have moved a frozen leaf on purpose, as clipping
-    does. Then only rounding is undone.
-    """
-    moved = 0.0
-
-    def mend(columns: slice, mended: Array) -> None:
-        nonlocal moved
+    def write(columns: slice, mended: Array) -> None:
+        nonlocal distance
         with np.errstate(over="ignore"):
-            moved = math.hypot(moved, lengths((mended - value[columns])[None])[0])
+            [moved] = lengths((mended - value[columns])[None])
+        distance = math.hypot(distance, moved)
         value[columns] = mended
 
-    is_frozen = found.is_same.sum(axis=1) >= honest
-    for leaf in np.flatnonzero(is_frozen).tolist():
-        holder = rows.select(found.is_same[leaf].argmax(keepdims=True))
-        for columns in _spans(holder, edges[leaf], edges[leaf + 1]):
-            frozen = holder.block(columns)[0]
+    for leaf in np.flatnonzero(repairs.holders >= 0).tolist():
+        for columns, pinned in _pinned(rows, edges[leaf], edges[leaf + 1], leaf, repairs):
             with np.errstate(over="ignore"):
-                if is_mean or np.allclose(value[columns], frozen, atol=0):
-                    mend(columns, frozen)
-    for leaf in np.flatnonzero(found.is_nonnegative.sum(axis=1) >= honest).tolist():
+                if repairs.is_forced[leaf] or np.allclose(value[columns], pinned, atol=0):
+                    write(columns, pinned)
+
+    for leaf in np.flatnonzero(repairs.is_nonnegative).tolist():
         for columns in _spans(rows, edges[leaf], edges[leaf + 1]):
-            if (is_negative := value[columns] < 0).any():
-                mend(columns, np.where(is_negative, _medians(rows.block(columns)), value[columns]))
-    for first, second in _tie_candidates(rows, edges, honest, is_frozen):
-        if not np.array_equal(value[first], value[second]) and _are_tied(
-            rows, first, second, honest
-        ):
-            mend(second, value[first])
-    return moved
+            is_negative = value[columns] < 0
+            if is_negative.any():
+                typical = _ranked(rows.block(columns), repairs.safe_rank)
+                write(columns, np.where(is_negative, typical, value[columns]))
+                is_mended[leaf] = True
+
+    for first, second in _tie_candidates(rows, edges, repairs):
+        original = slice(edges[first], edges[first + 1])
+        twin = slice(edges[second], edges[second + 1])
+        if np.array_equal(value[original], value[twin]):
+            continue
+        is_tied = _tied_rows(rows, original, twin, repairs.least)
+        if is_tied.sum() >= repairs.least and is_tied[repairs.trusted > 0].all():
+            write(twin, value[original])
+            is_mended[second] |= not is_tied.all()
+    return Restored(distance, is_mended)
+
+
+def _pinned(
+    rows: Rows, start: int, stop: int, leaf: int, repairs: Repairs
+) -> Iterator[tuple[slice, Array]]:
+    """Yield the shared values of a leaf, plus any trusted changes to them, block by block."""
+    counted = np.flatnonzero(repairs.trusted) if repairs.counts_trusted else np.zeros(0, int)
+    chosen = np.union1d(counted, repairs.holders[leaf])
+    selected = rows.select(chosen)
+    holder = int(np.searchsorted(chosen, repairs.holders[leaf]))
+    weights = repairs.trusted[chosen]
+    for columns in _spans(selected, start, stop):
+        block = selected.block(columns)
+        shared = block[holder]
+        if (block == shared).all():
+            yield columns, shared
+        else:
+            yield columns, shared + (weights @ (block - shared)).astype(shared.dtype)
 
 
 def _tie_candidates(
-    rows: Rows, edges: Sequence[int], honest: int, is_frozen: Array
-) -> Iterator[tuple[slice, slice]]:
-    """Yield leaves of one size whose probes agree in all but f rows, each with the earliest."""
-    widths = np.where(is_frozen, 0, np.diff(edges))
-    if len(set(widths.tolist())) == len(widths):
+    rows: Rows, edges: Sequence[int], repairs: Repairs
+) -> Iterator[tuple[int, int]]:
+    """Yield pairs of leaves of one size whose probes agree in enough rows, the earlier first."""
+    widths = np.where(repairs.may_be_tied, np.diff(edges), 0)
+    leaves = np.flatnonzero(widths).tolist()
+    if len(set(widths[leaves].tolist())) == len(leaves):
         return
-    probes, earliest = _probes(rows, edges), dict[tuple[int, int, bytes], list[int]]()
-    for leaf in np.flatnonzero(widths).tolist():
-        # One of any f + 1 rows shows the tie.
-        keys = [
-            (row, widths[leaf], probes[leaf, row].tobytes())
-            for row in range(rows.size - honest + 1)
-        ]
-        for other in sorted({other for key in keys for other in earliest.get(key, ())}):
-            if (probes[leaf] == probes[other]).all(axis=1).sum() >= honest:
-                yield slice(*edges[other : other + 2]), slice(*edges[leaf : leaf + 2])
+    probes = _probes(rows, edges)
+    witnesses = range(rows.size - repairs.least + 1)  # One of any f + 1 rows shows the tie.
+    seen: dict[tuple[int, int, bytes], list[int]] = {}
+    for leaf in leaves:
+        keys = [(row, widths[leaf], probes[leaf, row].tobytes()) for row in witnesses]
+        for other in sorted({other for key in keys for other in seen.get(key, ())}):
+            if (probes[leaf] == probes[other]).all(axis=1).sum() >= repairs.least:
+                yield other, leaf
         for key in keys:
-            earliest[key] = [*earliest.get(key, ())[-_PROBE:], leaf]
+            seen[key] = [*seen.get(key, ())[-_PROBE:], leaf]
 
 
-def _are_tied(rows: Rows, first: slice, second: slice, honest: int) -> bool:
-    alike, shift = np.ones(rows.size, bool), second.start - first.start
-    for columns in _spans(rows, first.start, first.stop):
-        other = slice(columns.start + shift, columns.stop + shift)
-        alike &= (rows.block(columns) == rows.block(other)).all(axis=1)
-        if alike.sum() < honest:
-            return False
-    return True
+def _tied_rows(rows: Rows, original: slice, twin: slice, least: int) -> Array:
+    """Return which rows have the same values in both, unless fewer than `least` do."""
+    is_tied = np.ones(rows.size, bool)
+    shift = twin.start - original.start
+    for columns in _spans(rows, original.start, original.stop):
+        shifted = slice(columns.start + shift, columns.stop + shift)
+        is_tied &= (rows.block(columns) == rows.block(shifted)).all(axis=1)
+        if is_tied.sum() < least:
+            break
+    return is_tied
 
 
 def _probes(rows: Rows, edges: Sequence[int]) -> Array:
-    """Return a few values from the middle of each leaf, which rule most patterns out."""
     probes = np.zeros((len(edges) - 1, rows.size, _PROBE), rows.dtype)
     for probe, (start, stop) in zip(probes, pairwise(edges), strict=True):
-        if width := min(stop - start, _PROBE):
+        width = min(stop - start, _PROBE)
+        if width:
             first = (start + stop - width) // 2
             probe[:, :width] = rows.block(slice(first, first + width))
     return probes
@@ -140,5 +186,6 @@ def _spans(rows: Rows, start: int, stop: int) -> Iterator[slice]:
     return (slice(first, min(first + width, stop)) for first in range(start, stop, width))
 
 
-def _medians(block: Array) -> Array:
-    return np.asarray(np.partition(block, len(block) // 2, axis=0)[len(block) // 2])
+def _ranked(block: Array, rank: int) -> Array:
+    """Return each column's value of that rank, counted from 0."""
+    return np.asarray(np.partition(block, rank, axis=0)[rank])

@@ -1,66 +1,64 @@
 """Clients that are known to be honest. They vote with the rest, and keep their weight."""
 
-from collections.abc import Callable, Iterable
 from dataclasses import replace
-from numbers import Integral
-from typing import Any
 
 import numpy as np
 
 from fedrobust.geometry import Array
-from fedrobust.rules.rule import ClientId, Decision, Round, Rule, expanded, restricted
+from fedrobust.rules.rule import Decision, Round
 
 _UNUSUAL = 1.5  # times the median distance
 
 
-def checked_id(client_id: object, name: str = "client_id") -> ClientId:
-    if isinstance(client_id, str):
-        return str(client_id)
-    if isinstance(client_id, bool) or not isinstance(client_id, Integral):
-        raise TypeError(f"{name} must be an int or a string, got {type(client_id).__name__}")
-    return int(client_id)
+def with_modest_counts(round: Round, is_trusted: Array) -> Round:
+    """Return the round in which no trusted client counts for more than the heaviest other one.
 
-
-def check_trusted(trusted: Any, size: int | None = None) -> frozenset[ClientId]:
-    """Return the ids. With a `size`, they are indices among that many updates."""
-    if trusted is None:
-        return frozenset()
-    if isinstance(trusted, str | bytes) or not isinstance(trusted, Iterable):
-        raise TypeError(f"trusted must be a list or set of clients, such as [{trusted!r}]")
-    clients = frozenset(checked_id(client, "each trusted client") for client in trusted)
-    if size is not None and (strays := [c for c in clients if c not in range(size)]):
-        raise ValueError(f"trusted must hold indices from 0 to {size - 1}, got {strays[0]!r}")
-    return clients
-
-
-def decide_trusting(
-    decide: Callable[[Round], Decision], rule: Rule, round: Round, is_trusted: Array
-) -> Decision:
-    """Let the rule share out the others' weight. Whatever they lose goes to the trusted."""
+    The rule would take it for the attackers' heaviest, and spend the whole budget on it.
+    """
     if not is_trusted.any():
-        return decide(round)
-    prior, heads = round.counts / round.counts.sum(), round.counts.copy()
-    # One that outweighed the rest would count as the attacker's heaviest, and use up the budget.
-    heads[is_trusted] = np.minimum(heads[is_trusted], heads.max(where=~is_trusted, initial=1))
-    voters = _voters(rule, round, is_trusted)
-    decision = expanded(decide(restricted(replace(round, counts=heads), voters)), voters)
-    own, allotted = prior * is_trusted, prior[~is_trusted].sum()
+        return round
+    heaviest = round.counts.max(where=~is_trusted, initial=1)
+    counts = np.where(is_trusted, np.minimum(round.counts, heaviest), round.counts)
+    return replace(round, counts=counts)
+
+
+def without_unusual(round: Round, voters: Array, is_trusted: Array, least: int) -> Array:
+    """Return the `voters` less the unusual trusted ones, as far as `least` of them remain.
+
+    A rule would spend its budget on those.
+    """
+    if not (round.byzantine and is_trusted.any()):
+        return voters
+    squares = round.points.distances_from_core(round.honest)
+    unusual = np.flatnonzero(is_trusted & (squares / _UNUSUAL**2 > np.median(squares)))
+    farthest_first = unusual[np.argsort(-squares[unusual])]
+    remaining = voters.copy()
+    remaining[farthest_first[: max(voters.sum() - least, 0)]] = False
+    return remaining
+
+
+def with_trusted_shares(
+    decision: Decision, round: Round, voters: Array, is_trusted: Array
+) -> Decision:
+    """Give the trusted their whole shares. The others divide the rest as the rule decided."""
+    if not is_trusted.any():
+        return decision
+    shares = round.counts / round.counts.sum()
+    own = shares * is_trusted
+    rest = shares[~is_trusted].sum()
     if decision.value is not None:
-        value = allotted * decision.value + round.points.mean(own)
-        return replace(decision, weights=allotted * decision.weights + own, value=value)
+        value = rest * decision.value + round.points.mean(own)
+        return replace(decision, weights=rest * decision.weights + own, value=value)
+    if decision._scale < 1:
+        influence = rest * decision._scale * decision.weights + own
+        scale = float(influence.sum())
+        return replace(decision, weights=influence / scale, _scale=scale)
+
+    # Whatever the others lost as a group goes to the trusted.
     others = decision.weights * ~is_trusted
     if others.any():
-        others *= allotted / max(others.sum(), heads[~is_trusted].sum() / heads[voters].sum())
+        votes = with_modest_counts(round, is_trusted).counts
+        unsuspected = votes[~is_trusted].sum() / votes[voters].sum()
+        others *= rest / max(others.sum(), unsuspected)
     weights = others + own / own.sum() * (1 - others.sum())
     return replace(decision, weights=weights, _spectral_norm=None)
-
-
-def _voters(rule: Rule, round: Round, is_trusted: Array) -> Array:
-    """A rule would spend its budget on an unusual trusted client, so it does not see those."""
-    voters = np.ones(round.size, bool)
-    if round.byzantine:
-        squares = round.points.distances_from_core(round.honest)
-        unusual = np.flatnonzero(is_trusted & (squares / _UNUSUAL**2 > np.median(squares)))
-        spare = round.size - rule.least_updates(round.byzantine)
-        voters[unusual[np.argsort(-squares[unusual])][:spare]] = False
-    return voters

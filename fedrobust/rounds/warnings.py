@@ -1,101 +1,211 @@
-"""What an operator should hear about a round, and what to do about it."""
+"""What an operator should hear about a round, and what to do about it.
 
-import math
-from collections.abc import Iterator
-from typing import TypeAlias
+docs/operators.md lists the codes. They are public, and never change.
+"""
 
-import numpy as np
+from collections.abc import Collection, Sequence
+from typing import Any, Self
 
-from fedrobust.geometry import Array
-from fedrobust.geometry.frame import kth_smallest
-from fedrobust.rules.rule import ClientId, Round
-from fedrobust.updates import Batch
+from fedrobust.rules.history import MOST_CLIENTS
+from fedrobust.rules.rule import ClientId
 
-Streaks: TypeAlias = dict[ClientId, int]
+_MOST_NAMED = 10
 
-NOT_FINITE_REFERENCE = (
-    "The reference holds NaN or infinity: the round went on without it. Check the server's own "
-    "training step."
-)
-DOUBTED_REFERENCE = (
-    "The reference had no say: it lies about as far from the aggregate as the clients do, or "
-    "farther. If their data differ, give it more samples, of every class, and the same model and "
-    "steps as theirs. If their data are alike, leave it out."
-)
-_MOST_MOVED_WEIGHT = 0.2
-_GROSS = 3.0  # times the radius of the tightest half
-_SHUT_OUT, _LET_IN = 0.1, 1 / 3  # of the weight that its count would give a client
-_SHUT_OUT_ROUNDS = 20
-_MOST_WATCHED, _MOST_NAMED = 1024, 10
+
+class CodedWarning(str):
+    """A sentence, with a `code` for programs to read."""
+
+    code: str
+
+    def __new__(cls, code: str, sentence: str) -> Self:
+        warning = super().__new__(cls, sentence)
+        warning.code = code
+        return warning
+
+    def __getnewargs__(self) -> tuple[str, str]:  # type: ignore[override]
+        return self.code, str(self)
+
+
+# Older logs and checkpoints hold only the sentences.
+_CODES_BY_START = {
+    "The fraction came to 0": "budget_zero",
+    "The budget shrank": "budget_shrank",
+    "The cap on counts": "counts_capped",
+    "More clients look hostile": "over_budget",
+    "Client ": "client_shut_out",
+    "The reference holds NaN": "reference_not_finite",
+    "The reference had no say": "reference_doubted",
+    "The global model is kept": "round_void",
+}
+
+
+def code_of(warning: str) -> str:
+    if isinstance(warning, CodedWarning):
+        return warning.code
+    for start, code in _CODES_BY_START.items():
+        if warning.startswith(start):
+            return code
+    return "other"
 
 
 def subject(warning: str) -> str:
     """Return the words before the colon, which stay the same from round to round."""
-    return warning.rpartition(": ")[0] if warning.startswith("Client") else warning.split(":")[0]
+    if warning.startswith("Client "):  # Its id may hold a colon.
+        return warning.rpartition(": ")[0]
+    return warning.partition(":")[0]
 
 
-def about_budget(stated: int | float, attackers: int, budget: int, batch: Batch) -> Iterator[str]:
-    if stated and not attackers:
-        yield (
-            f"The fraction came to 0 attackers: byzantine={stated:g} of {len(batch)} clients "
-            f"leaves the plain mean, which one attacker can move anywhere. Wait for 3 clients or "
-            f"more, or give byzantine as a count."
-        )
-    if budget < attackers:
-        yield (
-            f"The budget shrank: with {len(batch.rejected)} of {len(batch)} updates rejected, the "
-            f"rest can withstand {budget} attackers, not {attackers}. Mend what the rejections "
-            f"name, or collect more updates."
-        )
+def listed(items: Sequence[Any]) -> str:
+    shown = ", ".join(map(str, items[:_MOST_NAMED]))
+    more = len(items) - _MOST_NAMED
+    return f"{shown} and {more} more" if more > 0 else shown
 
 
-def about_counts(batch: Batch, masses: Array) -> Iterator[str]:
-    claimed, capped = batch.counts / batch.counts.sum(), masses / masses.sum()
-    if (cuts := claimed - capped).clip(min=0).sum() > _MOST_MOVED_WEIGHT:
-        most = cuts.argmax()
-        yield (
-            f"The cap on counts changed the weights a lot: client "
-            f"{batch.clients[batch.accepted[most]]!r} claimed {claimed[most]:.0%} of the samples, "
-            f"and counts for {capped[most]:.0%}. If you know that large clients are honest, name "
-            f"them in trusted=."
-        )
+def _clients(clients: Collection[ClientId]) -> str:
+    return listed(sorted(repr(client)[:100] for client in clients))
 
 
-def about_outliers(round: Round, attackers: int, is_trusted: Array) -> Iterator[str]:
-    """Count the points far from the tightest half, or from less where the budget is large."""
-    size, points = round.size, round.points
-    core = max(min(size - 2 * attackers, math.ceil(size / 2)), math.ceil(size / 3), 3)
-    if not attackers or size - core <= attackers:
-        return
-    squares = points.distances_from_core(core, accurate_for=round.honest)
-    # In few dimensions honest distances vary more, and a small core may be tight by chance.
-    limit = _GROSS + (8 + 160 / (core - 1)) / points.rows.dimension
-    far = np.count_nonzero((squares / limit**2 > kth_smallest(squares, core)) & ~is_trusted)
-    if far > attackers:
-        yield (
-            f"More clients look hostile than the budget allows: {far} of {size} lie far from the "
-            f"rest, and it covers {attackers}, so the aggregate may be theirs. Raise byzantine, or "
-            f"find out why they differ."
-        )
+REFERENCE_NOT_FINITE = CodedWarning(
+    "reference_not_finite",
+    "The reference holds NaN or infinity: the round went on without it. Check the server's own "
+    "training step.",
+)
+REFERENCE_DOUBTED = CodedWarning(
+    "reference_doubted",
+    "The reference had no say: it lies about as far from the aggregate as the clients do, or "
+    "farther. If their data differ, give it more samples, of every class, and the same model and "
+    "steps as theirs. If their data are alike, leave it out.",
+)
+REFERENCE_SKIPPED = CodedWarning(
+    "reference_skipped",
+    "The reference sat out: with a budget of 0, every client keeps its weight. Raise byzantine, "
+    "or leave the reference out.",
+)
+BALANCE_SKIPPED = CodedWarning(
+    "balance_skipped",
+    "The balancing of leaves sat out of the step nnm: before clipping, it picks neighbours by "
+    'plain distances, in which a wide leaf can hide an attack. Clip first, as in "arc+nnm+filter".',
+)
 
 
-def shut_out(past: Streaks, batch: Batch, weights: Array, masses: Array) -> Streaks:
-    """Return for how many of its rounds in a row each client has had next to no weight."""
-    shares, clients = weights[batch.accepted] * masses.sum() / masses, batch.clients
-    doubtful = zip(batch.accepted[shares < _LET_IN].tolist(), shares[shares < _LET_IN], strict=True)
-    low = [clients[i] for i, share in doubtful if share < _SHUT_OUT or clients[i] in past]
-    heard = {clients[index] for index in batch.accepted.tolist()} if past else ()
-    streaks = {client: past.get(client, 0) + 1 for client in low}
-    streaks |= {client: rounds for client, rounds in past.items() if client not in heard}
-    return dict(sorted(streaks.items(), key=lambda entry: -entry[1])[:_MOST_WATCHED])
+def history_skipped(clients: int, buckets: int) -> CodedWarning:
+    if clients > MOST_CLIENTS:
+        cause = f"it follows at most {MOST_CLIENTS} clients in a round, not {clients}. Pass"
+    else:
+        cause = f"{clients} clients share {buckets} buckets. Raise buckets to {clients}, or pass"
+    return CodedWarning("history_skipped", f"History sat out: {cause} history=False.")
 
 
-def about_streaks(streaks: Streaks, batch: Batch) -> Iterator[str]:
-    long = [client for client, rounds in streaks.items() if rounds >= _SHUT_OUT_ROUNDS]
-    present = set(batch.clients) if long else ()
-    for client in [client for client in long if client in present][:_MOST_NAMED]:
-        yield (
-            f"Client {client!r} is shut out: it has had next to no weight for {streaks[client]} "
-            f"rounds. It may be hostile, or hold data that no other has. If you know that it is "
-            f"honest, name it in trusted=."
-        )
+def sketch_skipped(is_unsupported: bool) -> CodedWarning:
+    cause = "at this size it would save no time"
+    if is_unsupported:
+        cause = "shards and low_rank=True never use one"
+    return CodedWarning(
+        "sketch_skipped",
+        f"The sketch sat out: {cause}, so the round was exact. Leave out sketch=True.",
+    )
+
+
+def budget_zero(fraction: float, clients: int) -> CodedWarning:
+    return CodedWarning(
+        "budget_zero",
+        f"The fraction came to 0 attackers: byzantine={fraction:g} of {clients} clients leaves the "
+        f"plain mean, which one attacker can move anywhere. Wait for 3 clients or more, or give "
+        f"byzantine as a count.",
+    )
+
+
+def budget_shrank(usable: int, budget: int, attackers: int, overlong: int) -> CodedWarning:
+    return CodedWarning(
+        "budget_shrank",
+        f"The budget shrank: {usable} usable updates or buckets can withstand {budget} attackers, "
+        f"not {attackers}. So any that was far longer than an honest one got no weight, which "
+        f"struck {overlong}. Mend what the rejections name, or collect more updates.",
+    )
+
+
+def counts_capped(client: ClientId, claimed: float, capped: float) -> CodedWarning:
+    return CodedWarning(
+        "counts_capped",
+        f"The cap on counts changed the weights a lot: client {client!r} claimed {claimed:.0%} of "
+        f"the samples, and counts for {capped:.0%}. If you know that large clients are honest, "
+        f"name them in trusted=.",
+    )
+
+
+def over_budget(far: int, size: int, attackers: int) -> CodedWarning:
+    return CodedWarning(
+        "over_budget",
+        f"More clients look hostile than the budget allows: {far} of {size} lie far from the "
+        f"rest, and it covers {attackers}, so the aggregate may be theirs. Raise byzantine, or "
+        f"find out why they differ.",
+    )
+
+
+def client_shut_out(client: ClientId, rounds: int) -> CodedWarning:
+    return CodedWarning(
+        "client_shut_out",
+        f"Client {client!r} is shut out: it has had next to no weight for {rounds} rounds. It may "
+        f"be hostile, or hold data that no other has. If you know that it is honest, name it in "
+        f"trusted=.",
+    )
+
+
+def trusted_absent(trusted: Collection[ClientId]) -> CodedWarning:
+    return CodedWarning(
+        "trusted_absent",
+        f"No trusted client took part: there is no usable update from {_clients(trusted)}. If an "
+        f"id has changed, name the new one in trusted=.",
+    )
+
+
+def trusted_late(clients: Collection[ClientId]) -> CodedWarning:
+    return CodedWarning(
+        "trusted_late",
+        f"Some trust begins with the next round: this round's buckets were dealt before "
+        f"{_clients(clients)} became trusted.",
+    )
+
+
+def changes_discarded(leaves: Sequence[str], clients: Collection[ClientId]) -> CodedWarning:
+    whose = f"from client {_clients(clients)}" if clients else "from a few clients"
+    return CodedWarning(
+        "changes_discarded",
+        f"Changes to frozen leaves were discarded: those to {listed(leaves)}, {whose}. The other "
+        f"clients left each of these as it was. If the changes are honest, as to a site's own "
+        f"head, pass frozen=() or only the leaves to pin, under a rule that takes a weighted mean.",
+    )
+
+
+def pattern_restored(leaves: Sequence[str]) -> CodedWarning:
+    return CodedWarning(
+        "pattern_restored",
+        f"Some values were replaced: in {listed(leaves)}, a few clients sent negative values where "
+        f"the rest sent none, or broke a tie between two leaves. If that is honest, name those "
+        f"clients in trusted=.",
+    )
+
+
+def frozen_skipped(leaves: Sequence[str]) -> CodedWarning:
+    return CodedWarning(
+        "frozen_skipped",
+        f"Some leaves in frozen= were not pinned: no majority sent the same values for "
+        f"{listed(leaves)}, so those were aggregated like the others. Freeze them on the clients, "
+        f"or take them out of frozen=.",
+    )
+
+
+def about_indices(leaves: Sequence[str]) -> list[CodedWarning]:
+    if not leaves:
+        return []
+    warning = CodedWarning(
+        "index_leaves",
+        f"Some integer leaves look like top-k indices: {listed(leaves)}. Values are combined by "
+        f"their place in the array, not by such an index, so the aggregate would be meaningless. "
+        f"Send each layer as a dense or sparse array of its full shape.",
+    )
+    return [warning]
+
+
+def round_void(cause: object) -> CodedWarning:
+    return CodedWarning("round_void", f"The global model is kept for this round: {cause}.")

@@ -27,10 +27,18 @@ class FromFunction(Rule):
 
 
 def from_function(function: Callable[[Array, int], Any]) -> Rule:
-    """Return a rule that calls `function(rows, f)` with the (n, d) updates and the budget.
+    """Make a rule of a plain function.
 
-    The function returns the aggregate's d values, and every accepted client is then reported with
-    an equal weight. To report who counted, return a `Decision`.
+    Args:
+        function: It is called as `function(rows, f)`, with the (n, d) updates and the budget. If it
+            returns the aggregate's d values, every accepted client is reported with an equal
+            weight. To report who counted, it returns a `Decision`.
+
+    Returns:
+        A rule, to pass as `rule=`.
+
+    Raises:
+        TypeError: If the function cannot be called with those two arguments.
 
     Examples:
         >>> import numpy as np, fedrobust as fr
@@ -47,15 +55,19 @@ def from_function(function: Callable[[Array, int], Any]) -> Rule:
 
 def takes_rows(function: Callable[..., Any]) -> bool:
     """Whether it is called as `function(rows, f)`, and not with a solver's four arguments."""
-    if _takes(function, 2) is _takes(function, 4) is False:
+    fits_rule = _takes(function, 2)
+    fits_solver = _takes(function, 4)
+    if fits_rule is False and fits_solver is False:
         raise TypeError(
             f"a rule is called as function(rows, f), and a solver as solver(cloud, eps, bound, "
             f"rng), but this takes {inspect.signature(function)}; give other parameters defaults"
         )
-    if not _takes(function, 2):
+    if not fits_rule:
         return False
+    if not fits_solver:
+        return True
     names = list(inspect.signature(function).parameters)
-    return not _takes(function, 4) or names[1:2] in (["f"], ["byzantine"]) or names[0] in _ROWS
+    return names[1:2] in (["f"], ["byzantine"]) or names[0] in _ROWS
 
 
 def _takes(function: Callable[..., Any], arguments: int) -> bool | None:

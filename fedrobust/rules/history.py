@@ -13,12 +13,13 @@ from fedrobust.rules.classical.iterative import clipping_factors
 from fedrobust.rules.rule import ClientId, Decision, Round, Rule
 from fedrobust.rules.spectral import Spectral
 
+# These were chosen by audits; docs/weighing.md says what each does.
 MOST_CLIENTS = 512
-_DECAY = 0.97
-_FARTHEST = 10.0  # radii
-_TOLERANCE = 1.2  # times the median push
-_LATITUDE = 1.4  # times the record's variance
-_CONCESSIONS = (1 / 3, 2 / 3, 1)
+_DECAY = 0.97  # how much a round counts beside the next
+_FARTHEST = 10.0  # radii; an offset is recorded as no longer than this
+_TOLERANCE = 1.2  # times the median push, before a client loses weight
+_LATITUDE = 1.4  # times the record's variance, which a round's may reach
+_CONCESSIONS = (1 / 3, 2 / 3, 1)  # how far the record's weights give way to this round's
 
 
 class Record(TypedDict):
@@ -35,15 +36,16 @@ def recorded(past: Record | None, clients: Sequence[ClientId], products: Array) 
     """Add a round. Its clients come first in the result; the least present may be forgotten."""
     past = past or Record(clients=[], products=np.zeros((0, 0)), presence=np.zeros((0, 0)))
     place = {client: index for index, client in enumerate(past["clients"])}
-    here = [place.pop(client, -1) for client in clients]  # -1 picks the blank padding.
-    others = sorted(place.values(), key=lambda index: -past["presence"][index, index])
-    others = others[: MOST_CLIENTS - len(clients)]
-    order = np.ix_(*[here + others] * 2)
+    present = [place.pop(client, -1) for client in clients]  # -1 picks the blank padding.
+    absent = sorted(place.values(), key=lambda index: -past["presence"][index, index])
+    absent = absent[: MOST_CLIENTS - len(clients)]
+
+    order = np.ix_(present + absent, present + absent)
     summed = _DECAY * np.pad(past["products"], (0, 1))[order]
     presence = _DECAY * np.pad(past["presence"], (0, 1))[order]
     summed[: len(clients), : len(clients)] += products
     presence[: len(clients), : len(clients)] += 1
-    known = [*clients, *(past["clients"][index] for index in others)]
+    known = [*clients, *(past["clients"][index] for index in absent)]
     return Record(clients=known, products=summed, presence=presence)
 
 
@@ -55,37 +57,29 @@ def typical_offsets(record: Record, size: int) -> Array:
     return np.asarray(vectors * np.sqrt(np.maximum(values, 0)))
 
 
-def is_solver(rule: Rule) -> bool:
-    return isinstance(rule, Spectral | History)
-
-
-def with_history(rule: Rule) -> Rule:
-    return History(rule) if isinstance(rule, Spectral) else rule
-
-
 @dataclass(frozen=True)
 class History(Rule):
-    """A solver that weighs clients by their past rounds too. Its state is a `Record`."""
+    """A solver that weighs clients by their past rounds too. Its state is a `Record`.
+
+    The round must have a row for each client.
+    """
 
     rule: Spectral
 
-    needs_coordinates = _needs_exact_distances = False
-
     def combine(self, round: Round, state: Record | None) -> Decision:
         alone = self.rule.combine(round, None)
-        if not (
-            round.byzantine and _is_recorded(round) and (measured := _offsets(round, alone.weights))
-        ):
+        measured = _offsets(round, alone.weights) if round.byzantine else None
+        if measured is None:
             return replace(alone, state=state)
         offsets, is_near = measured
         record = recorded(state, round.ids, offsets @ offsets.T)
-        if state and not set(state["clients"]).isdisjoint(round.ids):
-            usual = typical_offsets(record, round.size)
-            if (
-                weights := self._weights(round, usual, offsets, is_near, alone.weights)
-            ) is not None:
-                return Decision(weights, state=record)
-        return replace(alone, state=record)
+        if state is None or set(state["clients"]).isdisjoint(round.ids):
+            return replace(alone, state=record)
+        typical = typical_offsets(record, round.size)
+        weights = self._weights(round, typical, offsets, is_near, alone.weights)
+        if weights is None:
+            return replace(alone, state=record)
+        return Decision(weights, state=record, _anchor=alone.weights)
 
     def _weights(
         self, round: Round, record: Array, offsets: Array, is_near: Array, alone: Array
@@ -133,13 +127,6 @@ def coalition_weights(products: Array, prior: Array, attackers: int) -> Array:
     return weights
 
 
-def _is_recorded(round: Round) -> bool:
-    """Whether its clients are few enough for a record, and share no buckets."""
-    if round.size > MOST_CLIENTS:
-        return False
-    return sum(row is not None for row in round._rows().values()) == round.size
-
-
 def _offsets(round: Round, weights: Array) -> tuple[Array, Array] | None:
     """Return clipped offsets from the weighted mean, and which needed no clipping.
 
@@ -151,8 +138,9 @@ def _offsets(round: Round, weights: Array) -> tuple[Array, Array] | None:
     radius = kth_smallest(lengths, round.honest)
     if not np.ptp(coordinates[lengths <= radius], axis=0).any():
         return None
-    everyone, is_near = np.zeros((len(in_range), offsets.shape[1] + 1)), in_range.copy()
+    everyone = np.zeros((len(in_range), offsets.shape[1] + 1))
     everyone[in_range, :-1] = offsets / np.maximum(radius, lengths / _FARTHEST)[:, None]
     everyone[~in_range, -1] = _FARTHEST
+    is_near = in_range.copy()
     is_near[in_range] = lengths / _FARTHEST < radius
     return everyone, is_near

@@ -56,7 +56,18 @@ _NAMED: dict[str, Any] = {**RULES, **STEPS}
 def chain(*parts: str | Step | Rule | Solver) -> Rule:
     """Return a rule that runs the steps in order, and then the last part, which is a rule.
 
-    With names alone, `"arc+nnm+median"` says the same.
+    With names alone, `"arc+nnm+median"` says the same. A solver keeps its history, its reference
+    and the balancing of leaves behind any steps.
+
+    Args:
+        *parts: Steps, as `"clip"`, `"arc"`, `"nnm"` or a `Clip`, and then a rule or its name.
+
+    Returns:
+        A rule, to pass as `rule=`.
+
+    Raises:
+        TypeError: If there is no rule, or one stands where a step must.
+        ValueError: If a name is unknown.
 
     Examples:
         >>> import fedrobust as fr
@@ -71,7 +82,9 @@ def chain(*parts: str | Step | Rule | Solver) -> Rule:
     for step in reversed(steps):
         if not isinstance(step, str | Step):
             raise TypeError(f"only steps come before the rule ({', '.join(STEPS)}), got {step!r}")
-        rule = Chain(look_up("step", step, STEPS) if isinstance(step, str) else step, rule)
+        if isinstance(step, str):
+            step = look_up("step", step, STEPS)
+        rule = Chain(step, rule)
     return rule
 
 
@@ -92,11 +105,6 @@ def find_rule(rule: Any) -> Rule:
     return from_function(rule) if takes_rows(rule) else Spectral(rule)
 
 
-def check_shardable(rule: Rule) -> None:
-    if rule.needs_coordinates:
-        raise ValueError('shards share only distances, and this rule needs more; try "filter"')
-
-
 def find_solver(solver: Any) -> Solver:
     if isinstance(solver, str):
         return look_up("solver", solver, SOLVERS)
@@ -112,16 +120,21 @@ def find_solver(solver: Any) -> Solver:
 def describe_rule(rule: Rule | Step) -> list[Any] | None:
     """Return a [name, settings] pair for each step and the rule, or None if one is a user's own."""
     if isinstance(rule, Chain):
-        step, rest = describe_rule(rule.step), describe_rule(rule.rule)
-        return step and rest and step + rest
-    matches = [[[name, {}]] for name, known in _NAMED.items() if known == rule]
-    if not isinstance(rule, Spectral):
-        matches += [[[name, vars(rule)]] for name in _NAMED if type(_NAMED[name]) is type(rule)]
-    return next(iter(matches), None)
+        step = describe_rule(rule.step)
+        rest = describe_rule(rule.rule)
+        return None if step is None or rest is None else step + rest
+    for name, known in _NAMED.items():
+        if known == rule:
+            return [[name, {}]]
+    for name, known in _NAMED.items():
+        if type(known) is type(rule) and not isinstance(rule, Spectral):
+            return [[name, vars(rule)]]
+    return None
 
 
 def described_rule(description: list[Any]) -> Rule:
-    return chain(*(replace(look_up("rule", name, _NAMED), **own) for name, own in description))
+    parts = [replace(look_up("rule", name, _NAMED), **settings) for name, settings in description]
+    return chain(*parts)
 
 
 def look_up(kind: str, name: str, entries: Mapping[str, Entry]) -> Entry:

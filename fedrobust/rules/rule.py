@@ -10,6 +10,7 @@ from typing import Any, ClassVar, TypeAlias
 import numpy as np
 
 from fedrobust.geometry import Array, Points
+from fedrobust.rules.deprecated import DeprecatedNames
 
 ClientId: TypeAlias = int | str
 
@@ -23,6 +24,16 @@ class Round:
         byzantine: How many of the updates may be hostile (f).
         rng: The only source of randomness that a rule should use.
         reference: The server's own update as d values, if it gave one that is finite.
+
+    Examples:
+        >>> import fedrobust as fr
+        >>> class Shortest(Rule):
+        ...     def combine(self, round, state):
+        ...         print(round.size, round.honest, round.lengths)
+        ...         return Decision(round.lengths == round.lengths.min())
+        >>> updates = [[3.0, 4.0], [0.0, 1.0], [9.0, 0.0]]
+        >>> result = fr.aggregate(updates, byzantine=1, rule=Shortest())
+        3 2 [5. 1. 9.]
     """
 
     points: Points = field(repr=False)  # Internal: the built-in rules' view, which copies nothing.
@@ -81,7 +92,17 @@ class Round:
             return np.asarray(np.sqrt(squares) * self.points.gram(self.honest).scale)
 
     def weighted_sum(self, weights: Array) -> Array:
-        """Return Σ weight × update without a copy of the updates. The weights sum to 1 at most."""
+        """Add the updates up, without a copy of them.
+
+        Args:
+            weights: One for each update. They sum to 1 at most.
+
+        Returns:
+            Σ weight × update, as d values.
+
+        Raises:
+            ValueError: On shards, which share only distances.
+        """
         return self._coordinates.mean(np.asarray(weights, float))
 
     @property
@@ -101,6 +122,10 @@ class Decision:
         value: The aggregate, as d values.
         state: What the rule is to be given in the next round. For checkpoints to hold it, it must
             be made of arrays, numbers, strings and None, in lists, tuples, sets and dicts.
+
+    Examples:
+        >>> Decision(weights=[1, 1, 0], state={"rounds": 1})
+        Decision(weights=[1, 1, 0], value=None, state={'rounds': 1})
     """
 
     weights: Any = None
@@ -109,28 +134,58 @@ class Decision:
     state: Any = None
     _spectral_norm: float | None = field(default=None, repr=False)  # A solver knows it already.
     _has_weights: bool = field(default=True, repr=False)
+    _scale: float = field(default=1.0, repr=False)  # Clipping shortens the weighted mean by this.
+    _anchor: Array | None = field(default=None, repr=False)  # the weights without history
 
 
-class Rule(ABC):
+class Rule(DeprecatedNames, ABC):
     """A way to combine updates of which some are hostile. Subclass it, and write `combine`.
 
     Attributes:
         needs_coordinates: Set it to False if the rule reads no more of the updates than their
             `distances`, and gives only weights. It then runs on shards and in the all-reduce too.
         takes_reference: Set it to True if the rule reads `round.reference`.
+
+    Examples:
+        >>> import fedrobust as fr
+        >>> class Medoid(Rule):
+        ...     needs_coordinates = False
+        ...
+        ...     def combine(self, round, state):
+        ...         scores = np.median(round.distances, axis=1)
+        ...         return Decision(weights=scores == scores.min())
+        >>> fr.aggregate([[1.0], [2.0], [3.0], [90.0]], byzantine=1, rule=Medoid()).value
+        array([2.])
     """
 
     needs_coordinates: ClassVar[bool] = True
     takes_reference: ClassVar[bool] = False
     # Whether buckets="auto" may group clients. A classical rule would no longer be itself.
     _allows_auto_buckets: ClassVar[bool] = False
+    _needs_reference: ClassVar[bool] = False
+    _reads_previous: ClassVar[bool] = False  # whether it starts from its last aggregate
 
     @abstractmethod
     def combine(self, round: Round, state: Any) -> Decision:
-        """Decide one round. `state` is None in the first; build the next, and leave it as it is."""
+        """Decide one round.
+
+        Args:
+            round: The finite updates, and the budget.
+            state: What the last `Decision` held, or None in the first round. Leave it as it is.
+
+        Returns:
+            The weights or the aggregate, and the next state.
+        """
 
     def least_updates(self, byzantine: int) -> int:
-        """Return how many updates the rule needs to withstand that many attackers."""
+        """Say how large a round must be. Override it if the rule needs more than 2f + 1.
+
+        Args:
+            byzantine: The number of attackers to withstand.
+
+        Returns:
+            The fewest updates that it takes.
+        """
         return 2 * byzantine + 1
 
     @property
@@ -150,31 +205,34 @@ def cosines(rows: Array) -> Array:
 
 def decide(rule: Rule, round: Round, state: Any) -> Decision:
     """Run a rule, which may be a user's. The weights come back checked, and summing to 1."""
-    decision, name = rule.combine(round, state), getattr(rule, "__name__", type(rule).__name__)
+    name = getattr(rule, "__name__", type(rule).__name__)
+    decision = rule.combine(round, state)
     if not isinstance(decision, Decision) or (decision.weights is None and decision.value is None):
         raise TypeError(f"{name}.combine must return a Decision with weights or a value")
-    weights = (
-        np.ones(round.size)
-        if decision.weights is None
-        else _numbers(decision.weights).astype(float)
-    )
+    weights = _checked_weights(decision.weights, round, name)
+    value = None if decision.value is None else _checked_value(decision.value, round, name)
+    has_weights = decision.weights is not None and decision._has_weights
+    return replace(decision, weights=weights, value=value, _has_weights=has_weights)
+
+
+def _checked_weights(given: Any, round: Round, name: str) -> Array:
+    weights = np.ones(round.size) if given is None else _numbers(given).astype(float)
     if weights.shape != (round.size,):
         raise ValueError(
             f"{name} must give {round.size} weights in the order of round.ids, but gave shape "
             f"{weights.shape}; an aggregate goes in Decision(value=...)"
         )
-    if not (weights.min() >= 0 and 0 < (total := weights.sum()) < np.inf):
+    if not (weights.min() >= 0 and 0 < weights.sum() < np.inf):
         raise ValueError(f"{name} must give finite, non-negative weights that are not all 0")
-    value = None if decision.value is None else _checked_value(decision.value, round, name)
-    weights = weights if abs(total - 1) < 1e-12 else weights / total
-    has_weights = decision.weights is not None and decision._has_weights
-    return replace(decision, weights=weights, value=value, _has_weights=has_weights)
+    total = weights.sum()
+    return weights if abs(total - 1) < 1e-12 else weights / total
 
 
 def _numbers(given: Any) -> Array:
     """Return real numbers as an array, and anything else as an array of no shape."""
     with suppress(TypeError, ValueError):
-        if (array := np.asarray(given)).dtype.kind in "biuf":
+        array = np.asarray(given)
+        if array.dtype.kind in "biuf":
             return array
     return np.zeros(())
 
@@ -203,8 +261,10 @@ def restricted(round: Round, chosen: Array) -> Round:
     places = np.cumsum(chosen) - 1
 
     def rows() -> dict[ClientId, int | None]:
-        pairs = round._rows().items()
-        return {c: None if row is None or not chosen[row] else int(places[row]) for c, row in pairs}
+        moved: dict[ClientId, int | None] = {}
+        for client, row in round._rows().items():
+            moved[client] = int(places[row]) if row is not None and chosen[row] else None
+        return moved
 
     points = round.points.select(chosen)
     return replace(round, points=points, counts=round.counts[chosen], _rows=rows)
@@ -212,6 +272,11 @@ def restricted(round: Round, chosen: Array) -> Round:
 
 def expanded(decision: Decision, chosen: Array) -> Decision:
     """Turn a decision on the updates that a mask has `chosen` into one on all of them."""
-    weights = np.zeros(len(chosen))
-    weights[chosen] = decision.weights
-    return replace(decision, weights=weights)
+
+    def padded(weights: Array) -> Array:
+        everyone = np.zeros(len(chosen))
+        everyone[chosen] = weights
+        return everyone
+
+    anchor = None if decision._anchor is None else padded(decision._anchor)
+    return replace(decision, weights=padded(decision.weights), _anchor=anchor)

@@ -12,7 +12,8 @@ from fedrobust.solvers.caps import cap_sizes
 class Mean(Rule):
     """The plain average, weighted by capped counts. One finite update can move it anywhere."""
 
-    needs_coordinates = _needs_exact_distances = False
+    needs_coordinates = False
+    _needs_exact_distances = False
     _allows_auto_buckets = True
 
     def combine(self, round: Round, state: Any) -> Decision:
@@ -26,7 +27,8 @@ class Spectral(Rule):
     solver: Solver
     bound: float | None = None
 
-    needs_coordinates = _needs_exact_distances = False
+    needs_coordinates = False
+    _needs_exact_distances = False
     _allows_auto_buckets = True
 
     def combine(self, round: Round, state: Any) -> Decision:

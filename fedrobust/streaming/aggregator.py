@@ -2,7 +2,6 @@
 
 import os
 import secrets
-import sys
 import threading
 from collections.abc import Iterable
 from dataclasses import replace
@@ -10,22 +9,22 @@ from pathlib import Path
 from typing import Any, Self
 
 from fedrobust.checks import check_whole
-from fedrobust.rounds.budget import Buckets, Sketching, check_byzantine, check_sketch
-from fedrobust.rounds.products import check_low_rank
-from fedrobust.rounds.trusted import check_trusted, checked_id
-from fedrobust.rules.history import MOST_CLIENTS
+from fedrobust.rounds.policy import NO_BUCKETS, Buckets, Frozen, Policy, Sketching, checked_id
+from fedrobust.rounds.reference import Reference
+from fedrobust.rounds.result import RoundResult
 from fedrobust.rules.registry import find_rule
 from fedrobust.rules.rule import ClientId, Rule
 from fedrobust.solvers import Solver
 from fedrobust.streaming.checkpoint import load_checkpoint, save_checkpoint
+from fedrobust.streaming.configurable import Configurable
 from fedrobust.streaming.modes import Mode, Synchronous
-from fedrobust.streaming.open_round import OpenRound, Receipt, RoundResult, screened
-from fedrobust.streaming.settings import Settings, stated_attackers
-from fedrobust.streaming.sizing import choose_buckets, fit_memory, spill_folder
+from fedrobust.streaming.open_round import OpenRound, Receipt, screened
+from fedrobust.streaming.settings import Settings
+from fedrobust.streaming.sizing import Limits, spill_folder
 from fedrobust.updates import Layout
 
 
-class Aggregator:
+class Aggregator(Configurable):
     """Collects a round's updates as they arrive, and returns their robust aggregate.
 
     Every method may be called from any thread.
@@ -50,14 +49,17 @@ class Aggregator:
             to four times those.
         trusted: The ids of clients that are known to be honest. They keep their whole counts, and
             each gets a bucket of its own, beyond `buckets`.
+        frozen: As in `aggregate`: the leaves to pin, `()` for none, or "auto".
+
+    Raises:
+        ValueError: If an option is out of range, or cannot work with another.
+        TypeError: If an argument has the wrong type.
 
     Examples:
         >>> import numpy as np
         >>> aggregator = Aggregator(like={"w": np.zeros(2)}, byzantine=1)
         >>> for client, w in {"a": [1.0, 2.0], "b": [3.0, 2.0], "c": [1e9, 0.0]}.items():
         ...     receipt = aggregator.submit(client, {"w": w})
-        >>> aggregator.submit("d", {"w": [1.0]}).reason
-        "update['w'] has shape (1,), expected (2,)"
         >>> aggregator.close_round().value
         {'w': array([2., 2.])}
     """
@@ -82,34 +84,22 @@ class Aggregator:
         spill: bool | str | os.PathLike[str] = True,
         low_rank: bool = False,
         trusted: Iterable[ClientId] | None = None,
+        frozen: Frozen = "auto",
     ) -> None:
-        layout, byzantine, chosen = (
-            Layout.like(like, low_rank=low_rank),
-            check_byzantine(byzantine),
-            find_rule(rule),
+        layout = Layout.like(like, low_rank=low_rank)
+        policy = Policy.of(
+            byzantine=byzantine,
+            rule=rule,
+            buckets=buckets,
+            history=history,
+            sketch=sketch,
+            low_rank=low_rank,
+            trusted=trusted,
+            frozen=frozen,
         )
-        attackers = stated_attackers(byzantine, population)
-        remembered = min(population or MOST_CLIENTS, MOST_CLIENTS) if history else 0
-        demand = choose_buckets(buckets, chosen, attackers or 0, layout, confidence, population)
-        if low_rank:
-            check_low_rank(chosen, buckets)
-            if memory_limit is not None or confidence is not None:
-                raise ValueError(
-                    "low_rank=True has no buckets for memory_limit or confidence to size"
-                )
-        if low_rank or (attackers is None and buckets == "auto"):
-            if memory_limit is not None:
-                raise ValueError("memory_limit needs population= for the fraction to refer to")
-            # A fraction of an unknown crowd fits in no fixed number.
-            demand = demand._replace(choices=range(1, sys.maxsize + 1))
-        known = check_trusted(trusted)
-        most, spilling = fit_memory(demand, layout, memory_limit, remembered, spill, len(known))
-        sketch, history = check_sketch(sketch), bool(history)
-        settings = Settings(
-            layout, byzantine, population, chosen, most, mode, history, sketch, spilling, known
-        )
-        entropy = secrets.randbits(128) if seed is None else check_whole("seed", seed, least=0)
-        self.__setstate__(OpenRound(settings, entropy))
+        limits = Limits(confidence, memory_limit, bool(spill), spill_folder(spill))
+        settings = Settings.of(layout, policy, population, mode, limits)
+        self.__setstate__(OpenRound(settings, entropy_from(seed)))
 
     @property
     def round(self) -> int:
@@ -119,13 +109,13 @@ class Aggregator:
     @property
     def buckets(self) -> int | None:
         """The most buckets that a round uses; None if every client gets its own."""
-        buckets = self._current.settings.buckets
-        return None if buckets == sys.maxsize else buckets
+        buckets = self._current.settings.sizing.buckets
+        return None if buckets == NO_BUCKETS else buckets
 
     @property
     def byzantine(self) -> int | float:
         """The budget: a count, unless it is a fraction with no population."""
-        return self._current.settings.attackers or self._current.settings.byzantine
+        return self._current.settings.byzantine
 
     @property
     def can_close(self) -> bool:
@@ -140,12 +130,26 @@ class Aggregator:
     def submit(
         self, client_id: ClientId, update: Any, *, count: float = 1, round: int | None = None
     ) -> Receipt:
-        """Add a client's update, or the mean of its `count` samples, to the open round.
-
-        A client's first valid update is the one that counts. It is copied, not kept. `round` is
-        the round whose model the client started from; the default is the open one.
+        """Add a client's update to the open round. Its first valid one is the one that counts.
 
         If the update fills a buffer and the rule then raises, the update is kept all the same.
+
+        Args:
+            client_id: An int or a string, which stays the same from round to round.
+            update: It has the structure of `like`. It is copied, not kept.
+            count: How many samples it stands for.
+            round: The round whose model the client started from. The default is the open one.
+
+        Returns:
+            Whether the update counts, and if not, why. A bad update never raises.
+
+        Raises:
+            TypeError: If the id is neither an int nor a string.
+            OSError: If the update had to go to a disk that is full. The round is as it was.
+
+        Examples:
+            >>> Aggregator(like=[0.0, 0.0], byzantine=1).submit("a", [1.0]).reason
+            'update has shape (1,), expected (2,)'
         """
         client = checked_id(client_id)
         checked = screened(self._current.settings.layout, update, count)
@@ -155,27 +159,77 @@ class Aggregator:
             if current.is_complete:
                 self._arrivals.notify_all()
             if receipt and current.is_full:
-                return replace(receipt, result=self._close())
+                return replace(receipt, result=self._close(current.reference))
         return receipt
 
-    def close_round(self, *, reference: Any = None) -> RoundResult:
-        """Return the aggregate and open the next round. After an error, the round is still open.
+    def set_reference(self, update: Any) -> None:
+        """Give the open round the server's own update ahead of time, as a buffer needs it.
 
-        `reference` is the server's own update on a few clean samples, to choose among the clients.
+        Args:
+            update: The server's update on a few clean samples. It serves this round alone.
+
+        Raises:
+            ValueError: If it has the wrong structure, or the rule cannot use one.
+
+        Examples:
+            >>> import fedrobust as fr
+            >>> aggregator = Aggregator(0.0, byzantine=1, rule="fltrust", mode=fr.Buffered(3))
+            >>> aggregator.set_reference(2.0)
+            >>> receipts = [aggregator.submit(*sent) for sent in enumerate([1.0, 3.0, -90.0])]
+            >>> receipts[-1].result.value
+            2.0
         """
         with self._arrivals:
-            mode = self._current.settings.mode
-            if isinstance(mode, Synchronous) and mode.deadline:
-                self._arrivals.wait_for(lambda: self._current.is_complete, mode.deadline)
-            return self._close(reference)
+            self._current.reference = self._current.settings.screened_reference(update)
+
+    def close_round(self, *, reference: Any = None) -> RoundResult:
+        """Aggregate the open round, and open the next. After an error, the round is still open.
+
+        Args:
+            reference: The server's own update on a few clean samples, to choose among the clients.
+
+        Returns:
+            The aggregate, with each client's verdict and any warnings.
+
+        Raises:
+            QuorumError: If too few updates have been accepted.
+            ValueError: If the reference cannot be used, or another caller ended the round while
+                this one waited for its deadline.
+
+        Examples:
+            >>> aggregator = Aggregator(like=0.0, byzantine=0)
+            >>> receipt = aggregator.submit("a", 1.0)
+            >>> aggregator.close_round().verdicts
+            {'a': Verdict(weight=1.0, kept=1.0, reason=None)}
+        """
+        with self._arrivals:
+            self._await_deadline()
+            if reference is None:
+                return self._close(self._current.reference)
+            return self._close(self._current.settings.screened_reference(reference))
 
     def discard_round(self) -> None:
-        """Drop the open round's updates, and open the next round."""
+        """Drop the open round's updates, and open the next round.
+
+        Examples:
+            >>> aggregator = Aggregator(like=0.0, byzantine=1)
+            >>> aggregator.discard_round()
+            >>> aggregator.round
+            1
+        """
         with self._arrivals:
-            self._current = self._current.discarded()
+            self._adopt(self._current.discarded())
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write everything, the open round included. The file is replaced whole or not at all."""
+        """Write everything, the open round included. `load` has an example.
+
+        Args:
+            path: The file. It is replaced whole or not at all.
+
+        Raises:
+            OSError: If it cannot be written.
+            TypeError: If the model's keys or the rule's state hold what a checkpoint cannot.
+        """
         with self._arrivals:
             save_checkpoint(self._current, Path(path))
 
@@ -187,14 +241,32 @@ class Aggregator:
         rule: Rule | Solver | None = None,
         spill: str | os.PathLike[str] | None = None,
     ) -> Self:
-        """Return the aggregator that was saved.
+        """Read what `save` wrote, in this release or an earlier one.
 
-        A file holds neither code nor paths, so pass your own `rule` and `spill` folder again.
+        Args:
+            path: The file. It holds neither code nor paths.
+            rule: A rule of your own, if the aggregator had one.
+            spill: The folder to spill to, if not the temporary one.
+
+        Returns:
+            An aggregator that goes on as if it had never stopped.
+
+        Raises:
+            CheckpointError: If the file is damaged or newer, or needs a `rule`.
+
+        Examples:
+            >>> import pathlib, tempfile
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     path = pathlib.Path(folder, "state.zip")
+            ...     Aggregator(like=0.0, byzantine=2).save(path)
+            ...     Aggregator.load(path).byzantine
+            2
         """
-        aggregator = cls.__new__(cls)
         chosen = None if rule is None else find_rule(rule)
         folder = None if spill is None else spill_folder(spill)
-        aggregator.__setstate__(load_checkpoint(Path(path), chosen, folder)[0])
+        current, _ = load_checkpoint(Path(path), chosen, folder)
+        aggregator = cls.__new__(cls)
+        aggregator.__setstate__(current)
         return aggregator
 
     def __getstate__(self) -> OpenRound:
@@ -204,9 +276,33 @@ class Aggregator:
         self._current = current
         self._arrivals = threading.Condition()
 
-    def _close(self, reference: Any = None) -> RoundResult:
-        result, self._current = self._current.closed(reference=reference)
+    def _configure(self, options: dict[str, Any]) -> None:
+        with self._arrivals:
+            self._adopt(self._current.reconfigured(options))
+
+    def _await_deadline(self) -> None:
+        mode = self._current.settings.mode
+        if not (isinstance(mode, Synchronous) and mode.deadline):
+            return
+        awaited = self.round
+        self._arrivals.wait_for(
+            lambda: self._current.is_complete or self.round != awaited, mode.deadline
+        )
+        if self.round != awaited:
+            raise ValueError(f"round {awaited} has been closed by another caller")
+
+    def _close(self, reference: Reference) -> RoundResult:
+        result, following = self._current.closed(reference)
+        self._adopt(following)
         return result
+
+    def _adopt(self, current: OpenRound) -> None:
+        self._current = current
+        self._arrivals.notify_all()
+
+
+def entropy_from(seed: int | None) -> int:
+    return secrets.randbits(128) if seed is None else check_whole("seed", seed, least=0)
 
 
 def open_round_of(aggregator: Aggregator) -> OpenRound:

@@ -15,7 +15,7 @@ from fedrobust.geometry import Array
 from fedrobust.streaming.replacing import replacing
 from fedrobust.streaming.spill import SpilledRow, SpillError
 
-VERSION = 4
+VERSION = 5
 _NAME = "fedrobust checkpoint"
 _MANIFEST = "manifest.json"
 _DAMAGE = (
@@ -34,7 +34,16 @@ Json: TypeAlias = Any
 
 
 class CheckpointError(ValueError):
-    """A file cannot be loaded. It has been left as it was."""
+    """A file cannot be loaded. It has been left as it was.
+
+    Examples:
+        >>> import fedrobust as fr
+        >>> try:
+        ...     fr.Aggregator.load(fr.__file__)
+        ... except fr.CheckpointError as error:
+        ...     print(type(error).__name__)
+        CheckpointError
+    """
 
 
 def write_archive(path: Path, content: Json, *, tidy: bool = True) -> None:
@@ -59,9 +68,10 @@ def read_archive(path: Path, one_by_one: Sequence[str] = ()) -> Iterator[Json]:
                 # Nothing is compressed, so no file can claim more memory than its size.
                 if sum(entry.file_size for entry in archive.infolist()) > path.stat().st_size:
                     raise ValueError("it claims to hold more than its size")
-                manifest, load = json.loads(archive.read(_MANIFEST)), _loader(archive)
+                manifest = json.loads(archive.read(_MANIFEST))
                 _check_version(manifest, path)
                 content = manifest["content"]
+                load = _loader(archive)
                 lazy = {key: map(load, content.pop(key)) for key in one_by_one}
                 yield load(content) | lazy if lazy else load(content)
         except (CheckpointError, SpillError):
@@ -106,7 +116,8 @@ def _loader(archive: zipfile.ZipFile) -> Callable[[Json], Json | Array]:
         if "array" not in value:
             return {key: load(part) for key, part in value.items()}
         unread.remove(value["array"])
-        dtype, shape = np.dtype(value["dtype"]), value["shape"]
+        dtype = np.dtype(value["dtype"])
+        shape = value["shape"]
         data = archive.read(value["array"])
         if dtype.kind not in "biuf" or len(data) != math.prod(shape) * dtype.itemsize:
             raise ValueError("an array does not match its description")

@@ -4,7 +4,7 @@ import heapq
 import math
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from hashlib import blake2b
 from typing import Any, NamedTuple
 
@@ -26,8 +26,10 @@ class Bucket(NamedTuple):
     def merged(self, other: "Bucket") -> "Bucket":
         """Return the mean of both, in the memory of one. Neither may be used again."""
         # Moving the heavier row towards the lighter keeps every intermediate value finite.
-        rows = self.row[:], other.row[:]
-        heavy, light = rows if self.mass >= other.mass else rows[::-1]
+        heavy = self.row[:]
+        light = other.row[:]
+        if self.mass < other.mass:
+            heavy, light = light, heavy
         share = min(self.mass, other.mass) / (self.mass + other.mass)
         largest = np.finfo(heavy.dtype).max
         with np.errstate(all="ignore"):
@@ -56,6 +58,20 @@ class Held(NamedTuple):
     update: Bucket
 
 
+class Dealing(NamedTuple):
+    """How a round's clients are dealt into buckets.
+
+    Attributes:
+        buckets: The most buckets (k).
+        attackers: How many clients may have made up their counts.
+        trusted: The clients who are kept apart, each in one more bucket.
+    """
+
+    buckets: int
+    attackers: int
+    trusted: frozenset[ClientId]
+
+
 class BucketBuffer:
     """Folds each update into one of k running means, but holds k of them back until the end.
 
@@ -64,46 +80,39 @@ class BucketBuffer:
     up the emptiest buckets. So no bucket is empty, k clients or fewer get one each, and neither
     the choice of id nor the order of arrival has any say in who shares a bucket.
 
-    Folding cannot wait for the round's cap on counts. It uses the greatest count so far that
-    `attackers` clients cannot have made up.
-
-    The `trusted` are kept apart, each in one more bucket.
+    Folding cannot wait for the round's cap on counts. It uses the greatest count so far that the
+    attackers cannot have made up.
 
     `spilling` decides only where the rows lie, and changes no bit of them.
     """
 
-    def __init__(
-        self,
-        buckets: int,
-        secret: bytes,
-        attackers: int,
-        spilling: Spilling | None,
-        trusted: frozenset[ClientId],
-    ) -> None:
-        self.buckets = buckets
+    def __init__(self, dealing: Dealing, secret: bytes, spilling: Spilling | None) -> None:
+        self.dealing = dealing
         self.secret = secret
-        self.attackers = attackers
         self.spilling = spilling
-        self.trusted = trusted
         self.counts: dict[ClientId, float] = {}
         self.trimmed: dict[ClientId, float] = {}  # counts that were folded at less than their claim
-        self.greatest: list[float] = []
-        self.held: list[Held] = []
+        self.greatest: list[float] = []  # a heap of the f + 1 greatest counts
+        self.held: list[Held] = []  # a heap
         self.apart: list[Held] = []
         self.folded: dict[int, Bucket] = {}
         self._spill: Spill | None = None
         self._placed: dict[ClientId, int] = {}
 
+    @property
+    def size(self) -> int:
+        """How many buckets are in use."""
+        return len(self.held) + len(self.apart)
+
     def add(self, client: ClientId, update: Bucket) -> None:
         """Take over the update, whose row may be overwritten. A disk error changes nothing."""
-        if client in self.trusted:
+        if client in self.dealing.trusted:
             self.apart.append(Held(0, client, self.shelved(update)))
             self.counts[client] = update.mass
             return
-        is_settled = len(self.greatest) > self.attackers
-        cap = sorted([*self.greatest[:3], update.mass])[is_settled]  # The heap's next least.
+        cap = self._cap_with(update.mass)
         arrival = Held(self._ticket(client), client, update)
-        if len(self.held) < self.buckets:
+        if len(self.held) < self.dealing.buckets:
             heapq.heappush(self.held, arrival._replace(update=self.shelved(update)))
         elif arrival.ticket < self.held[0].ticket:
             self._fold(arrival, cap)
@@ -112,7 +121,19 @@ class BucketBuffer:
             self._fold(self.held[0], cap)
             heapq.heapreplace(self.held, arrival)
         self.counts[client] = update.mass
-        (heapq.heappushpop if is_settled else heapq.heappush)(self.greatest, update.mass)
+        heapq.heappush(self.greatest, update.mass)
+        if len(self.greatest) > self.dealing.attackers + 1:
+            heapq.heappop(self.greatest)
+
+    def redealt(self, dealing: Dealing, spilling: Spilling | None) -> "BucketBuffer":
+        """Return a buffer of the same updates, dealt anew as far as they are still whole."""
+        if self.folded:
+            return self
+        buckets = max(dealing.buckets, self.size)  # Folding would overwrite rows that we share.
+        buffer = BucketBuffer(dealing._replace(buckets=buckets), self.secret, spilling)
+        for entry in self.held + self.apart:
+            buffer.add(entry.client, entry.update)
+        return buffer
 
     def shelved(self, bucket: Bucket) -> Bucket:
         """Return the bucket with its row where the round's rows belong by now."""
@@ -120,9 +141,9 @@ class BucketBuffer:
             return bucket
         try:
             if self._spill is None or self._spill.is_shared:
-                self._spill = spill = Spill(self.spilling.folder)
+                self._spill = Spill(self.spilling.folder)
                 for index, entry in enumerate(self.held):
-                    self.held[index] = entry._replace(update=_stored(entry.update, spill))
+                    self.held[index] = entry._replace(update=_stored(entry.update, self._spill))
             return _stored(bucket, self._spill)
         except OSError as error:
             if not self.spilling.is_required:
@@ -136,14 +157,30 @@ class BucketBuffer:
         """Return the held clients' integer leaves; k > 2f of them have an honest majority."""
         return [entry.update.discrete for entry in self.held + self.apart]
 
-    def bucketing(self, attackers: int) -> tuple[list[ClientId], Bucketing]:
-        """Return the clients in a fixed order, and their buckets. The buffer stays as it is."""
-        clients, cap, places = sorted(self.counts, key=_encoded), self._cap, self._places()
-        counts = np.array([self.counts[client] for client in clients])
-        bucket_of = np.array([places[client] for client in clients])
-        used = np.array([self.trimmed.get(c, min(self.counts[c], cap)) for c in clients])
-        masses = cap_counts(counts, attackers, np.array([c in self.trusted for c in clients]))
-        return clients, Bucketing(bucket_of, shares_within(bucket_of, used), masses)
+    def clients(self) -> list[ClientId]:
+        """Return the clients in an order that does not depend on their arrival."""
+        return list(self._places())
+
+    def has_own_bucket(self, chosen: Collection[ClientId]) -> Array:
+        """Return which of the `clients` are among the `chosen`, and are kept apart."""
+        apart = {entry.client for entry in self.apart if entry.client in chosen}
+        return np.array([client in apart for client in self._places()])
+
+    def owners(self) -> Array:
+        """Return for each of the `parts` its place among the `clients`, or -1 if it is folded."""
+        whole = self.whole_rows()
+        places = [place for place, client in enumerate(self._places()) if client in whole]
+        return np.array(places + [-1] * len(self.folded))
+
+    def bucketing(self, attackers: int, is_trusted: Array | None = None) -> Bucketing:
+        """Return the buckets of the `clients`. The buffer stays as it is."""
+        places = self._places()
+        cap = self._cap
+        bucket_of = np.array(list(places.values()))
+        counts = np.array([self.counts[client] for client in places])
+        used = [self.trimmed.get(client, min(self.counts[client], cap)) for client in places]
+        shares = shares_within(bucket_of, np.array(used))
+        return Bucketing(bucket_of, shares, cap_counts(counts, attackers, is_trusted))
 
     def points(self) -> Points:
         """Return the buckets' means."""
@@ -154,9 +191,8 @@ class BucketBuffer:
         return as_points(parts).mix(averaging_matrix(np.array(places), masses))
 
     def whole_rows(self) -> dict[ClientId, Array | SpilledRow]:
-        """Return the rows that are not folded, in the order of `points`."""
-        entries = sorted(self.held + self.apart, key=lambda entry: _encoded(entry.client))
-        return {entry.client: entry.update.row for entry in entries}
+        """Return the rows that are not folded, in the order of `parts`."""
+        return {entry.client: entry.update.row for entry in self._whole()}
 
     def unmixed(self) -> Rows:
         """Return the rows that those means are formed from. An attacker has spoilt one at most."""
@@ -164,9 +200,11 @@ class BucketBuffer:
 
     def parts(self) -> list[tuple[int, Bucket]]:
         """Return what is held and what is folded, each with the number of its bucket."""
-        places, cap = self._places(), self._cap
-        held = sorted(self.held + self.apart, key=lambda entry: _encoded(entry.client))
-        parts = [(places[e.client], e.update._replace(mass=min(e.update.mass, cap))) for e in held]
+        places = self._places()
+        cap = self._cap
+        parts = []
+        for _, client, update in self._whole():
+            parts.append((places[client], update._replace(mass=min(update.mass, cap))))
         return parts + sorted(self.folded.items())
 
     def __getstate__(self) -> dict[str, Any]:
@@ -176,39 +214,65 @@ class BucketBuffer:
     def _cap(self) -> float:
         return self.greatest[0] if self.greatest else math.inf
 
+    def _whole(self) -> list[Held]:
+        return sorted(self.held + self.apart, key=lambda entry: _encoded(entry.client))
+
+    def _cap_with(self, count: float) -> float:
+        """Return the cap as it will be once this count is in."""
+        least_few = sorted([*self.greatest[:3], count])  # A heap's two least lie among its first 3.
+        if len(self.greatest) > self.dealing.attackers:
+            return least_few[1]  # The least one leaves the heap.
+        return least_few[0]
+
     def _fold(self, entry: Held, cap: float) -> None:
-        place, update = entry.ticket % self.buckets, entry.update
-        capped = update._replace(mass=min(update.mass, cap))
-        mean = self.folded[place].merged(capped) if place in self.folded else capped
+        place = entry.ticket % self.dealing.buckets
+        update = entry.update
+        mean = update._replace(mass=min(update.mass, cap))
+        if place in self.folded:
+            mean = self._expendable(self.folded[place]).merged(self._expendable(mean))
         self.folded[place] = self.shelved(mean)
         if update.mass > cap:
             self.trimmed[entry.client] = cap
+
+    def _expendable(self, bucket: Bucket) -> Bucket:
+        """Merging overwrites a row in memory, which must survive if the disk then refuses."""
+        may_fail = self.spilling is not None and self.spilling.is_required
+        if may_fail and isinstance(bucket.row, np.ndarray):
+            return bucket._replace(row=bucket.row.copy())
+        return bucket
 
     def _ticket(self, client: ClientId) -> int:
         return int.from_bytes(blake2b(_encoded(client), key=self.secret, digest_size=16).digest())
 
     def _places(self) -> dict[ClientId, int]:
-        if len(self._placed) != len(self.counts):  # Closing asks twice, and this hashes every id.
+        """Return each client's bucket, in the order of `clients`."""
+        if len(self._placed) != len(self.counts):  # Closing asks often, and this hashes every id.
             self._placed = self._deal()
         return self._placed
 
     def _deal(self) -> dict[ClientId, int]:
+        clients = sorted(self.counts, key=_encoded)
         if not self.folded:
-            return {client: place for place, client in enumerate(sorted(self.counts, key=_encoded))}
-        held = {entry.client for entry in self.held + self.apart}
-        places = {c: self._ticket(c) % self.buckets for c in self.counts if c not in held}
-        sizes = np.bincount(list(places.values()), minlength=self.buckets)
+            return {client: place for place, client in enumerate(clients)}
+        buckets = self.dealing.buckets
+        whole = self.whole_rows()
+        places = {each: self._ticket(each) % buckets for each in clients if each not in whole}
+        sizes = np.bincount(list(places.values()), minlength=buckets)
         emptiest = sorted((size, bucket) for bucket, size in enumerate(sizes.tolist()))
         for entry in sorted(self.held):
-            size, places[entry.client] = emptiest[0]
-            heapq.heapreplace(emptiest, (size + 1, places[entry.client]))
+            size, bucket = emptiest[0]
+            places[entry.client] = bucket
+            heapq.heapreplace(emptiest, (size + 1, bucket))
         apart = sorted((entry.client for entry in self.apart), key=_encoded)
-        return places | {client: self.buckets + place for place, client in enumerate(apart)}
+        for place, client in enumerate(apart, start=buckets):
+            places[client] = place
+        return {client: places[client] for client in clients}
 
 
 def _stored(bucket: Bucket, spill: Spill) -> Bucket:
-    is_there = isinstance(bucket.row, SpilledRow)
-    return bucket if is_there else bucket._replace(row=spill.store(bucket.row[:]))
+    if isinstance(bucket.row, SpilledRow):
+        return bucket
+    return bucket._replace(row=spill.store(bucket.row))
 
 
 def _encoded(client: ClientId) -> bytes:

@@ -17,6 +17,16 @@ class Synchronous:
         quorum: The fewest accepted updates that may close a round.
         deadline: How many seconds `close_round` waits for the whole `population`, or for the
             quorum if no population is stated. By default it does not wait.
+
+    Raises:
+        ValueError: If either is out of range.
+
+    Examples:
+        >>> import fedrobust as fr
+        >>> aggregator = fr.Aggregator(0.0, byzantine=0, mode=Synchronous(quorum=2))
+        >>> receipt = aggregator.submit("a", 1.0)
+        >>> aggregator.can_close
+        False
     """
 
     quorum: int | None = None
@@ -40,6 +50,16 @@ class Buffered:
         size: More than twice the budget, since every attacker may be in every buffer.
         staleness_limit: An update for a model more rounds old than this is rejected.
         staleness_decay: One that is s rounds old has its count scaled by (1 + s) ** -decay.
+
+    Raises:
+        ValueError: If one is out of range.
+
+    Examples:
+        >>> import fedrobust as fr
+        >>> aggregator = fr.Aggregator(0.0, byzantine=0, mode=Buffered(size=2))
+        >>> receipt = aggregator.submit("a", 1.0)
+        >>> aggregator.submit("b", 3.0).result.value
+        2.0
     """
 
     size: int

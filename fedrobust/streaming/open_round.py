@@ -1,49 +1,50 @@
 """The open round and what it inherits: a state machine without locks, clocks or files."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from fedrobust.geometry import Points, kernel
+from fedrobust.checks import QuorumError
+from fedrobust.geometry import Points, Rows, kernel
 from fedrobust.geometry.running import RunningDistances, is_worth_running
-from fedrobust.rounds.budget import attackers_among, bucket_count, check_size
-from fedrobust.rounds.reference import check_reference
-from fedrobust.rounds.result import Result
+from fedrobust.geometry.threads import serial_blas
+from fedrobust.rounds.budget import check_outnumbered
+from fedrobust.rounds.cohort import Cohort
+from fedrobust.rounds.pinning import Leaves
+from fedrobust.rounds.plan import Plan
+from fedrobust.rounds.products import judged_points
+from fedrobust.rounds.reference import NO_REFERENCE, Reference
+from fedrobust.rounds.result import RoundResult, parts_of
 from fedrobust.rounds.run import Memory, run_round
-from fedrobust.rules.history import is_solver
+from fedrobust.rounds.values import LocalValues, Values, measured
 from fedrobust.rules.rule import ClientId
 from fedrobust.solvers.caps import largest_minority
-from fedrobust.streaming.buffer import Bucket, BucketBuffer, threads_for
+from fedrobust.streaming.buffer import Bucket, BucketBuffer, Dealing, threads_for
 from fedrobust.streaming.modes import Buffered
 from fedrobust.streaming.settings import Settings
 from fedrobust.streaming.spill import SpilledRow
-from fedrobust.updates import BadUpdate, Batch, Layout, require_some, screen_count
+from fedrobust.updates import BadUpdate, Layout, require_some, screen_count
 
-
-class QuorumError(ValueError):
-    """Too few updates have been accepted to close the round, which stays open."""
-
-
-@dataclass(frozen=True, eq=False)
-class RoundResult(Result):
-    """A `Result` with its `round` and that round's `clients`, each once, in order of first arrival.
-
-    `weights` and the indices in `rejected` follow that order.
-    """
-
-    clients: list[ClientId]
-    round: int
+_MOST_REFUSED = 10_000  # clients whose refusals a round reports
 
 
 @dataclass(frozen=True)
 class Receipt:
-    """Whether an update counts in the open round, and if not, why.
+    """The answer to a submitted update. It is true if the update was accepted.
 
     Attributes:
+        accepted: Whether the update counts in the open round.
+        reason: If not, why.
         duplicate: Whether this client's update for this very round has been counted already.
         result: In buffered mode, the aggregate of the buffer that this update filled.
+
+    Examples:
+        >>> import fedrobust as fr
+        >>> aggregator = fr.Aggregator(like=0.0, byzantine=1)
+        >>> bool(aggregator.submit("a", 1.0)), aggregator.submit("a", 1.0).duplicate
+        (True, True)
     """
 
     accepted: bool
@@ -58,7 +59,8 @@ class Receipt:
 def screened(layout: Layout, update: Any, count: Any) -> Bucket | str:
     """Return a flat copy of the update, or the reason to reject it."""
     try:
-        return Bucket(*layout.copy_row(update), screen_count(count))
+        row, discrete = layout.copy_row(update)
+        return Bucket(row, discrete, screen_count(count))
     except BadUpdate as problem:
         return str(problem)
 
@@ -68,30 +70,42 @@ class OpenRound:
     """Closing a round changes nothing here: it gives a result, and the next round.
 
     So a caller can save the next round before adopting it, and a failure loses nothing.
+
+    Attributes:
+        latest: The round that each client was last counted for, before this one.
+        reasons: Everyone heard from, in order of arrival, and why it was rejected, or None.
+        sent: The round that each accepted update of this one was made for.
+        refused: Why a client's update was no part of this round.
+        reference: The server's own update, if it was given ahead of time.
     """
 
     settings: Settings
     entropy: int
     round: int = 0
-    latest: dict[ClientId, int] = field(default_factory=dict)  # the round each was last counted for
+    latest: dict[ClientId, int] = field(default_factory=dict)
     memory: Memory = field(default_factory=Memory)
-    reasons: dict[ClientId, str | None] = field(default_factory=dict)  # None if accepted
-    sent: dict[ClientId, int] = field(default_factory=dict)  # as `latest`, for the open round
+    reasons: dict[ClientId, str | None] = field(default_factory=dict)
+    sent: dict[ClientId, int] = field(default_factory=dict)
+    refused: dict[ClientId, str] = field(default_factory=dict)
+    reference: Reference = NO_REFERENCE
     buffer: BucketBuffer = field(init=False)
     _distances: RunningDistances | None = field(init=False, default=None)
 
     def __post_init__(self) -> None:
-        buckets, attackers = self.settings.buckets, self.settings.attackers
-        most = largest_minority(buckets) if attackers is None else attackers
+        settings = self.settings
+        buckets = settings.sizing.buckets
+        attackers = settings.attackers
+        if attackers is None:
+            attackers = largest_minority(buckets)
+        dealing = Dealing(buckets, attackers, settings.policy.trusted)
         secret = self._random(purpose=0).bytes(32)
-        self.buffer = BucketBuffer(
-            buckets, secret, most, self.settings.spilling, self.settings.trusted
-        )
+        self.buffer = BucketBuffer(dealing, secret, settings.sizing.spilling)
 
     @property
     def is_complete(self) -> bool:
         """Whether there is nobody left to wait for."""
-        settings, accepted = self.settings, len(self.buffer.counts)
+        settings = self.settings
+        accepted = len(self.buffer.counts)
         if isinstance(settings.mode, Buffered):
             return accepted >= settings.mode.size
         return accepted >= settings.quorum and len(self.reasons) >= (settings.population or 0)
@@ -100,8 +114,98 @@ class OpenRound:
     def is_full(self) -> bool:
         return isinstance(self.settings.mode, Buffered) and self.is_complete
 
-    def refusal(self, client: ClientId, round: Any) -> Receipt | None:
-        """Return why an update for `round` is no part of the open round, whatever it holds."""
+    def refuse(self, client: ClientId, round: Any) -> Receipt | None:
+        """If an update for `round` is no part of the open round, note that, and return why."""
+        refusal = self._refusal(client, round)
+        if refusal is not None and len(self.refused) < _MOST_REFUSED:
+            self.refused[client] = str(refusal.reason)
+        return refusal
+
+    def admit(self, client: ClientId, update: Bucket | str, round: Any) -> Receipt:
+        refusal = self.refuse(client, round)
+        if refusal is not None:
+            return refusal
+        if isinstance(update, str):
+            self.reasons[client] = update
+            return Receipt(False, update)
+        # A false claim of freshness is one more inflated count, and the cap on counts bounds it.
+        freshness = (1 + self.round - int(round)) ** -self.settings.mode.staleness_decay
+        self.buffer.add(client, update._replace(mass=update.mass * freshness))
+        self.reasons[client] = None
+        self.sent[client] = int(round)
+        if len(self.buffer.counts) % kernel.PANEL == 0:
+            self._measure_arrivals()
+        return Receipt(True)
+
+    def reconfigured(self, options: dict[str, Any]) -> "OpenRound":
+        """Return this round under other options. It shares the updates, so use only one of them."""
+        changed = replace(self, settings=self.settings.changed(**options))
+        changed.buffer = self.buffer.redealt(changed.buffer.dealing, changed.buffer.spilling)
+        return changed
+
+    def attackers(self) -> int:
+        """Return the open round's budget, or raise if it cannot be closed yet."""
+        settings = self.settings
+        accepted = len(self.buffer.counts)
+        if accepted < settings.quorum:
+            raise QuorumError(
+                f"round {self.round} has {accepted} accepted updates, short of its quorum of "
+                f"{settings.quorum}. They are kept: close it again later, or call discard_round()"
+            )
+        attackers = settings.policy.attackers(len(self.reasons), settings.population)
+        require_some(accepted, filter(None, self.reasons.values()))
+        check_outnumbered(self.buffer.size, attackers)
+        settings.policy.check_bucket_count(settings.sizing.buckets, attackers)
+        return attackers
+
+    def plan(self, reference: Reference) -> Plan:
+        attackers = self.attackers()
+        self.settings.policy.check_reference(is_given=reference.is_given)
+        return Plan.of(
+            self.settings.policy,
+            attackers=attackers,
+            clients=len(self.buffer.counts),
+            buckets=self.buffer.size,
+            dimension=self.settings.layout.dimension,
+            has_reference=reference.is_usable,
+        )
+
+    @serial_blas()
+    def closed(self, reference: Reference) -> tuple[RoundResult, "OpenRound"]:
+        """Return the aggregate of the updates that are here, and the next round."""
+        layout = self.settings.layout
+        plan = self.plan(reference)
+        rng = self.solver_rng()
+        buckets = measured(self._bucket_rows(), layout, plan, rng)
+        rows = self.buffer.unmixed() if self.buffer.folded else buckets.rows
+        leaves = Leaves.of(layout, plan.policy)
+        values = LocalValues(
+            layout, leaves, buckets, rows, self.buffer.sampled_discrete(), reference
+        )
+        return self.closed_on(plan, judged_points(buckets, layout, plan, rng), values, rng)
+
+    def closed_on(
+        self, plan: Plan, points: Points, values: Values, rng: np.random.Generator
+    ) -> tuple[RoundResult, "OpenRound"]:
+        """Return the aggregate of these values, wherever they lie, and the next round."""
+        cohort = self._cohort(plan.attackers)
+        result, memory = run_round(plan, cohort, points, values, self.memory, rng)
+        numbered = RoundResult(
+            **parts_of(result),
+            clients=list(cohort.clients),
+            round=self.round,
+            refused=dict(self.refused),
+        )
+        return numbered, self._following(self.latest | self.sent, memory)
+
+    def discarded(self) -> "OpenRound":
+        """Return the next round, in which this round's clients may send the same again."""
+        return self._following(self.latest, self.memory)
+
+    def solver_rng(self) -> np.random.Generator:
+        return self._random(purpose=1)
+
+    def _refusal(self, client: ClientId, round: Any) -> Receipt | None:
         if isinstance(round, bool) or not isinstance(round, Integral):
             return Receipt(False, f"the round must be a whole number, got {type(round).__name__}")
         is_same = round in (self.sent.get(client), self.latest.get(client))
@@ -114,95 +218,51 @@ class OpenRound:
             return Receipt(False, f"early: the update is for a round after {self.round}")
         return None
 
-    def admit(self, client: ClientId, update: Bucket | str, round: Any) -> Receipt:
-        if (refusal := self.refusal(client, round)) is not None:
-            return refusal
-        if isinstance(update, str):
-            self.reasons[client] = update
-            return Receipt(False, update)
-        # A false claim of freshness is one more inflated count, and the cap on counts bounds it.
-        freshness = (1 + self.round - int(round)) ** -self.settings.mode.staleness_decay
-        self.buffer.add(client, update._replace(mass=update.mass * freshness))
-        self.reasons[client], self.sent[client] = None, int(round)
-        if not len(self.buffer.counts) % kernel.PANEL and (rows := self._measurable()):
-            first = next(iter(rows.values()))
-            if not isinstance(first, SpilledRow):  # Those would be read again for every panel.
-                self._distances = self._running().extended(rows, threads_for(first))
-        return Receipt(True)
-
-    def attackers(self) -> int:
-        """Return the open round's budget, or raise if it cannot be closed yet."""
-        settings, accepted = self.settings, len(self.buffer.counts)
-        if accepted < settings.quorum:
-            raise QuorumError(
-                f"round {self.round} has {accepted} accepted updates, short of its quorum of "
-                f"{settings.quorum}. They are kept: close it again later, or call discard_round()"
-            )
-        heard = len(self.reasons)
-        attackers = attackers_among(heard, settings.attackers or 0)
-        attackers = max(attackers, attackers_among(heard, settings.byzantine))
-        require_some(accepted, filter(None, self.reasons.values()))
-        check_size(settings.rule, heard, attackers)
-        bucket_count(settings.buckets, settings.rule, attackers)
-        return attackers
-
-    def closed(
-        self, points: Points | None = None, reference: Any = None
-    ) -> tuple[RoundResult, "OpenRound"]:
-        """Return the aggregate and the next round. Pass `points` if the buckets lie elsewhere."""
-        settings, attackers = self.settings, self.attackers()
-        if reference is not None:
-            check_reference(settings.rule, bool(settings.layout.pairs))
-        clients, buckets = self.buffer.bucketing(attackers)
+    def _cohort(self, attackers: int) -> Cohort:
+        buffer = self.buffer
+        accepted = buffer.clients()
+        is_trusted = buffer.has_own_bucket(self.settings.policy.trusted)
         arrival = {client: index for index, client in enumerate(self.reasons)}
-        batch = Batch(
-            layout=None if points else settings.layout,
-            points=points or self._points(),
-            accepted=np.array([arrival[client] for client in clients]),
-            counts=np.array([self.buffer.counts[client] for client in clients]),
-            discrete=self.buffer.sampled_discrete(),
-            rejected={i: why for i, why in enumerate(self.reasons.values()) if why is not None},
-            ids=list(arrival),
-            unmixed=self.buffer.unmixed() if self.buffer.folded else None,
-            trusted=settings.trusted,
+        reasons = enumerate(self.reasons.values())
+        return Cohort(
+            clients=list(arrival),
+            accepted=np.array([arrival[client] for client in accepted]),
+            counts=np.array([buffer.counts[client] for client in accepted]),
+            is_trusted=is_trusted,
+            buckets=buffer.bucketing(attackers, is_trusted),
+            owners=buffer.owners(),
+            rejected={index: reason for index, reason in reasons if reason is not None},
         )
-        result, memory = run_round(
-            settings.running_rule,
-            batch,
-            attackers=attackers,
-            buckets=buckets,
-            rng=self._random(purpose=1),
-            memory=self.memory,
-            sketch=settings.sketch,
-            reference=reference,
-            stated=settings.byzantine,
-        )
-        following = self._following(self.latest | self.sent, memory)
-        return RoundResult(**vars(result), clients=list(arrival), round=self.round), following
 
-    def discarded(self) -> "OpenRound":
-        """Return the next round, in which this round's clients may send the same again."""
-        return self._following(self.latest, self.memory)
+    def _measure_arrivals(self) -> None:
+        rows = self._measurable()
+        first = next(iter(rows.values()), None)
+        # Rows on disk would be read again for every panel.
+        if first is not None and not isinstance(first, SpilledRow):
+            self._distances = self._running().extended(rows, threads_for(first))
 
-    def _points(self) -> Points:
-        if not (rows := self._measurable()):
-            return self.buffer.points()
-        return Points(self._running().measured(rows, threads_for(next(iter(rows.values())))))
+    def _bucket_rows(self) -> Rows:
+        rows = self._measurable()
+        if not rows:
+            return self.buffer.points().rows
+        first = next(iter(rows.values()))
+        return self._running().measured(rows, threads_for(first))
 
     def _running(self) -> RunningDistances:
         return self._distances or RunningDistances(self.settings.layout.edges)
 
     def _measurable(self) -> dict[ClientId, Any]:
         """Return the rows, if the round is of a kind whose distances are measured on arrival."""
-        settings, layout = self.settings, self.settings.layout
-        size = max(len(self.buffer.counts), settings.population or 0)
-        is_exact = size <= min(kernel.MOST_ROWS, settings.buckets) and settings.sketch is not True
-        is_solved = is_solver(settings.rule) and not layout.pairs
-        if not (is_exact and is_solved and is_worth_running(layout.edges, layout.dtype)):
-            return {}
-        rows = self.buffer.whole_rows()
-        # Where shards hold the values, these are only stand-ins.
-        return rows if all(len(row) == layout.dimension for row in rows.values()) else {}
+        policy = self.settings.policy
+        layout = self.settings.layout
+        expected = max(len(self.buffer.counts), self.settings.population or 0)
+        is_small = expected <= min(kernel.MOST_ROWS, self.buffer.dealing.buckets)
+        is_exact = is_small and policy.sketch is not True
+        has_plain_rows = not (policy.low_rank or policy.is_sharded or policy.rule.needs_coordinates)
+        is_needed = policy.has_solver and is_exact and has_plain_rows
+        if is_needed and is_worth_running(layout.edges, layout.dtype):
+            return self.buffer.whole_rows()
+        return {}
 
     def _following(self, latest: dict[ClientId, int], memory: Memory) -> "OpenRound":
         # One round more than can be accepted, so that a retry learns that it was counted.

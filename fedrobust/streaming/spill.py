@@ -57,9 +57,11 @@ class Spill:
     def read(self, start: int, values: Array) -> Array:
         unread = values.data.cast("B")
         while unread:
-            if not (count := self._read_at(start, unread)):
+            count = self._read_at(start, unread)
+            if not count:
                 raise OSError("the file of spilled updates has been cut short")
-            start, unread = start + count, unread[count:]
+            start += count
+            unread = unread[count:]
         return values
 
     def _read_at(self, start: int, space: memoryview) -> int:

@@ -1,12 +1,30 @@
-"""Any rule's state as the content of an archive, and back with the same types."""
+"""What a round remembers, any rule's state included, as the content of an archive, and back."""
 
 from typing import Any
 
 import numpy as np
 
-from fedrobust.streaming.archive import Json
+from fedrobust.rounds.policy import Policy
+from fedrobust.rounds.run import Memory
+from fedrobust.rules.registry import RULES
+from fedrobust.streaming.archive import CheckpointError, Json
 
+_OWN = "your rule "
 _CONTAINERS: dict[str, type] = {kind.__name__: kind for kind in (list, tuple, set, frozenset, dict)}
+
+
+def describe_memory(memory: Memory, policy: Policy) -> Json:
+    parts = {name: describe_state(part) for name, part in memory._asdict().items()}
+    return parts | {"state_of": _owner(policy)}
+
+
+def described_memory(content: Json, policy: Policy) -> Memory:
+    return Memory(
+        state=_rule_state(content, _owner(policy)),
+        # Before version 4 there is only the rule's state.
+        guidance=described_state(content.get("guidance")),
+        streaks=described_state(content.get("streaks")),
+    )
 
 
 def describe_state(state: Any) -> Json:
@@ -30,3 +48,32 @@ def described_state(stored: Json) -> Any:
     if stored["kind"] == "scalar":
         return stored["parts"][()]
     return _CONTAINERS[stored["kind"]](map(described_state, stored["parts"]))
+
+
+def _owner(policy: Policy) -> str:
+    """Name the kind of rule that keeps the state."""
+    if policy.keeps_record:
+        return "history"
+    kind = type(policy.last_rule)
+    for name, known in RULES.items():
+        if type(known) is kind:
+            return name
+    return _OWN + kind.__name__
+
+
+def _rule_state(content: Json, owner: str) -> Any:
+    """A built-in rule may be swapped for another kind, which then starts afresh."""
+    if "state" not in content:
+        # Versions 1 and 2 have a field for each, and count each client's rounds, not each pair's.
+        record = content["history"]
+        record["presence"] = np.sqrt(np.outer(record["presence"], record["presence"]))
+        return {"history": record, "centered_clipping": content["previous"]}.get(owner)
+    state = described_state(content["state"])
+    stored_owner = content["state_of"]
+    if stored_owner == owner:
+        return state
+    if stored_owner.startswith(_OWN) and state is not None:
+        raise CheckpointError(
+            f"the checkpoint holds the state of {stored_owner}; pass that as rule="
+        )
+    return None

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from fedrobust.checks import check_whole
-from fedrobust.rounds.trusted import checked_id
+from fedrobust.rounds.policy import checked_id
 from fedrobust.rules.rule import ClientId
 from fedrobust.streaming.aggregator import Aggregator, open_round_of
 from fedrobust.streaming.open_round import Receipt, screened
@@ -24,7 +24,14 @@ class Root(Protocol):
 
 @dataclass(frozen=True)
 class EdgeReport:
-    """One round of an edge: bucket means, their counts, and the clients in each."""
+    """One round of an edge, as its `close_round` returns it. `Tiers` has an example.
+
+    Attributes:
+        round: The round's number.
+        means: Each bucket's mean, with the structure of an update.
+        counts: The samples that each mean stands for.
+        clients: The clients in each bucket.
+    """
 
     round: int
     means: list[Any]
@@ -47,23 +54,26 @@ class Edge:
         client = checked_id(client_id)
         checked = screened(self._current.settings.layout, update, count)
         with self._lock:
-            return self._current.admit(
-                client, checked, self._current.round if round is None else round
-            )
+            current = self._current
+            return current.admit(client, checked, current.round if round is None else round)
 
     def close_round(self) -> EdgeReport:
         """Return the report to send upward, which may be empty, and open the next round."""
         with self._lock:
-            current, self._current = self._current, self._current.discarded()
+            current = self._current
+            self._current = current.discarded()
+        buffer = current.buffer
         report = EdgeReport(current.round, [], [], [])
-        if current.buffer.counts:
-            clients, buckets = current.buffer.bucketing(attackers=0)
-            discrete = {place: part.discrete for place, part in current.buffer.parts()}
-            for place, row in enumerate(current.buffer.points().rows.copied()):
-                members = [clients[index] for index in np.flatnonzero(buckets.bucket_of == place)]
-                report.means.append(current.settings.layout.rebuild(row, [discrete[place]]))
-                report.counts.append(sum(current.buffer.counts[client] for client in members))
-                report.clients.append(members)
+        if not buffer.counts:
+            return report
+        clients = buffer.clients()
+        bucket_of = buffer.bucketing(attackers=0).bucket_of
+        discrete = {place: part.discrete for place, part in buffer.parts()}
+        for place, row in enumerate(buffer.points().rows.copied()):
+            members = [clients[index] for index in np.flatnonzero(bucket_of == place)]
+            report.means.append(current.settings.layout.rebuild(row, discrete[place]))
+            report.counts.append(sum(buffer.counts[client] for client in members))
+            report.clients.append(members)
         return report
 
 
@@ -75,6 +85,18 @@ class Tiers:
         byzantine: The most Byzantine clients in all. Each spoils one bucket mean.
         edge_buckets: The most bucket means that an edge sends.
         byzantine_edges: The most Byzantine edges. Each spoils all of its means.
+
+    Raises:
+        ValueError: If one is not a whole number in its range.
+
+    Examples:
+        >>> tiers = Tiers(byzantine=1, edge_buckets=3)
+        >>> root = Aggregator(like=0.0, byzantine=tiers.root_budget)
+        >>> edge = tiers.edge(like=0.0)
+        >>> receipts = [edge.submit(*sent) for sent in enumerate([1.0, 3.0, 900.0])]
+        >>> receipts = tiers.deliver(root, "north", edge.close_round())
+        >>> root.close_round().value
+        2.0
     """
 
     byzantine: int
@@ -92,14 +114,36 @@ class Tiers:
         return self.byzantine + self.byzantine_edges * self.edge_buckets
 
     def edge(self, like: Any, *, seed: int | None = None, round: int = 0) -> Edge:
-        """Return an edge whose first round is `round`."""
+        """Make an edge.
+
+        Args:
+            like: A model with the structure that every update must have.
+            seed: Fixes who shares a bucket. Keep it from the clients, or leave it out.
+            round: The number of its first round.
+
+        Returns:
+            An object with `Aggregator`'s `submit`, and a `close_round` that gives an `EdgeReport`.
+        """
         return Edge(like, buckets=self.edge_buckets, seed=seed, round=round)
 
     def deliver(self, root: Root, edge_id: ClientId, report: EdgeReport) -> list[Receipt]:
-        """Submit the report's means to the root, as the clients `"'edge_id'/0"` and so on."""
-        if isinstance(root.byzantine, float) or root.byzantine < self.root_budget:
+        """Submit an edge's means to the root, as the clients `"'edge_id'/0"` and so on.
+
+        Args:
+            root: An aggregator of any kind.
+            edge_id: An int or a string, which stays the same from round to round.
+            report: What the edge sent. A malformed one is rejected, and does not raise.
+
+        Returns:
+            A receipt for each mean, or one for a report that was rejected whole.
+
+        Raises:
+            ValueError: If the root's budget is less than `root_budget`.
+        """
+        budget = root.byzantine
+        if isinstance(budget, float) or budget < self.root_budget:
             raise ValueError(
-                f"the root has byzantine={root.byzantine}, but {self.root_budget} of the bucket "
+                f"the root has byzantine={budget}, but {self.root_budget} of the bucket "
                 f"means may be spoilt; build it with byzantine=tiers.root_budget"
             )
         edge = checked_id(edge_id)

@@ -1,28 +1,27 @@
 """The robust mean of an endless stream's latest samples."""
 
 import threading
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from fedrobust.checks import check_whole
+from fedrobust.geometry.threads import serial_blas
 from fedrobust.rounds.buckets import Bucketing
-from fedrobust.rounds.budget import (
-    Buckets,
-    attackers_among,
-    bucket_count,
-    check_byzantine,
-    check_size,
-)
+from fedrobust.rounds.cohort import Cohort
+from fedrobust.rounds.pinning import Leaves
+from fedrobust.rounds.plan import Plan
+from fedrobust.rounds.policy import Buckets, Diagnostics, Frozen, Policy
 from fedrobust.rounds.result import Result
-from fedrobust.rounds.run import run_round
-from fedrobust.rules.registry import find_rule
+from fedrobust.rounds.run import Memory, run_round
+from fedrobust.rounds.values import LocalValues, measured
 from fedrobust.rules.rule import Rule
 from fedrobust.solvers import Solver
 from fedrobust.solvers.caps import cap_sizes
 from fedrobust.streaming.buffer import Bucket, as_points
 from fedrobust.streaming.open_round import Receipt, screened
-from fedrobust.updates import Batch, Layout
+from fedrobust.updates import Layout
 
 
 class SlidingMean:
@@ -38,6 +37,11 @@ class SlidingMean:
         rule: A rule's name, a rule, or a solver.
         buckets: The most runs to keep.
         seed: Fixes the random choices.
+        frozen: As in `aggregate`: the leaves to pin, `()` for none, or "auto".
+
+    Raises:
+        ValueError: If an option is out of range, or cannot work with another.
+        TypeError: If an argument has the wrong type.
 
     Examples:
         >>> stream = SlidingMean(like=0.0, window=4, byzantine=1)
@@ -56,12 +60,16 @@ class SlidingMean:
         rule: str | Rule | Solver = "filter",
         buckets: Buckets = "auto",
         seed: int | None = None,
+        frozen: Frozen = "auto",
     ) -> None:
-        self._layout, self._rule = Layout.like(like), find_rule(rule)
+        self._layout = Layout.like(like)
         self._window = check_whole("window", window, least=1)
-        self._attackers = attackers_among(window, check_byzantine(byzantine))
-        check_size(self._rule, window, self._attackers)
-        self._buckets = bucket_count(buckets, self._rule, self._attackers)
+        policy = Policy.of(byzantine=byzantine, rule=rule, buckets=buckets, frozen=frozen)
+        policy.check_reference(is_given=False)
+        self._attackers = policy.attackers(window)
+        self._policy = replace(policy, byzantine=self._attackers, diagnostics=Diagnostics.SPREAD)
+        self._leaves = Leaves.of(self._layout, policy)
+        self._buckets = policy.most_buckets(self._attackers, dimension=None)
         self._rng = np.random.default_rng(seed)
         self._runs: list[Bucket] = []
         self._lengths: list[int] = []
@@ -73,12 +81,20 @@ class SlidingMean:
         return sum(self._lengths)
 
     def add(self, sample: Any) -> Receipt:
-        """Add a sample, or reject it with a reason."""
+        """Add the stream's next sample.
+
+        Args:
+            sample: It has the structure of `like`. It is copied, not kept.
+
+        Returns:
+            Whether it counts, and if not, why. A bad sample never raises.
+        """
         checked = screened(self._layout, sample, 1)
         if isinstance(checked, str):
             return Receipt(False, checked)
         with self._lock:
-            runs, lengths = self._runs, self._lengths
+            runs = self._runs
+            lengths = self._lengths
             runs.append(checked)
             lengths.append(1)
             if self.covered > self._window:
@@ -90,13 +106,30 @@ class SlidingMean:
         return Receipt(True)
 
     def estimate(self) -> Result:
-        """Return the robust mean. Its `weights` are those of the buckets, oldest first."""
-        with self._lock:
-            runs, lengths = self._runs, np.array(self._lengths, float)
-            check_size(self._rule, len(runs), self._attackers)
-            discrete = [run.discrete for run in runs]
-            batch = Batch(self._layout, as_points(runs), np.arange(len(runs)), lengths, discrete)
-            buckets = Bucketing.separate(cap_sizes(lengths, self._attackers))
-            return run_round(
-                self._rule, batch, attackers=self._attackers, buckets=buckets, rng=self._rng
-            )[0]
+        """Estimate the mean of the latest samples.
+
+        Returns:
+            The robust mean. Its `weights` and `verdicts` are those of the buckets, oldest first.
+
+        Raises:
+            QuorumError: If too few samples have come for the budget.
+        """
+        with self._lock, serial_blas():
+            size = len(self._runs)
+            plan = Plan.of(
+                self._policy,
+                attackers=self._policy.attackers(size),
+                clients=size,
+                buckets=size,
+                dimension=self._layout.dimension,
+            )
+            lengths = np.array(self._lengths, float)
+            buckets = Bucketing.separate(cap_sizes(lengths, plan.attackers))
+            cohort = replace(
+                Cohort.unweighted(range(size), {}, ()), counts=lengths, buckets=buckets
+            )
+            points = measured(as_points(self._runs).rows, self._layout, plan, self._rng)
+            discrete = [run.discrete for run in self._runs]
+            values = LocalValues(self._layout, self._leaves, points, points.rows, discrete)
+            result, _ = run_round(plan, cohort, points, values, Memory(), self._rng)
+            return result

@@ -10,7 +10,7 @@ from fedrobust.geometry import Array
 from fedrobust.geometry.low_rank import refactored
 from fedrobust.updates.leaves import not_finite
 from fedrobust.updates.tensors import is_real
-from fedrobust.updates.tree import BadUpdate, Path, describe
+from fedrobust.updates.tree import BadUpdate, NotFinite, Path, describe
 
 _A = re.compile(r"(lora_(?:embedding_)?)A(?![a-zA-Z])")
 
@@ -58,7 +58,7 @@ def padded(
         if not is_real(sent[path].dtype):
             raise BadUpdate(f"{describe(path)} is not numeric and real")
         if not np.isfinite(np.asarray(sent[path])).all():
-            raise BadUpdate(not_finite(path))
+            raise NotFinite(not_finite(path))
     b, a = np.asarray(sent[pair.b]).reshape(-1, rank), np.asarray(sent[pair.a]).reshape(rank, -1)
     left, right, _ = refactored(b.astype(float), a.astype(float), rank)
     missing = room - len(right)

@@ -10,12 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from fedrobust.geometry import Array, ListedRows, Points, Rows, StackedRows
+from fedrobust.checks import QuorumError
+from fedrobust.geometry import Array, ListedRows, Points, StackedRows
 from fedrobust.updates.adapters import find_pairs, with_rank
 from fedrobust.updates.foreign import sparse_format
 from fedrobust.updates.layout import RANK_ROOM, Layout, Leaf, screen_count
+from fedrobust.updates.literals import as_numbers
 from fedrobust.updates.tensors import as_array, is_real, is_tensor
-from fedrobust.updates.tree import BadUpdate, Tree, as_literal, take_apart
+from fedrobust.updates.tree import BadUpdate, Tree, take_apart
 
 _USUAL_RANKS = 64
 
@@ -25,48 +27,27 @@ class Batch:
     """A round's screened updates.
 
     Attributes:
-        layout: Their structure, or None if their values lie elsewhere.
-        points: The accepted updates, or the means of their buckets.
+        layout: Their structure.
+        points: The accepted updates.
         accepted, counts: Each accepted update's index among all, and the count that it claims.
         discrete: Accepted updates' integer leaves.
         rejected: Why the others were rejected, by index.
-        ids: Every update's client. Without them, its index names it.
         trees: The accepted updates as they came, until `finite` has read them.
-        unmixed: If the points are means, the rows that those are formed from.
-        trusted: The clients that are known to be honest.
     """
 
-    layout: Layout | None
+    layout: Layout
     points: Points
     accepted: Array
     counts: Array
     discrete: list[list[Array]] = field(default_factory=list)
     rejected: dict[int, str] = field(default_factory=dict)
-    ids: Sequence[int | str] | None = None
     trees: Sequence[Tree] = ()
-    unmixed: Rows | None = None
-    trusted: frozenset[int | str] = frozenset()
-
-    def __len__(self) -> int:
-        return len(self.accepted) + len(self.rejected)
-
-    @property
-    def clients(self) -> Sequence[int | str]:
-        return self.ids or range(len(self))
-
-    @property
-    def is_trusted(self) -> Array:
-        """Which of the accepted updates come from trusted clients."""
-        if not self.trusted:
-            return np.zeros(len(self.accepted), bool)
-        return np.array([client in self.trusted for client in self.clients])[self.accepted]
 
     def finite(self, *, before_solving: bool) -> "Batch":
         """Reject the updates that hold NaN or infinity. See `Points.finite` for the argument."""
         finite = self.points.finite(before_solving=before_solving)
         if finite.all():
             return self
-        assert self.layout, "whoever holds the values screens them"
         if self.trees and 2 * finite.sum() < len(finite):  # Most may share a mask of infinities.
             layout = self.layout.with_infinities(self.trees, least=len(finite) // 2 + 1)
             pieces, discrete = zip(*map(layout.screen, self.trees), strict=True)
@@ -105,7 +86,7 @@ def as_updates(updates: Any) -> Any:
             f"got {type(updates).__name__}"
         )
     listed = list(updates)
-    numbers = as_literal(listed) if listed and isinstance(listed[0], int | float) else None
+    numbers = as_numbers(listed) if listed and isinstance(listed[0], int | float) else None
     return listed if numbers is None else numbers
 
 
@@ -151,7 +132,7 @@ def listed_batch(
 
 def require_some(accepted: int, reasons: Iterable[str]) -> None:
     if not accepted:
-        raise ValueError(
+        raise QuorumError(
             f"every update was rejected, so the round is empty; the first because "
             f"{next(iter(reasons))}. Send at least one valid update"
         )
@@ -213,7 +194,7 @@ def majority_layout(trees: Iterable[Tree], size: int, byzantine: int) -> Layout:
     largest, runner_up, *_ = [*sorted(camps.values(), key=len, reverse=True), []]
     # More than `byzantine` votes include an honest one. A majority always has that many.
     if len(largest) <= max(byzantine, len(runner_up)):
-        raise ValueError(
+        raise QuorumError(
             f"no majority of the {size} updates agrees on keys and shapes: the most common "
             f"structure has {len(largest)}. Use Aggregator(like=model) to state the structure"
         )

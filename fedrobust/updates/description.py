@@ -61,7 +61,10 @@ def describe_layout(layout: Layout) -> Any:
         parts = [visit(part, (*path, k)) for k, part in zip(node.keys, node.children, strict=True)]
         is_keyed = issubclass(node.kind, Mapping) or is_dataclass(node.kind)
         keys = [_plain(key) for key in node.keys] if is_keyed else None
-        return {"kind": kind, "keys": keys, "parts": parts}
+        container = {"kind": kind, "keys": keys, "parts": parts}
+        if node.detail is not None:
+            container["detail"] = _plain(node.detail)
+        return container
 
     return visit(layout.skeleton, ())
 
@@ -86,7 +89,7 @@ def described_layout(description: Any) -> Layout:
         parts = node["parts"]
         keys = _hashable(node["keys"]) if node["keys"] else tuple(map(Position, range(len(parts))))
         children = (visit(part, (*path, key)) for key, part in zip(keys, parts, strict=True))
-        return Skeleton(kind, keys, tuple(children))
+        return Skeleton(kind, keys, tuple(children), detail=detail)
 
     layout = Layout(visit(description, ()), leaves, infinities)
     if ranks:

@@ -15,7 +15,7 @@ import numpy as np
 
 from fedrobust.geometry import Array, Vector
 from fedrobust.updates.adapters import Pair, find_pairs, padded, with_rank
-from fedrobust.updates.foreign import Labels, Sparse, aligned
+from fedrobust.updates.foreign import Labels, aligned
 from fedrobust.updates.leaves import (
     cast_to,
     fitted,
@@ -30,6 +30,7 @@ from fedrobust.updates.tree import (
     BadUpdate,
     Constant,
     Labelled,
+    NotFinite,
     Path,
     Skeleton,
     Tree,
@@ -203,7 +204,7 @@ class Layout:
             array = tree.leaves[path]
             if array.shape != leaf.shape:
                 raise BadUpdate(f"{describe(path)} has shape {array.shape}, expected {leaf.shape}")
-            if type(array) is Sparse or tree.labels:
+            if not isinstance(array, np.ndarray) or tree.labels:
                 array = self._dense_and_aligned(tree, path)
             if self.infinities and path in self.infinities:
                 discrete[path] = np.isinf(array) & (np.sign(array) == self.infinities[path])
@@ -219,7 +220,7 @@ class Layout:
         pieces, discrete = self.screen(take_apart(update))
         row = np.concatenate([piece[:] for piece in pieces], dtype=self.dtype, casting="unsafe")
         if not np.isfinite(row).all():
-            raise BadUpdate(self.not_finite(row))
+            raise NotFinite(self.not_finite(row))
         return row, discrete
 
     def not_finite(self, row: Array) -> str:
@@ -227,9 +228,9 @@ class Layout:
         leaf = bisect_right(self.edges, int(np.isfinite(row).argmin())) - 1
         return not_finite(list(self.continuous)[leaf])
 
-    def rebuild(self, row: Array, discrete: Sequence[Sequence[Array]]) -> Any:
-        """Return an update made of `row` and the medians of the clients' `discrete` leaves."""
-        arrays = dict(zip(self.discrete, medians(discrete), strict=True))
+    def rebuild(self, row: Array, discrete: Sequence[Array]) -> Any:
+        """Return an update made of a flat row and the `discrete` leaves."""
+        arrays = dict(zip(self.discrete, map(np.array, discrete), strict=True))
         for path, leaf in self.continuous.items():
             array = cast_to(row[self.columns[path]], leaf.dtype).reshape(leaf.shape)
             if path in self.infinities:
@@ -265,12 +266,6 @@ class Layout:
             for problem, paths in (("missing", missing), ("extra", extra))
             if paths
         )
-
-
-def medians(discrete: Sequence[Sequence[Array]]) -> list[Array]:
-    """Return the lower median of each integer leaf over the clients."""
-    middle = (len(discrete) - 1) // 2
-    return [np.array(np.sort(leaf, axis=0)[middle]) for leaf in zip(*discrete, strict=True)]
 
 
 def screen_count(count: Any) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from fedrobust.geometry import Array, Vector
 from fedrobust.updates.tensors import is_float, largest_float
-from fedrobust.updates.tree import BadUpdate, Path, describe
+from fedrobust.updates.tree import BadUpdate, NotFinite, Path, describe
 
 NOT_FINITE = "the update holds NaN or infinity (not finite)"
 
@@ -52,7 +52,7 @@ def _check_fit(array: Array, dtype: np.dtype[Any], path: Path) -> None:
     with np.errstate(invalid="ignore"):
         least, most = array.min(), array.max()
     if not (np.isfinite(least) and np.isfinite(most)):
-        raise BadUpdate(not_finite(path))
+        raise NotFinite(not_finite(path))
     lowest, highest = _limits(dtype)
     if least.item() < lowest or most.item() > highest:
         raise BadUpdate(f"{describe(path)} holds values outside the range of {dtype}")

@@ -3,10 +3,11 @@
 import reprlib
 import sys
 from collections import OrderedDict, UserList, deque
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, fields, is_dataclass
 from enum import Enum
 from functools import lru_cache
+from itertools import islice
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -21,17 +22,23 @@ from fedrobust.updates.foreign import (
     labels_of,
     sparse_format,
 )
+from fedrobust.updates.literals import MOST_DEPTH, Literals, Repeated
 from fedrobust.updates.tensors import as_array, as_tensor, is_number, is_tensor
 
-MOST_DEPTH = 32
 MOST_PARTS = 100_000
 _LONGEST_SETTING = 10_000
+_MOST_ENTRIES = 32  # of one module in a state dict's metadata
 
 Path: TypeAlias = tuple[Hashable, ...]
+Versions: TypeAlias = tuple[tuple[str, tuple[tuple[Any, Any], ...]], ...]
 
 
 class BadUpdate(Exception):
     """Why a client's update is rejected. It never reaches the caller as an exception."""
+
+
+class NotFinite(BadUpdate):
+    """The update holds NaN or infinity, and has no other fault that is known."""
 
 
 class Position(NamedTuple):
@@ -44,7 +51,7 @@ class Skeleton(NamedTuple):
     """An update without its numbers.
 
     A leaf has no `keys`, and only a tensor has a `device`. `detail` is a sparse leaf's format, a
-    pandas leaf's labels, or a constant's value.
+    pandas leaf's labels, a constant's value, or a state dict's `_metadata`.
     """
 
     kind: type
@@ -67,7 +74,14 @@ class Skeleton(NamedTuple):
             for name, part in parts.items():
                 object.__setattr__(instance, str(name), part)
             return instance
-        return self.kind(parts if issubclass(self.kind, Mapping) else list(parts.values()))
+        build: Any = self.kind
+        if not issubclass(self.kind, Mapping):
+            return build(list(parts.values()))
+        mapping = build(parts)
+        if self.detail is not None:
+            metadata = OrderedDict((module, dict(entries)) for module, entries in self.detail)
+            mapping._metadata = metadata
+        return mapping
 
     def details(self, kind: type, path: Path = ()) -> dict[Path, Any]:
         """Return the `detail` of every leaf of that kind."""
@@ -100,7 +114,7 @@ _PLAIN_ARRAY = Skeleton(np.ndarray)
 
 class Tree(NamedTuple):
     skeleton: Skeleton
-    leaves: dict[Path, Any]  # arrays, or `Sparse`
+    leaves: dict[Path, Any]  # arrays, or a `Sparse` or `Repeated` that makes one
     constants: dict[Path, Any]
     labels: dict[Path, Labels]
 
@@ -121,6 +135,7 @@ class _Walk:
     joins_numbers: bool  # whether a list of Python numbers is one array
     has_joined: bool = False
     parts: int = 0
+    literals: Literals = field(default_factory=Literals)
     leaves: dict[Path, Any] = field(default_factory=dict)
     constants: dict[Path, Any] = field(default_factory=dict)
     labels: dict[Path, Labels] = field(default_factory=dict)
@@ -135,13 +150,17 @@ class _Walk:
         may_join = isinstance(node, list | tuple) and (
             self.joins_numbers or len(node) > _LONGEST_SETTING
         )
-        if may_join and (numbers := as_literal(node)) is not None:
-            node, self.has_joined = numbers, True
+        numbers: Array | Repeated | None = self.literals.read(node) if may_join else None
+        if numbers is not None:
+            self.has_joined = True
+            self.leaves[path] = numbers
+            return _PLAIN_ARRAY
         if (container := _opened(node)) is None:
             return self._leaf(node, path)
         kind, items = container
         children = (self.visit(child, (*path, key)) for key, child in items.items())
-        return Skeleton(kind, tuple(items), tuple(children))
+        versions = _versions(node) if issubclass(kind, OrderedDict) else None
+        return Skeleton(kind, tuple(items), tuple(children), detail=versions)
 
     def _leaf(self, node: Any, path: Path) -> Skeleton:
         if path and _is_constant(node):
@@ -192,20 +211,23 @@ def _is_rebuilt(kind: type) -> bool:
         return False
 
 
-def as_literal(node: Sequence[object]) -> Array | None:
-    """Return a rectangular list of Python numbers as one float array, or else None."""
-    first: object = node
-    for _ in range(MOST_DEPTH):
-        if not (isinstance(first, list | tuple) and first):
-            break
-        first = first[0]
-    if not isinstance(first, int | float):
+def _versions(state_dict: Any) -> Versions | None:
+    """Return the `_metadata` that PyTorch puts on a state dict, in a form that can be compared."""
+    metadata = getattr(state_dict, "_metadata", None)
+    if not isinstance(metadata, Mapping) or len(metadata) > MOST_PARTS:
         return None
-    try:
-        numbers = np.array(node)
-    except (TypeError, ValueError, RuntimeError):
-        return None
-    return numbers.astype(float) if numbers.dtype.kind in "biuf" else None
+    modules = []
+    for module, entries in metadata.items():
+        if not (isinstance(module, str) and isinstance(entries, Mapping)):
+            return None
+        first = islice(entries.items(), _MOST_ENTRIES)
+        plain = [(key, value) for key, value in first if _is_plain(key) and _is_plain(value)]
+        modules.append((module, tuple(plain)))
+    return tuple(modules)
+
+
+def _is_plain(value: object) -> bool:
+    return isinstance(value, str | int | float | None)
 
 
 def describe(path: Path) -> str:

@@ -60,7 +60,9 @@ def _defended(strategy: Any, guard: Guard, is_legacy: bool) -> Any:
         )
     for name in _MINIMUMS:
         if getattr(strategy, name, 0):
-            setattr(strategy, name, max(getattr(strategy, name), guard.defence.least_nodes))
+            setattr(
+                strategy, name, max(getattr(strategy, name), guard.defence.policy.least_updates)
+            )
     return mixed(
         DefendedLegacyStrategy if is_legacy else DefendedStrategy, kind, guard, vars(strategy)
     )

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from flwr.common import log as flower_log
 
+from fedrobust.checks import QuorumError
 from fedrobust.integrations._defence import Defence, Merged, Reply
 from fedrobust.integrations._metrics import Claims, Combine, combined, credible
-from fedrobust.rounds.budget import Buckets, Sketching
-from fedrobust.rounds.reference import check_reference
+from fedrobust.rounds.policy import Buckets, Frozen, Policy, Sketching
 from fedrobust.rules.rule import ClientId, Rule
 from fedrobust.solvers import Solver
 from fedrobust.streaming.sizing import spill_folder
@@ -30,18 +30,25 @@ class Guard:
     """A defence, and what a Flower round adds to it."""
 
     def __init__(
-        self, is_legacy: bool, reference: Reference | None = None, **settings: Any
+        self,
+        is_legacy: bool,
+        reference: Reference | None = None,
+        *,
+        seed: int | None = None,
+        log: str | os.PathLike[str] | None = None,
+        spill: Any = True,
+        **options: Any,
     ) -> None:
-        if settings.get("low_rank") and is_legacy:
+        if options.get("low_rank") and is_legacy:
             raise ValueError("low_rank=True finds its pairs by name, so it needs the message API")
-        spill_folder(settings.pop("spill", True))  # Replies are read in place, so none is spilled.
-        self.defence, self.reference = Defence(**settings), reference
+        spill_folder(spill)  # Replies are read in place, so none is spilled.
+        if reference is not None and not callable(reference):
+            raise TypeError("reference must be a function of (server_round, global model)")
+        policy = Policy.of(**{"rule": "filter", "history": True, "sketch": "auto"} | options)
+        self.defence = Defence(policy, seed=seed, log=log, has_reference=reference is not None)
+        self.reference = reference
         self.sent: Any = None  # the global model, as Flower holds it
         self._set_aside: dict[ClientId, Reply] = {}
-        if reference is not None:
-            if not callable(reference):
-                raise TypeError("reference must be a function of (server_round, global model)")
-            check_reference(self.defence.rule, settings.get("low_rank", False))
 
     def expect(self, sent: Any, arrays: Any) -> None:
         self.sent, self.defence.model = sent, None if isinstance(arrays, str) else arrays
@@ -59,18 +66,17 @@ class Guard:
         attackers = self.defence.attackers(len(claims))
         claims = credible(claims, attackers)
         found, said = combined(claims, attackers, combine)
-        warn(self.defence.once(said))
+        warn(self.defence.reporter.once(said))
         return found, claims
 
     def fit_for(self, wrapper: Any, replies: dict[ClientId, Reply]) -> dict[ClientId, Any]:
         """Return the arrays that a wrapper can handle. The next merge rejects the other nodes."""
         nodes, rejected, fit = list(replies), dict[int, str](), {}
         try:
-            batch, _ = self.defence.screen(replies, rejected)
-        except ValueError as error:
+            batch = self.defence.screen(replies, rejected)
+        except QuorumError as error:
             warn([f"The global model is kept for this round: {error}."])
             return {}
-        assert batch.layout
         clips = "ServerSide" in type(wrapper).__name__
         for index, tree in zip(batch.accepted.tolist(), batch.trees, strict=True):
             leaves = batch.layout.leaves.items()
@@ -106,6 +112,11 @@ class Defended:
         """Go on from a history that `save_history` wrote."""
         self._guard.defence.load(path)
 
+    def configure(self, **options: Any) -> None:
+        """Change `byzantine`, `trusted` or `frozen`, as `Aggregator.configure` does."""
+        defence = self._guard.defence
+        defence.policy = defence.policy.changed(**options)
+
     @contextmanager
     def _answering(self, function: str, metrics: Any) -> Iterator[None]:
         """Have the strategy's function for metrics return these, which are combined already."""
@@ -138,6 +149,7 @@ class Constructed(Defended):
         trusted: Iterable[ClientId] | None = None,
         reference: Reference | None = None,
         log: str | os.PathLike[str] | None = None,
+        frozen: Frozen = "auto",
         **fedavg_options: Any,
     ) -> None:
         self._guard = Guard(
@@ -153,8 +165,9 @@ class Constructed(Defended):
             low_rank=low_rank,
             trusted=trusted,
             log=log,
+            frozen=frozen,
         )
-        least, (*sampled, available) = self._guard.defence.least_nodes, self._minimums
+        least, (*sampled, available) = self._guard.defence.policy.least_updates, self._minimums
         options = dict.fromkeys(sampled, least) | fedavg_options
         most = max(least, *(options[name] for name in sampled))
         super().__init__(**{available: most} | options)

@@ -25,10 +25,10 @@ class DefendedLegacyStrategy(Defended, Strategy):  # type: ignore[misc]
     def initialize_parameters(self, client_manager: Any) -> Any:
         parameters, defence = super().initialize_parameters(client_manager), self._guard.defence
         defence.is_vouched_for = parameters is not None
-        if parameters is not None or not defence.byzantine:
+        if parameters is not None or not defence.policy.byzantine:
             return parameters
         try:  # Flower would take the model of one random client, who may be hostile.
-            clients = client_manager.sample(defence.least_nodes)
+            clients = client_manager.sample(defence.policy.least_updates)
         except (AttributeError, TypeError):
             return None
         with ThreadPoolExecutor() as pool:
@@ -47,9 +47,11 @@ class DefendedLegacyStrategy(Defended, Strategy):  # type: ignore[misc]
     def configure_fit(self, server_round: int, parameters: Any, client_manager: Any) -> Any:
         defence = self._guard.defence
         self._guard.expect(parameters, views(parameters.tensors))
-        if isinstance(defence.byzantine, float) and hasattr(client_manager, "wait_for"):
+        if isinstance(defence.policy.byzantine, float) and hasattr(client_manager, "wait_for"):
             # Flower sizes its sample before it waits for the clients.
-            client_manager.wait_for(getattr(self, "min_available_clients", defence.least_nodes))
+            client_manager.wait_for(
+                getattr(self, "min_available_clients", defence.policy.least_updates)
+            )
         instructions = super().configure_fit(server_round, parameters, client_manager)
         defence.sampled = len(instructions)
         return instructions
@@ -114,7 +116,7 @@ class DefendedLegacyStrategy(Defended, Strategy):  # type: ignore[misc]
             place: Reply(1, views(offer.tensors)) for place, offer in enumerate(offers)
         }
         with suppress(ValueError):
-            batch = defence.screen(replies, {})[0].finite(before_solving=False)
+            batch = defence.screen(replies, {}).finite(before_solving=False)
             if len(batch.accepted) > defence.attackers(len(offers)):
                 by_length = batch.accepted[batch.points.distances_to(None).argsort()]
                 usable = [offers[index] for index in by_length]

@@ -20,7 +20,7 @@ class DefendedStrategy(Defended, Strategy):  # type: ignore[misc]
     def configure_train(self, server_round: int, arrays: Any, config: Any, grid: Any) -> Any:
         defence = self._guard.defence
         self._guard.expect(arrays, _arrays(arrays))
-        if isinstance(defence.byzantine, float) and getattr(self, "fraction_train", None):
+        if isinstance(defence.policy.byzantine, float) and getattr(self, "fraction_train", None):
             # Flower sizes its sample before it waits for the nodes.
             sample_nodes(grid, max(self.min_available_nodes, self.min_train_nodes), 0)
         messages = list(super().configure_train(server_round, arrays, config, grid))

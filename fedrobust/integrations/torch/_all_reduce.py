@@ -1,32 +1,45 @@
 """The ranks exchange column shards, sum the shards' Gram matrices, and gather the weighted mean."""
 
+import logging
+import math
+import os
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import torch
 import torch.distributed as dist
 
-from fedrobust.geometry import Array, Points
-from fedrobust.geometry.bands import Band, differ, joined_bands, leaf_variances, levels, split
-from fedrobust.geometry.gram import Gram
-from fedrobust.integrations.torch._rows import TensorRows, empty
-from fedrobust.rounds.buckets import Bucketing
-from fedrobust.rounds.budget import attackers_among, check_byzantine, check_size
+from fedrobust.geometry import Array
+from fedrobust.integrations._reporting import Reporter
+from fedrobust.integrations.torch._gradients import Flat, as_gradient, check_plain, flattened
+from fedrobust.integrations.torch._rows import TensorShard, empty
+from fedrobust.rounds.cohort import Cohort
+from fedrobust.rounds.pinning import Leaves
+from fedrobust.rounds.plan import Plan
+from fedrobust.rounds.policy import Frozen, Policy
 from fedrobust.rounds.run import Memory, run_round
-from fedrobust.rules.history import is_solver, with_history
-from fedrobust.rules.registry import check_shardable, find_rule
-from fedrobust.rules.rule import Rule
+from fedrobust.rounds.sharding import ShardedValues
+from fedrobust.rounds.verdicts import Verdict
+from fedrobust.rounds.warnings import CodedWarning
+from fedrobust.rules.rule import ClientId, Rule
 from fedrobust.solvers import Solver
-from fedrobust.solvers.caps import surely_honest
-from fedrobust.updates import Batch
+from fedrobust.streaming.configurable import refuse_option
 from fedrobust.updates.leaves import NOT_FINITE
+from fedrobust.updates.tree import Path
 
-_OVERFLOW = (
-    "Half of the ranks or more had NaN or infinity: every rank gets NaN, so that a GradScaler "
-    "skips the step. Without one, skip it yourself."
+_MOST_GROWTH = 4.0  # of a gradient that nobody is left to outvote, over the last defended one
+_OVERFLOW = CodedWarning(
+    "step_overflowed",
+    "Too many ranks had NaN or infinity: every rank gets NaN, so that a GradScaler skips the "
+    "step. Without one, skip it yourself.",
+)
+_OUTNUMBERED = CodedWarning(
+    "ranks_finished",
+    "Too few ranks still have data to outvote a faulty one: their plain mean is taken, and only "
+    "its length is limited. Give the ranks equal numbers of batches.",
 )
 _AVERAGED = (
     "every rank passed the same gradient, so there is nothing left to judge. If "
@@ -42,19 +55,24 @@ class Reduction:
         weights: One for each of the `ranks`. All are 0 if the step is to be skipped.
         rejected: The reason for each rank that was rejected, by global rank.
         ranks: The group's global ranks.
-        warnings: Sentences on what went amiss and what to do about it.
+        warnings: Sentences on what went amiss and what to do about it, each with a `code`.
+        verdicts: What became of each gradient, by global rank. A rank that has run out of data
+            under `join()` has none.
     """
 
     weights: Array
     rejected: dict[int, str]
     ranks: Sequence[int] = ()
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[CodedWarning] = field(default_factory=list)
+    verdicts: dict[ClientId, Verdict] = field(default_factory=dict)
 
     @property
     def suspects(self) -> list[int]:
         """The global ranks that got less than a quarter of an equal share."""
         ranks = self.ranks or range(len(self.weights))
-        return [rank for rank, w in zip(ranks, self.weights, strict=True) if w * len(ranks) < 0.25]
+        present = self.verdicts or ranks
+        shares = dict(zip(ranks, self.weights * len(present), strict=True))
+        return [rank for rank in ranks if rank in present and shares[rank] < 0.25]
 
 
 class RobustAllReduce:
@@ -65,6 +83,14 @@ class RobustAllReduce:
         rule: Any rule that needs only distances.
         history: Whether to weigh ranks by their past steps too.
         group: The process group; by default, the world.
+        trusted: The global ranks that are known to be sound. They never lose weight.
+        frozen: The parameters whose gradient to pin to the one that most ranks have, or "auto",
+            as in `fedrobust.aggregate`. None is by default, so that an expert or a head which
+            one rank alone uses is trained.
+        log: A file to append each step to, for `fedrobust report`. The group's first rank writes.
+
+    Raises:
+        ValueError: If the group is too small for the budget, or the rule needs more than distances.
 
     Attributes:
         last: The latest step's `Reduction`, or None before the first.
@@ -77,170 +103,225 @@ class RobustAllReduce:
         rule: str | Rule | Solver = "filter",
         history: bool = True,
         group: Any = None,
+        trusted: Iterable[int] | None = None,
+        frozen: Frozen = (),
+        log: str | os.PathLike[str] | None = None,
     ) -> None:
-        self._group, self._place = group, dist.get_rank(group)
+        self._group = None if group is dist.group.WORLD else group  # Only None can be copied.
+        self._place = dist.get_rank(group)
         if self._place < 0:
             raise ValueError(f"rank {dist.get_rank()} is not in the group; only its members reduce")
         self._ranks = dist.get_process_group_ranks(group or dist.group.WORLD)
-        self._rule = with_history(find_rule(rule)) if history else find_rule(rule)
-        self._byzantine = check_byzantine(byzantine)
-        self._attackers = attackers_among(len(self._ranks), self._byzantine)
-        check_shardable(self._rule)
-        check_size(self._rule, len(self._ranks), self._attackers)
+        self._adopt(
+            Policy.of(
+                byzantine=byzantine,
+                rule=rule,
+                history=history,
+                trusted=trusted,
+                frozen=frozen,
+                is_sharded=True,
+            )
+        )
+        self._device = torch.device("cpu")
+        self._reporter = Reporter(log if self._place == 0 else None)
         self._memory = Memory()
         self._rng = np.random.default_rng(0)  # Every rank solves for itself, and all must agree.
-        self._shard: Any = torch.empty(0)
+        self._received: Any = torch.empty(0)
+        self._steps = 0
+        self._was_averaged = False
+        self._defended_length = math.inf
         self.last: Reduction | None = None
 
     def __call__(self, parameters: Iterable[Any]) -> Reduction:
         """Replace each `.grad` with the robust mean, which has the same bits on every rank.
 
         If half of the gradients or more are not finite, all become NaN, for a loss scaler to see.
-        """
-        trained = [parameter for parameter in parameters if parameter.requires_grad]
-        if not trained:
-            raise ValueError("no parameter requires a gradient; pass model.parameters() afresh")
-        check_plain(trained)
-        dtypes = [getattr(p, "grad_dtype", None) or p.dtype for p in trained]
-        with torch.no_grad():
-            reduction, means = self._reduce([p.grad for p in trained], trained, dtypes)
-        # A rank that did not use a parameter learns from the others what its gradient looks like.
-        forms = [-1 if p.grad is None else p.grad.sparse_dim() for p in trained]
-        for parameter, mean, form in zip(
-            trained, means, self._gathered(np.array(forms)).max(axis=0).tolist(), strict=True
-        ):
-            parameter.grad = None if form < 0 else _as_gradient(mean, parameter, int(form))
-        return reduction
+        With `byzantine=0`, one is enough for that, as in a plain mean.
 
+        Args:
+            parameters: `model.parameters()`, or `model.named_parameters()` if `frozen` has names.
+
+        Returns:
+            Each rank's verdict, and any warnings.
+
+        Raises:
+            ValueError: If no parameter requires a gradient.
+            TypeError: If a parameter is a shard, as under FSDP.
+        """
+        named = {}
+        for place, entry in enumerate(parameters):
+            name, parameter = entry if isinstance(entry, tuple) else (place, entry)
+            if parameter.requires_grad:
+                named[(name,)] = parameter
+        if not named:
+            raise ValueError("no parameter requires a gradient; pass model.parameters() afresh")
+        check_plain(named.values())
+        gradients = self._reduce(named)
+        for parameter, gradient in zip(named.values(), gradients, strict=True):
+            parameter.grad = gradient
+        if self._was_averaged:
+            warnings.warn(_AVERAGED, stacklevel=2)
+        assert self.last is not None
+        return self.last
+
+    def configure(
+        self,
+        *,
+        byzantine: int | float | None = None,
+        trusted: Iterable[int] | None = None,
+        frozen: Frozen | None = None,
+        history: bool | None = None,
+    ) -> None:
+        """Change some options, and keep the history. Call it on every rank, between two steps.
+
+        Raises:
+            ValueError: If the constructor would have refused the options. Nothing has changed.
+        """
+        changed = self._policy.changed(
+            byzantine=byzantine, trusted=trusted, frozen=frozen, history=history
+        )
+        self._adopt(changed)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        refuse_option(self, name)
+        super().__setattr__(name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_received": torch.empty(0)}
+
+    def _adopt(self, policy: Policy) -> None:
+        policy.check_reference(is_given=False)
+        attackers = policy.attackers(len(self._ranks))
+        strangers = policy.trusted.difference(self._ranks)
+        if strangers:
+            raise ValueError(f"trusted must hold ranks among {self._ranks}, got {set(strangers)}")
+        self._policy = policy
+        self._attackers = attackers
+
+    @torch.no_grad()  # type: ignore[untyped-decorator]
     def _reduce(
-        self, gradients: list[Any], likes: list[Any], dtypes: list[Any]
-    ) -> tuple[Reduction, list[Any]]:
-        """Return the means of the gradients, each with the shape of its tensor in `likes`."""
-        size = len(self._ranks)
-        flat, pieces, sizes = _flattened(gradients, likes, dtypes, size)
-        shard = self._shard
-        if (shard.shape, shard.dtype, shard.device) != (flat.shape, flat.dtype, flat.device):
-            self._shard = shard = empty(len(flat), flat.dtype, flat.device)
-        dist.all_to_all_single(shard, flat, group=self._group)
-        rows = TensorRows(shard.view(size, -1), np.arange(size))
-        bands, all_levels = self._bands(rows, sizes)
-        finite = [band.points.finite(before_solving=True) for band in bands]
-        is_finite = np.asarray(self._gathered(np.all(finite, axis=0)).all(axis=0))
-        if 2 * is_finite.sum() <= size:
-            flat.fill_(torch.nan)
-            rejected = {self._ranks[place]: NOT_FINITE for place in np.flatnonzero(~is_finite)}
-            self.last = Reduction(np.zeros(size), rejected, self._ranks, [_OVERFLOW])
-            return self.last, pieces
-        self.last = self._weighed(self._joined(bands, all_levels, is_finite), is_finite)
-        chunks = flat.chunk(size)
-        rows.write_mean(self.last.weights, chunks[self._place])
+        self, named: dict[Path, Any], *, has_data: bool = True, joining: str | None = None
+    ) -> list[Any]:
+        """Return each parameter's robust gradient, or None for one that no rank has used.
+
+        Args:
+            has_data: False on a rank that has run out, and only keeps the others company.
+            joining: Under `join()`, whether to divide by the "initial" or the "remaining" ranks.
+        """
+        parameters = list(named.values())
+        gradients = [parameter.grad if has_data else None for parameter in parameters]
+        self._device = parameters[0].device
+        # A rank that did not use a parameter learns from the others what its gradient looks like.
+        own_forms = [-1 if gradient is None else gradient.sparse_dim() for gradient in gradients]
+        told = self._gathered(np.array([has_data, *own_forms]))
+        is_present = told[:, 0] > 0
+        forms = told[:, 1:].max(axis=0).astype(int).tolist()
+
+        flat = flattened(parameters, gradients, len(self._ranks))
+        leaves = Leaves.of_gradients(list(named), self._policy)
+        self._average(flat, leaves, is_present)
+        if joining is not None:
+            self._adjust_for_finished(flat.vector, int(is_present.sum()), joining)
+        return [
+            None if form < 0 else as_gradient(mean, parameter, form)
+            for parameter, mean, form in zip(parameters, flat.views, forms, strict=True)
+        ]
+
+    def _average(self, flat: Flat, leaves: Leaves, is_present: Array) -> None:
+        """Run the round, and leave its aggregate in `flat` on every rank."""
+        shard = self._exchanged(flat)
+
+        def ask_all(question: str, *arguments: Any) -> Array:
+            return self._gathered(getattr(shard, question)(*arguments))
+
+        values = ShardedValues(ask_all, leaves, flat.widths)
+        present = np.flatnonzero(is_present)
+        ranks = [self._ranks[place] for place in present]
+        is_outnumbered = len(ranks) <= self._attackers
+        policy = replace(self._policy, byzantine=0) if is_outnumbered else self._policy
+        attackers = 0 if is_outnumbered else self._attackers
+        plan = Plan.of(
+            policy,
+            attackers=attackers,
+            clients=len(ranks),
+            buckets=len(ranks),
+            dimension=len(flat.vector),
+        )
+        is_usable = values.split(plan, self._rng) & is_present
+        rejected = dict.fromkeys(np.flatnonzero(~is_usable[present]).tolist(), NOT_FINITE)
+        usable = len(ranks) - len(rejected)
+        self._was_averaged = False
+        if rejected and (not attackers or usable <= max(attackers, len(rejected))):
+            flat.vector.fill_(torch.nan)
+            verdicts = [Verdict(0.0, 0.0, rejected.get(place)) for place in range(len(ranks))]
+            self._report(ranks, verdicts, None, [_OVERFLOW])
+            return
+
+        plan = plan.resized(clients=usable, buckets=usable)
+        points = values.points(plan, is_usable)
+        cohort = Cohort.unweighted(ranks, rejected, policy.trusted)
+        result, self._memory = run_round(plan, cohort, points, values, self._memory, self._rng)
+        self._share(flat.vector)
+        if attackers and not rejected:
+            self._was_averaged = not points.pairwise(points.size).any()
+        said = [_OUTNUMBERED] if is_outnumbered else result.warnings
+        self._report(ranks, list(result.verdicts.values()), result.byzantine, said)
+
+    def _exchanged(self, flat: Flat) -> TensorShard:
+        """Send each rank its columns of our gradient, and return our columns of all."""
+        vector = flat.vector
+        received = self._received
+        if (received.shape, received.dtype) != (vector.shape, vector.dtype):
+            self._received = empty(len(vector), vector.dtype, vector.device)
+        self._received = self._received.to(vector.device)
+        dist.all_to_all_single(self._received, vector, group=self._group)
+        matrix = self._received.view(len(self._ranks), -1)
+        width = matrix.shape[1]
+        edges = (np.r_[0, flat.widths.cumsum()] - width * self._place).clip(0, width)
+        edges[-1] = width  # The padding joins the last parameter.
+        return TensorShard(matrix, edges.tolist(), vector.chunk(len(self._ranks))[self._place])
+
+    def _share(self, vector: Any) -> None:
         # Unlike gloo's all_gather, a broadcast writes in place.
         sent = [
             dist.broadcast(chunk, rank, group=self._group, async_op=True)
-            for rank, chunk in zip(self._ranks, chunks, strict=True)
+            for rank, chunk in zip(self._ranks, vector.chunk(len(self._ranks)), strict=True)
         ]
         for work in sent:
             work.wait()
-        return self.last, pieces
 
-    def _bands(self, rows: TensorRows, sizes: Array) -> tuple[list[Band], list[int]]:
-        """Return this shard's bands, and the levels that any shard has."""
-        width = rows.dimension
-        edges = (np.r_[0, sizes.cumsum()] - width * self._place).clip(0, width)
-        edges[-1], variances = width, np.ones(len(sizes))  # The padding joins the last parameter.
-        if self._attackers and is_solver(self._rule) and len(sizes) > 1:
-            own = leaf_variances(rows, edges.tolist(), self._rng) * np.diff(edges)
-            measured = self._gathered(own).sum(axis=0) / sizes.clip(min=1)
-            variances = measured if differ(measured) else variances
-        return split(Points(rows), edges.tolist(), variances), sorted(set(levels(variances)))
+    def _adjust_for_finished(self, vector: Any, present: int, joining: str) -> None:
+        """Limit a mean that no vote has checked, and divide as DDP was told to."""
+        length = torch.linalg.vector_norm(vector, dtype=torch.float64).item()
+        if present > self._attackers and math.isfinite(length):
+            # One rank's gradient is noisier than a mean of many, by at most this root.
+            self._defended_length = length * math.sqrt(present)
+        elif length > _MOST_GROWTH * self._defended_length:
+            vector *= _MOST_GROWTH * self._defended_length / length
+        if joining == "initial" and present < len(self._ranks):
+            vector *= present / len(self._ranks)
 
-    def _joined(self, bands: list[Band], all_levels: list[int], is_finite: Array) -> Points:
-        """Return the geometry of the whole gradients, from every rank's columns of them."""
-        size = int(is_finite.sum())
-        keep, own = surely_honest(size, self._attackers), np.zeros((len(all_levels), 3 + size**2))
-        for level, spread, dimension, points in bands:
-            gram = points.select(is_finite).gram(keep)
-            own[all_levels.index(level)] = [spread, dimension, gram.scale, *gram.matrix.flat]
-        dtype = np.dtype(f"f{self._shard.itemsize}")
-        shards = [
-            {
-                level: (part[0], int(part[1]), Gram(part[3:].reshape(size, size), part[2], dtype))
-                for level, part in zip(all_levels, parts, strict=True)
-                if part[1]
-            }
-            for parts in self._gathered(own)
-        ]
-        return joined_bands(shards, keep)
-
-    def _weighed(self, points: Points, is_finite: Array) -> Reduction:
-        rejected = dict.fromkeys(np.flatnonzero(~is_finite).tolist(), NOT_FINITE)
-        ones, accepted = np.ones(points.size), np.flatnonzero(is_finite)
-        result, self._memory = run_round(
-            self._rule,
-            Batch(None, points, accepted, ones, rejected=rejected, ids=self._ranks),
-            attackers=self._attackers,
-            buckets=Bucketing.separate(ones),
-            rng=self._rng,
-            memory=self._memory,
-            stated=self._byzantine,
-        )
-        if self._attackers and not (rejected or points.pairwise(points.size).any()):
-            warnings.warn(_AVERAGED, stacklevel=5)
-        reasons = {self._ranks[place]: why for place, why in rejected.items()}
-        return Reduction(result.weights, reasons, self._ranks, result.warnings)
+    def _report(
+        self,
+        ranks: list[int],
+        verdicts: list[Verdict],
+        byzantine: int | None,
+        said: list[CodedWarning],
+    ) -> None:
+        by_rank: dict[ClientId, Verdict] = dict(zip(ranks, verdicts, strict=True))
+        absent = Verdict(0.0, 0.0)
+        weights = np.array([by_rank.get(rank, absent).weight for rank in self._ranks])
+        reasons = {rank: by_rank[rank].reason for rank in ranks}
+        rejected = {rank: reason for rank, reason in reasons.items() if reason is not None}
+        self.last = Reduction(weights, rejected, self._ranks, said, by_rank)
+        notices = self._reporter.report(self._steps, by_rank, byzantine, said, refused={})
+        self._steps += 1
+        if self._place == 0:
+            for notice in notices:
+                logging.getLogger(__package__).warning("fedrobust: %s", notice)
 
     def _gathered(self, values: Array) -> Array:
-        own = torch.tensor(values, dtype=torch.float64, device=self._shard.device)
+        own = torch.tensor(values, dtype=torch.float64, device=self._device)
         everyone = [torch.empty_like(own) for _ in self._ranks]
         dist.all_gather(everyone, own, group=self._group)
         return np.asarray(torch.stack(everyone).numpy(force=True))
-
-
-def check_plain(parameters: Iterable[Any]) -> None:
-    marks = "placements", "_fsdp_flattened"  # The first FSDP has no DTensors.
-    if any(hasattr(parameter, mark) for parameter in parameters for mark in marks):
-        raise TypeError(
-            "a parameter is a DTensor or a shard, as FSDP and tensor parallelism make; every rank "
-            "must hold its own gradient of the whole model"
-        )
-
-
-def _flattened(
-    gradients: list[Any], likes: list[Any], dtypes: list[Any], parts: int
-) -> tuple[Any, list[Any], Array]:
-    """Return one real vector that splits into equal `parts`, views of it, and their sizes."""
-    is_wide = any(dtype in (torch.float64, torch.complex128) for dtype in dtypes)
-    # A complex view must start at an even place, so an odd-sized tensor is padded.
-    sizes = np.array([t.numel() * (2 if t.is_complex() else 1) for t in likes])
-    spans = sizes + sizes % 2 * any(like.is_complex() for like in likes)
-    total = int(spans.sum())
-    dtype = torch.float64 if is_wide else torch.float32
-    flat = empty(total + -total % parts, dtype, likes[0].device)
-    flat[total:] = 0
-    pieces = []
-    for gradient, like, size, span in zip(
-        gradients, likes, sizes, flat[:total].split(spans.tolist()), strict=True
-    ):
-        span[size:], piece = 0, span[:size]
-        piece = torch.view_as_complex(piece.view(-1, 2)) if like.is_complex() else piece
-        pieces.append(piece := piece.view(like.shape))
-        if gradient is None:
-            piece.zero_()
-        else:
-            piece.copy_(gradient.to_dense())
-    return flat, pieces, spans
-
-
-def _as_gradient(mean: Any, parameter: Any, sparse_dimensions: int) -> Any:
-    own = parameter if parameter.grad is None else parameter.grad
-    mean = mean.to(getattr(parameter, "grad_dtype", None) or own.dtype)
-    if sparse_dimensions:
-        is_coordinate = parameter.layout in (torch.strided, torch.sparse_coo)
-        return (
-            mean.to_sparse(sparse_dimensions)
-            if is_coordinate
-            else mean.to_sparse(layout=parameter.layout)
-        )
-    if parameter.is_contiguous():
-        return mean
-    return torch.empty_like(parameter, dtype=mean.dtype).copy_(mean)

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from fedrobust.geometry import Array, Rows
+from fedrobust.geometry import Array, Points, Rows
+from fedrobust.rounds.sharding import Shard
 
 _CPU_BLOCK_VALUES, _DEVICE_BLOCK_VALUES = 2**18, 2**24
 
@@ -53,6 +54,33 @@ class TensorRows(Rows):
     def _block(self, columns: slice) -> Any:
         block = self._matrix[:, columns]
         return block if self._is_whole else block[self._index.tolist()]
+
+
+class TensorShard(Shard):
+    """A rank's columns of every gradient. It writes their mean into `out`, on the device."""
+
+    def __init__(self, matrix: Any, edges: Sequence[int], out: Any) -> None:
+        rows = TensorRows(matrix, np.arange(len(matrix)))
+        super().__init__(Points(rows), rows, edges)
+        self._out = out
+
+    def _mean(self, weights: Array) -> "_OnHost":
+        assert isinstance(self._rows, TensorRows)
+        self._rows.write_mean(weights, self._out)
+        return _OnHost(self._out)
+
+
+class _OnHost:
+    """Lets NumPy read and set slices of a flat tensor."""
+
+    def __init__(self, tensor: Any) -> None:
+        self._tensor = tensor
+
+    def __getitem__(self, columns: slice) -> Array:
+        return np.asarray(self._tensor[columns].numpy(force=True))
+
+    def __setitem__(self, columns: slice, values: Array) -> None:
+        self._tensor[columns] = torch.tensor(values)
 
 
 def empty(size: int, dtype: Any, device: Any) -> Any:

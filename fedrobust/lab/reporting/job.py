@@ -1,139 +1,176 @@
-"""A job's log as one page: each client's weight over time, rejections and warnings."""
+"""A job's log as one page: each client's verdicts over time, the budget, and what went amiss.
+
+A log may name millions of clients, so the sums are kept in a temporary SQLite file.
+"""
 
 import json
-from collections import defaultdict
+import sqlite3
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from contextlib import closing
+from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Annotated, Self
-
-from pydantic import BaseModel, Field, StrictInt, model_validator
+from typing import Any, NamedTuple
 
 from fedrobust.lab.reporting.html import write_page
-from fedrobust.rounds import log
+from fedrobust.lab.reporting.job_log import Entry, lines, parsed
 from fedrobust.rounds.warnings import subject
 
-_MOST_COLUMNS, _MOST_ROWS = 200, 500
-_MOST_LINE_BYTES = 2**27
-_Client = StrictInt | str
+_MOST_COLUMNS = 200
+_MOST_ROWS = 500
+
+# Users' text is stored as JSON, which keeps 1 apart from "1", and carries any character.
+_TABLES = """
+create table verdicts (client text, place int, weight real, kept real, is_rejected int);
+create table events (kind text, who text, subject text, place int, round int, wording text);
+"""
 
 
-class _Entry(BaseModel):
-    time: str
-    round: StrictInt | None
-    clients: list[_Client]
-    weights: list[Annotated[float, Field(ge=0, le=1.001)]]
-    rejected: list[tuple[_Client, str]]
-    warnings: list[str]
+class _Event(NamedTuple):
+    """Something that recurs: whom or what it concerns, its latest wording, how often, and when."""
 
-    @model_validator(mode="after")
-    def _is_consistent(self) -> Self:
-        if len(self.clients) != len(self.weights):
-            raise ValueError("each client needs one weight")
-        return self
+    who: Any
+    wording: str
+    rounds: int
+    first: int
+    last: int
 
 
-@dataclass
-class _Events:
-    """Something that recurs: how often, when, and its latest wording."""
-
-    count: int = 0
-    first: int = 0
-    last: int = 0
-    text: str = ""
-
-    def add(self, round: int, text: str) -> None:
-        self.first = self.first if self.count else round
-        self.count, self.last, self.text = self.count + 1, round, text
+class _Table(NamedTuple):
+    rows: list[Any]
+    left_out: int
 
 
 @dataclass
 class _Strip:
-    """One client's weights, in equal shares, summed over the rounds of each column."""
+    """One client's verdicts. `columns` has the mean share kept, and whether any was rejected."""
 
-    sums: dict[int, float] = field(default_factory=dict)
-    rounds: dict[int, int] = field(default_factory=dict)
-    rejected: set[int] = field(default_factory=set)
+    client: int | str
+    kept: float
+    weight: float
+    rounds: int
+    columns: dict[int, tuple[float, bool]]
 
-    def add(self, column: int, shares: float) -> None:
-        self.sums[column] = self.sums.get(column, 0) + shares
-        self.rounds[column] = self.rounds.get(column, 0) + 1
+    def path(self, part: str) -> str:
+        """Return an SVG path of bars, in a box of height 1."""
+        bars = []
+        for column, (kept, is_rejected) in self.columns.items():
+            height = {"attended": 1, "rejected": int(is_rejected), "kept": kept}[part]
+            if height:
+                bars.append(f"M{column} 1v-{height:.2f}h1V1z")
+        return "".join(bars)
 
-    @property
-    def attended(self) -> int:
-        return sum(self.rounds.values())
 
-    @property
-    def mean(self) -> float:
-        return sum(self.sums.values()) / self.attended
+class _Sums:
+    def __init__(self, database: sqlite3.Connection) -> None:
+        self._database = database
+        self._database.executescript(_TABLES)
+        self.rounds = 0
+        self.first = 0
+        self.last = 0
+        self.time = ""
 
-    def bars(self, height: float | None = None) -> str:
-        """Return an SVG path, in a box that is two equal shares high."""
-        heights = {c: height or min(total / self.rounds[c], 2) for c, total in self.sums.items()}
-        return "".join(f"M{c} 2v-{h:.2f}h1V2z" for c, h in heights.items())
+    def add(self, entry: Entry) -> None:
+        place = self.rounds
+        self.last = place if entry.round is None else entry.round
+        self.first = self.first if place else self.last
+        self.time = entry.time
+        self.rounds += 1
+        rejected = {client for client, _ in entry.rejected}
+        verdicts = [
+            (json.dumps(client), place, weight * len(entry.clients), kept, client in rejected)
+            for client, weight, kept in zip(entry.clients, entry.weights, entry.kept, strict=True)
+        ]
+        events = [
+            (kind, json.dumps(who), json.dumps(topic), place, self.last, json.dumps(wording))
+            for kind, who, topic, wording in _events(entry)
+        ]
+        self._database.executemany("insert into verdicts values (?, ?, ?, ?, ?)", verdicts)
+        self._database.executemany("insert into events values (?, ?, ?, ?, ?, ?)", events)
+
+    def events(self, kind: str, order: str) -> _Table:
+        # Beside one max(), SQLite takes the bare columns from the row that has it.
+        rows = self._database.execute(
+            f"""
+            select who, wording, rounds, first, round, count(*) over () from (
+                select who, subject, wording, round, max(place) as latest, count(*) as rounds
+                from events where kind = :kind group by who, subject
+            ) join (
+                select who, subject, round as first, min(place)
+                from events where kind = :kind group by who, subject
+            ) using (who, subject) order by {order} desc, who limit :most
+            """,
+            {"kind": kind, "most": _MOST_ROWS},
+        ).fetchall()
+        found = [_Event(json.loads(who), json.loads(text), *rest) for who, text, *rest, _ in rows]
+        return _Table(found, rows[0][-1] - len(rows) if rows else 0)
+
+    def strips(self, width: int) -> _Table:
+        """Return the clients who kept least, with `width` rounds in each column."""
+        ask = self._database.execute
+        ask("create index by_client on verdicts (client)")
+        [total] = ask("select count(distinct client) from verdicts").fetchone()
+        least_kept = ask(
+            """select client, avg(kept), avg(weight), count(*) from verdicts group by client
+            order by round(avg(kept), 2), min(rowid) limit ?""",
+            [_MOST_ROWS],
+        ).fetchall()
+        strips = []
+        for client, kept, weight, rounds in least_kept:
+            cells = ask(
+                """select place / ?, avg(kept), max(is_rejected) from verdicts where client = ?
+                group by 1""",
+                [width, client],
+            )
+            columns = {column: (mean, bool(is_rejected)) for column, mean, is_rejected in cells}
+            strips.append(_Strip(json.loads(client), kept, weight, rounds, columns))
+        return _Table(strips, total - len(strips))
+
+
+def _events(entry: Entry) -> Iterator[tuple[str, Any, str, str]]:
+    """Yield each event's kind, whom or what it concerns, its lasting subject and its wording."""
+    for code, warning in zip(entry.codes, entry.warnings, strict=True):
+        yield "warning", code, subject(warning), warning
+    for client, reason in entry.rejected:
+        yield "rejected", client, reason, reason
+    for client, reason in entry.refused:
+        yield "refused", client, reason.partition(":")[0], reason
+    if entry.byzantine is not None:
+        yield "budget", entry.byzantine, "", ""
 
 
 def write_job_report(path: Path) -> Path:
-    lines = sum(1 for _ in _lines(path))
-    width = -(-lines // _MOST_COLUMNS)
-    strips = defaultdict[int | str, _Strip](_Strip)
-    rejections = defaultdict[tuple[int | str, str], _Events](_Events)
-    warnings, rounds, damaged = defaultdict[str, _Events](_Events), _Events(), []
-    for number, line in islice(_lines(path), lines):  # The job may still be writing.
-        if (entry := _entry(line, path)) is None:
-            damaged.append(number)
-            continue
-        column, round = rounds.count // width, rounds.count if entry.round is None else entry.round
-        rounds.add(round, entry.time)
-        for client, weight in zip(entry.clients, entry.weights, strict=True):
-            strips[client].add(column, weight * len(entry.clients))
-        for client, reason in entry.rejected:
-            rejections[client, reason].add(round, reason)
-            if client in strips:
-                strips[client].rejected.add(column)
-        for warning in entry.warnings:
-            warnings[subject(warning)].add(round, warning)
-    if not rounds.count:
-        raise ValueError(
-            f"{path} holds no round of a fedrobust log; write one with result.append_to(path), or "
-            f"name a sweep's folder"
+    total = sum(1 for _ in lines(path))
+    damaged = 0
+    first_damaged = None
+    with closing(sqlite3.connect("")) as database:  # No name makes a temporary file.
+        sums = _Sums(database)
+        for number, line in islice(lines(path), total):  # The job may still be writing.
+            entry = parsed(line, path)
+            if entry is None:
+                damaged += 1
+                first_damaged = first_damaged or number
+            else:
+                sums.add(entry)
+        if not sums.rounds:
+            raise ValueError(
+                f"{path} holds no round of a fedrobust log; write one with result.append_to(path), "
+                f"or name a sweep's folder"
+            )
+        width = -(-sums.rounds // _MOST_COLUMNS)
+        stem = path.stem if path.suffix == ".jsonl" else path.name
+        return write_page(
+            path.with_name(f"{stem}.html"),
+            "job.html",
+            name=path.name,
+            job=sums,
+            damaged=damaged,
+            first_damaged=first_damaged,
+            width=width,
+            columns=-(-sums.rounds // width),
+            strips=sums.strips(width),
+            budgets=sums.events("budget", order="latest"),
+            warnings=sums.events("warning", order="latest"),
+            rejections=sums.events("rejected", order="rounds"),
+            refusals=sums.events("refused", order="rounds"),
         )
-    stem = path.stem if path.suffix == ".jsonl" else path.name
-    return write_page(
-        path.with_name(f"{stem}.html"),
-        "job.html",
-        name=path.name,
-        rounds=rounds,
-        damaged=damaged,
-        width=width,
-        columns=-(-rounds.count // width),
-        most=_MOST_ROWS,
-        strips=sorted(strips.items(), key=lambda item: item[1].mean),
-        rejections=sorted(rejections.items(), key=lambda item: -item[1].count),
-        warnings=sorted(warnings.values(), key=lambda events: -events.last),
-    )
-
-
-def _lines(path: Path) -> Iterator[tuple[int, bytes]]:
-    with path.open("rb") as file:
-        for number, line in enumerate(iter(lambda: file.readline(_MOST_LINE_BYTES), b""), 1):
-            if len(line) == _MOST_LINE_BYTES:
-                raise ValueError(f"line {number} of {path} is over 128 MiB, too long for a log")
-            if line.strip():
-                yield number, line
-
-
-def _entry(line: bytes, path: Path) -> _Entry | None:
-    try:
-        content = json.loads(line)
-        if content["format"] != log.FORMAT:
-            return None
-        if content["version"] <= log.VERSION:
-            return _Entry.model_validate(content)
-    except (KeyError, RecursionError, TypeError, ValueError):
-        return None
-    raise ValueError(
-        f"{path} has format version {content['version']}, newer than version {log.VERSION} that "
-        f"this release reads; upgrade fedrobust"
-    )

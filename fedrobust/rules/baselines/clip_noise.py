@@ -13,7 +13,18 @@ from fedrobust.rules.rule import Decision, Round, Rule
 class ClipNoise(Rule):
     """Clip each update to `radius`, average, and add normal noise (Sun et al., 2019).
 
-    The default radius is the median length. The noise's deviation is `noise` times the radius.
+    Args:
+        radius: The greatest length that is left. The default is each round's median length.
+        noise: The noise's standard deviation, as a share of the radius.
+
+    Raises:
+        ValueError: If the radius is not positive, or the noise is negative.
+
+    Examples:
+        >>> import fedrobust as fr
+        >>> updates = [[1.0], [2.0], [3.0], [4.0], [90.0]]
+        >>> fr.aggregate(updates, byzantine=1, rule=ClipNoise(radius=5, noise=0)).value.round(2)
+        array([3.])
     """
 
     radius: float | None = None

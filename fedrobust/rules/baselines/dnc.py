@@ -15,6 +15,19 @@ class DnC(Rule):
     vector, in each of `draws` samples of `coordinates` (Shejwalkar and Houmansadr, 2021).
 
     If nobody passes every draw, those who pass most are kept.
+
+    Args:
+        coordinates: How many coordinates each draw samples.
+        draws: How many samples are drawn.
+
+    Raises:
+        ValueError: If either is not a whole number of at least 1.
+
+    Examples:
+        >>> import fedrobust as fr
+        >>> updates = [[1.0], [2.0], [3.0], [4.0], [90.0]]
+        >>> fr.aggregate(updates, byzantine=1, rule=DnC()).value.round(2)
+        array([2.5])
     """
 
     coordinates: int = 10_000
@@ -25,7 +38,8 @@ class DnC(Rule):
         check_whole("draws", self.draws, least=1)
 
     def combine(self, round: Round, state: Any) -> Decision:
-        dimension, passes = round.updates.shape[1], np.zeros(round.size)
+        dimension = round.updates.shape[1]
+        passes = np.zeros(round.size)
         for _ in range(self.draws if dimension > self.coordinates else 1):
             drawn = round.rng.choice(dimension, min(self.coordinates, dimension), replace=False)
             sample = round.updates[:, drawn].astype(float)

@@ -14,8 +14,19 @@ from fedrobust.rules.rule import Decision, Round, Rule
 class Flame(Rule):
     """The clipped, noisy mean of the majority cluster by cosine distance (Nguyen et al., 2022).
 
-    The noise's deviation is `noise` times the median length. The paper takes cosines between local
-    models; these are between the updates, whatever they hold.
+    The paper takes cosines between local models; these are between the updates, whatever they hold.
+
+    Args:
+        noise: The noise's standard deviation, as a share of the median length.
+
+    Raises:
+        ValueError: If the noise is negative.
+
+    Examples:
+        >>> import fedrobust as fr
+        >>> updates = [[2.0], [2.0], [-90.0]]
+        >>> fr.aggregate(updates, byzantine=1, rule=Flame(noise=0)).value.round(2)
+        array([2.])
     """
 
     noise: float = 0.001

@@ -16,9 +16,11 @@ class FLTrust(Rule):
     """
 
     takes_reference = True
+    _needs_reference = True
 
     def combine(self, round: Round, state: Any) -> Decision:
-        if (reference := round.reference) is None:
+        reference = round.reference
+        if reference is None:
             raise ValueError("fltrust needs the server's own update; pass a finite reference=")
         trust = cosines(np.vstack([round.updates, reference]))[-1, :-1].clip(min=0)
         if not trust.any():

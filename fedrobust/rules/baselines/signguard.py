@@ -14,9 +14,22 @@ from fedrobust.rules.rule import Decision, Round, Rule
 class SignGuard(Rule):
     """The clipped mean of the updates with a usual length and usual signs (Xu et al., 2022).
 
-    A length is usual from `shortest` to `longest` times the median. Signs are counted on a random
-    `share` of the coordinates, and the larger of two k-means clusters is usual. If no update
-    passes both tests, the lengths alone decide.
+    By signs, the larger of two k-means clusters is usual. If no update passes both tests, the
+    lengths alone decide.
+
+    Args:
+        shortest: The least usual length, as a multiple of the median; from 0 to 1.
+        longest: The greatest usual length, likewise; at least 2.
+        share: The share of the coordinates on which signs are counted, drawn at random.
+
+    Raises:
+        ValueError: If a setting is out of its range.
+
+    Examples:
+        >>> import fedrobust as fr
+        >>> updates = [[1.0], [2.0], [3.0], [4.0], [90.0]]
+        >>> fr.aggregate(updates, byzantine=1, rule=SignGuard()).value.round(2)
+        array([2.25])
     """
 
     shortest: float = 0.1
@@ -29,10 +42,10 @@ class SignGuard(Rule):
         check_real("share", self.share, above=0, most=1)
 
     def combine(self, round: Round, state: Any) -> Decision:
-        median, dimension = median_length(round), round.updates.shape[1]
-        is_sized = (self.shortest * median <= round.lengths) & (
-            round.lengths <= self.longest * median
-        )
+        median = median_length(round)
+        lengths = round.lengths
+        is_sized = (self.shortest * median <= lengths) & (lengths <= self.longest * median)
+        dimension = round.updates.shape[1]
         drawn = round.rng.choice(dimension, max(1, int(self.share * dimension)), replace=False)
         signs = np.sign(round.updates[:, drawn])
         shares = np.column_stack([(signs == sign).mean(axis=1) for sign in (1, 0, -1)])

@@ -32,7 +32,8 @@ class GeometricMedian(Rule):
         near, points = round.points.coordinates(round.honest)
         lengths = squared_lengths(points)
         core = lengths <= kth_smallest(lengths, round.honest)
-        shares, close = core / core.sum(), _TOLERANCE * math.sqrt(lengths[core].max())
+        shares = core / core.sum()
+        close = _TOLERANCE * math.sqrt(lengths[core].max())
         for _ in range(_MOST_STEPS):
             offsets = points - shares @ points
             distances = np.sqrt(squared_lengths(offsets))
@@ -58,7 +59,8 @@ class CovarianceAgnosticFilter(Rule):
     def combine(self, round: Round, state: Any) -> Decision:
         near, points = round.points.coordinates(round.honest)
         weights = best = np.ones(len(points))
-        cloud, least = DenseCloud(points, weights / len(points)), math.inf
+        cloud = DenseCloud(points, weights / len(points))
+        least = math.inf
         while weights.sum() > round.honest - round.byzantine and least > 0:
             variance, offsets = cloud.top_axis(weights)
             if variance < least:
@@ -73,21 +75,37 @@ class CenteredClipping(Rule):
     """Move a centre `steps` times by the mean of the clients' offsets from it, each clipped to
     `radius` (Karimireddy et al., 2021).
 
-    An `Aggregator` starts from its last aggregate. Otherwise the start is 0. Without a `radius`,
-    each step uses the median distance, and the first start is the coordinate-wise median.
+    An `Aggregator` starts from its last aggregate. Otherwise the start is 0.
+
+    Args:
+        radius: The longest offset that is left. Without it, each step uses the median distance,
+            and the first start is the coordinate-wise median.
+        steps: How many times the centre moves in a round.
+
+    Raises:
+        ValueError: If the radius is not positive and finite, or there is no step.
+
+    Examples:
+        >>> import fedrobust as fr
+        >>> updates = [[1.0], [2.0], [3.0], [4.0], [90.0]]
+        >>> rule = CenteredClipping(radius=5, steps=1)
+        >>> fr.aggregate(updates, byzantine=1, rule=rule).value.round(2)
+        array([3.])
     """
 
     radius: float | None = None
     steps: int = 3
 
     _needs_exact_distances = False
+    _reads_previous = True
 
     def __post_init__(self) -> None:
         check_radius(self.radius)
         check_whole("steps", self.steps, least=1)
 
-    def combine(self, round: Round, state: Any) -> Decision:
-        points, center = round.points, state
+    def combine(self, round: Round, state: Any = None) -> Decision:
+        points = round.points
+        center = state
         if center is None and self.radius is None:
             center = Median().combine(round, None).value
         if center is None:

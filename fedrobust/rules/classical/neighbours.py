@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fedrobust.checks import check_whole
+from fedrobust.checks import QuorumError, check_whole
 from fedrobust.geometry import Array
 from fedrobust.geometry.frame import kth_smallest
 from fedrobust.rules.classical.coordinate import mean_around_median
@@ -18,6 +18,18 @@ class MultiKrum(Rule):
 
     A score is the sum of squared distances to the n - f - 2 nearest other clients. Krum itself
     keeps one (Blanchard et al., 2017).
+
+    Args:
+        keep: How many clients to average.
+
+    Raises:
+        ValueError: If that is not a whole number of at least 1.
+
+    Examples:
+        >>> import fedrobust as fr
+        >>> updates = [[1.0], [2.0], [3.0], [4.0], [90.0]]
+        >>> fr.aggregate(updates, byzantine=1, rule=MultiKrum()).value.round(2)
+        array([2.5])
     """
 
     keep: int | None = None
@@ -31,7 +43,7 @@ class MultiKrum(Rule):
     def least_updates(self, byzantine: int) -> int:
         return 2 * byzantine + 3 if byzantine else 1
 
-    def combine(self, round: Round, state: Any) -> Decision:
+    def combine(self, round: Round, state: Any = None) -> Decision:
         scores = krum_scores(round.points.pairwise(round.honest), round.byzantine)
         chosen = np.argsort(scores, kind="stable")[: self.keep or round.honest]
         return equal_weights(chosen, round.size)
@@ -47,23 +59,33 @@ class Bulyan(Rule):
         return 4 * byzantine + 3 if byzantine else 1
 
     def combine(self, round: Round, state: Any) -> Decision:
-        size, attackers = round.size, round.byzantine
+        size = round.size
+        attackers = round.byzantine
         distances = round.points.pairwise(round.honest)
         chosen = np.zeros(size, bool)
         for _ in range(size - 2 * attackers):
             rest = np.flatnonzero(~chosen)
-            chosen[rest[krum_scores(distances[np.ix_(rest, rest)], attackers).argmin()]] = True
-        return expanded(
-            mean_around_median(round.points.select(chosen), size - 4 * attackers), chosen
-        )
+            scores = krum_scores(distances[np.ix_(rest, rest)], attackers)
+            chosen[rest[scores.argmin()]] = True
+        decision = mean_around_median(round.points.select(chosen), size - 4 * attackers)
+        return expanded(decision, chosen)
 
 
 @dataclass(frozen=True)
 class MoNNA(Rule):
     """The mean of the n - f updates nearest to a `trusted` client's (Farhadkhani et al., 2023).
 
-    `trusted` is an index in `aggregate` and a client id in `Aggregator`. Without one, or if its
-    update is rejected, the most central update takes its place.
+    A round in which that client sends nothing raises `QuorumError`.
+
+    Args:
+        trusted: An index in `aggregate`, and a client id in `Aggregator`. Without one, or if its
+            update is rejected, the most central update takes its place.
+
+    Examples:
+        >>> import fedrobust as fr
+        >>> updates = [[1.0], [2.0], [3.0], [4.0], [90.0]]
+        >>> fr.aggregate(updates, byzantine=1, rule=MoNNA(trusted=0)).value.round(2)
+        array([2.5])
     """
 
     trusted: ClientId | None = None
@@ -74,10 +96,10 @@ class MoNNA(Rule):
     def _needs_exact_distances(self) -> bool:
         return self.trusted is None
 
-    def combine(self, round: Round, state: Any) -> Decision:
+    def combine(self, round: Round, state: Any = None) -> Decision:
         points = round.points
         if self.trusted is not None and self.trusted not in round._rows():
-            raise ValueError(
+            raise QuorumError(
                 f"the rule needs an update from client {self.trusted!r}, and there is none"
             )
         pivot = None if self.trusted is None else round._rows()[self.trusted]

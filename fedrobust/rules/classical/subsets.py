@@ -35,16 +35,20 @@ class SmallestEigenvalue(Rule):
     needs_coordinates = False
 
     def combine(self, round: Round, state: Any) -> Decision:
-        size, keep = round.size, round.honest
+        size = round.size
+        keep = round.honest
         _refuse_beyond("smea", round, math.comb(size, keep) * keep**2 * (keep // 8 + 64))
         distances = round.points.pairwise(keep)
         subsets = combinations(range(size), keep)
-        least, best = np.inf, np.arange(keep)
-        while len(batch := np.array(list(islice(subsets, _BATCH_VALUES // keep**2 + 1)))):
+        least = np.inf
+        best = np.arange(keep)
+        while True:
+            batch = np.array(list(islice(subsets, _BATCH_VALUES // keep**2 + 1)))
+            if not len(batch):
+                return equal_weights(best, size)
             spreads = _top_eigenvalues(distances[batch[:, :, None], batch[:, None]])
             if spreads.min() < least:
                 least, best = spreads.min(), batch[spreads.argmin()]
-        return equal_weights(best, size)
 
 
 def _narrowest(distances: Array, kept: Array, drops: int) -> tuple[float, Array]:

@@ -1,0 +1,231 @@
+"""What the user asked for. Every entry point makes a `Policy`, and it alone refuses options."""
+
+import sys
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from numbers import Integral
+from typing import Any, Literal, Self, TypeAlias
+
+import numpy as np
+
+from fedrobust.checks import QuorumError
+from fedrobust.rounds.budget import attackers_among, check_byzantine, check_size
+from fedrobust.rules.registry import find_rule
+from fedrobust.rules.rule import ClientId, Rule
+from fedrobust.rules.spectral import Spectral
+from fedrobust.rules.steps import unchained
+from fedrobust.updates.names import LeafName, check_leaf_names
+
+Buckets: TypeAlias = int | Literal["auto"]
+Sketching: TypeAlias = bool | Literal["auto"]
+Frozen: TypeAlias = Literal["auto"] | Iterable[LeafName]
+
+NO_BUCKETS = sys.maxsize  # So many that every client has its own.
+_LEAST_AUTO_BUCKETS = 256
+_BUCKETS_PER_ATTACKER = 10
+_VALUES_NOT_WORTH_BUCKETING = 2**22
+
+
+class Diagnostics(Enum):
+    """How much a round measures beyond its aggregate."""
+
+    NONE = auto()
+    SPREAD = auto()  # what `spectral_norm` and `error_bound` need
+    ALL = auto()  # and the warnings about clients
+
+
+@dataclass(frozen=True)
+class Policy:
+    """Checked options that can work together. `aggregate` and `Aggregator` describe them.
+
+    Attributes:
+        is_sharded: Whether the updates' columns lie in several places.
+        is_table: Whether the rows are samples. Most may have gaps, and their lengths mean nothing.
+    """
+
+    byzantine: int | float
+    rule: Rule
+    buckets: Buckets = "auto"
+    history: bool = False
+    sketch: Sketching = False
+    low_rank: bool = False
+    trusted: frozenset[ClientId] = frozenset()
+    frozen: Literal["auto"] | tuple[LeafName, ...] = "auto"
+    is_sharded: bool = False
+    is_table: bool = False
+    diagnostics: Diagnostics = Diagnostics.ALL
+
+    @classmethod
+    def of(cls, **options: Any) -> Self:
+        """Make a policy of options as users give them."""
+        return cls(**_checked(options))
+
+    def changed(self, **options: Any) -> Self:
+        """Return the policy with other options, as users give them. None leaves one as it is."""
+        return replace(self, **self.checked_changes(**options))
+
+    @staticmethod
+    def checked_changes(**options: Any) -> dict[str, Any]:
+        """Return the options that are not None as plain values, which any process can be sent."""
+        return _checked({name: value for name, value in options.items() if value is not None})
+
+    def __post_init__(self) -> None:
+        if self.low_rank and self.rule.needs_coordinates:
+            raise ValueError(
+                'low_rank=True gives a rule only distances, and this needs more; try "filter"'
+            )
+        if self.low_rank and self.buckets != "auto":
+            raise ValueError(
+                "low_rank=True cannot average factors into buckets; leave out buckets="
+            )
+        if self.is_sharded and self.rule.needs_coordinates:
+            raise ValueError('shards share only distances, and this rule needs more; try "filter"')
+        if self.is_sharded and self.low_rank:
+            raise ValueError("low_rank=True needs whole factors; use RemoteAggregator, not shards")
+        surely = self.byzantine if isinstance(self.byzantine, int) else 0
+        self.check_bucket_count(self.buckets, surely)
+
+    @property
+    def last_rule(self) -> Rule:
+        """The rule itself, without the steps before it."""
+        return unchained(self.rule)[1]
+
+    @property
+    def has_solver(self) -> bool:
+        return isinstance(self.last_rule, Spectral)
+
+    @property
+    def keeps_record(self) -> bool:
+        return self.history and self.has_solver
+
+    @property
+    def takes_reference(self) -> bool:
+        return self.has_solver or self.rule.takes_reference
+
+    @property
+    def least_updates(self) -> int:
+        """The fewest updates with which a round withstands any attacker that was asked for."""
+        return self.rule.least_updates(self.byzantine if isinstance(self.byzantine, int) else 1)
+
+    def check_reference(self, *, is_given: bool) -> None:
+        """Refuse a reference that could never be used, or the lack of one that the rule needs."""
+        if not is_given:
+            if self.last_rule._needs_reference:
+                raise ValueError("fltrust needs the server's own update; pass a finite reference=")
+            return
+        if self.low_rank:
+            raise ValueError(
+                "reference= cannot be compared with products; leave it or low_rank out"
+            )
+        if not self.takes_reference:
+            raise ValueError('this rule would ignore reference=; use "filter", "que" or "fltrust"')
+        if self.is_sharded and not self.has_solver:
+            raise ValueError('on shards, only a solver can use reference=; try "filter"')
+
+    def stated_attackers(self, clients: int) -> int:
+        """Return the budget as a count, even if so many clients cannot withstand it."""
+        if isinstance(self.byzantine, int):
+            return self.byzantine
+        return attackers_among(clients, self.byzantine)
+
+    def attackers(self, heard: int, asked: int | None = None) -> int:
+        """Return the budget as a count, for a round that has `heard` from so many clients.
+
+        Attackers answer first, so a fraction refers to all that were `asked`.
+
+        Raises:
+            QuorumError: If those are too few to withstand them.
+        """
+        try:
+            attackers = attackers_among(max(heard, asked or 0), self.byzantine)
+            attackers_among(heard, attackers)
+            check_size(self.rule, heard, attackers)
+        except ValueError as shortage:
+            raise QuorumError(str(shortage)) from None
+        return attackers
+
+    def most_buckets(self, attackers: int, dimension: int | None) -> int:
+        """Return how many buckets to use. With that many clients or fewer, each has its own.
+
+        With None for the `dimension`, memory comes first, and small updates are grouped too.
+        """
+        self.check_bucket_count(self.buckets, attackers)
+        if self.buckets != "auto":
+            return self.buckets
+        if self.low_rank or not self.rule._allows_auto_buckets:
+            return NO_BUCKETS
+        not_worth_grouping = _VALUES_NOT_WORTH_BUCKETING // dimension if dimension else 0
+        return max(_LEAST_AUTO_BUCKETS, _BUCKETS_PER_ATTACKER * attackers, not_worth_grouping)
+
+    def check_bucket_count(self, buckets: Buckets, attackers: int) -> None:
+        least = self.rule.least_updates(attackers)
+        if buckets != "auto" and buckets < least:
+            raise ValueError(
+                f"buckets={buckets} is too few for {attackers} Byzantine clients, each of "
+                f"which spoils a whole bucket; use at least {least} buckets, or lower byzantine"
+            )
+
+
+def checked_id(client_id: object, name: str = "client_id") -> ClientId:
+    if isinstance(client_id, str):
+        return str(client_id)
+    if isinstance(client_id, bool) or not isinstance(client_id, Integral):
+        raise TypeError(f"{name} must be an int or a string, got {type(client_id).__name__}")
+    return int(client_id)
+
+
+def _check_trusted(trusted: Any) -> frozenset[ClientId]:
+    if trusted is None:
+        return frozenset()
+    if isinstance(trusted, str | bytes) or not isinstance(trusted, Iterable):
+        raise TypeError(f"trusted must be a list or set of clients, such as [{trusted!r}]")
+    return frozenset(checked_id(client, "each trusted client") for client in trusted)
+
+
+def _check_buckets(buckets: Any) -> Buckets:
+    if isinstance(buckets, str) and buckets == "auto":
+        return "auto"
+    if isinstance(buckets, bool) or not isinstance(buckets, Integral):
+        error = ValueError if isinstance(buckets, str) else TypeError
+        raise error(f'buckets must be a whole number or "auto", got {buckets!r}')
+    return int(buckets)
+
+
+def _check_sketch(sketch: Any) -> Sketching:
+    if isinstance(sketch, bool | np.bool_):
+        return bool(sketch)
+    if not (isinstance(sketch, str) and sketch == "auto"):
+        raise ValueError(f'sketch must be True, False or "auto", got {sketch!r}')
+    return "auto"
+
+
+def _check_frozen(frozen: Any) -> Literal["auto"] | tuple[LeafName, ...]:
+    if isinstance(frozen, str) and frozen == "auto":
+        return "auto"
+    if isinstance(frozen, str | bytes) or not isinstance(frozen, Iterable):
+        raise TypeError(
+            f'frozen must be "auto", a list of the leaves to pin, or () for none; got {frozen!r}'
+        )
+    return check_leaf_names(frozen)
+
+
+_CHECKS: dict[str, Any] = {
+    "byzantine": check_byzantine,
+    "rule": find_rule,
+    "buckets": _check_buckets,
+    "history": bool,
+    "sketch": _check_sketch,
+    "low_rank": bool,
+    "trusted": _check_trusted,
+    "frozen": _check_frozen,
+}
+OPTIONS = frozenset(_CHECKS)
+
+
+def _checked(options: dict[str, Any]) -> dict[str, Any]:
+    checked = dict(options)
+    for name, check in _CHECKS.items():
+        if name in options:
+            checked[name] = check(options[name])
+    return checked

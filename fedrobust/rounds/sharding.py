@@ -1,0 +1,165 @@
+"""A round whose columns lie in several places: on Ray's shards, or on the all-reduce's ranks.
+
+Each place holds a `Shard`. `ShardedValues` asks all of them the same questions, and joins the
+answers. Every answer is an array of floats of the same shape, so any transport can carry it.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from fedrobust.geometry import Array, Points, Rows
+from fedrobust.geometry.bands import Band, differ, joined_bands, leaf_variances, levels, split
+from fedrobust.geometry.gram import Gram
+from fedrobust.rounds.pinning import Leaves
+from fedrobust.rounds.plan import Plan
+from fedrobust.rounds.shared import Repairs, Survey, restore, survey
+from fedrobust.rounds.values import Combined
+from fedrobust.rounds.warnings import CodedWarning
+from fedrobust.rules.rule import Decision, Round
+from fedrobust.solvers.caps import surely_honest
+
+# Calls the named method of every shard with these arguments, and stacks the answers.
+AskAll: TypeAlias = Callable[..., Array]
+
+_HEADER = 4  # A band's answer starts with its spread, its dimension, its scale and its precision.
+
+
+class Shard:
+    """One range of the columns of every bucket.
+
+    Args:
+        buckets: The buckets' means.
+        rows: The rows that those are formed from.
+        edges: Where each of the model's leaves starts here. Those that lie elsewhere are empty.
+        reference: These columns of the server's own update, if there is one.
+
+    Attributes:
+        value: These columns of the aggregate, once it is formed.
+    """
+
+    def __init__(
+        self, buckets: Points, rows: Rows, edges: Sequence[int], reference: Array | None = None
+    ) -> None:
+        self.value: Any = None
+        self._buckets = buckets
+        self._rows = rows
+        self._edges = edges
+        self._reference = reference
+        self._bands: list[Band] = []
+
+    def variances(self, seed: int) -> Array:
+        """Return each leaf's variance, summed over the columns here."""
+        rng = np.random.default_rng(seed)
+        return np.diff(self._edges) * leaf_variances(self._buckets.rows, self._edges, rng)
+
+    def split(self, variances: Array) -> Array:
+        """Group the leaves into bands. Return which rows are finite, as their products show."""
+        self._bands = split(self._buckets, self._edges, variances)
+        found = [band.points.finite(before_solving=True) for band in self._bands]
+        return np.asarray(np.all(found, axis=0), float)
+
+    def grams(self, is_finite: Array, keep: int, all_levels: list[int]) -> Array:
+        """Drop the other rows, and return a header and a Gram matrix for each band."""
+        if not is_finite.all():
+            self._buckets = self._buckets.select(is_finite)
+            self._rows = self._buckets.rows
+        answer = np.zeros((len(all_levels), _HEADER + self._buckets.size**2))
+        for level, spread, dimension, points in self._bands:
+            gram = points.select(is_finite).gram(keep)
+            own = answer[all_levels.index(level)]
+            own[:_HEADER] = spread, dimension, gram.scale, gram.dtype.itemsize
+            own[_HEADER:] = gram.matrix.ravel()
+        return answer
+
+    def lengths(self) -> Array:
+        return self._buckets.distances_to(None)
+
+    def distances_to_reference(self) -> Array:
+        return self._buckets.distances_to(self._reference)
+
+    def survey(self, least_same: int, least_nonnegative: int) -> Array:
+        return np.array(survey(self._rows, self._edges, least_same, least_nonnegative), float)
+
+    def combine(self, weights: Array, repairs: Repairs | None) -> Array:
+        """Form `value`. Return how far the repairs moved it, then which leaves they mended."""
+        self.value = self._mean(weights)
+        if repairs is None:
+            return np.zeros(len(self._edges))
+        restored = restore(self.value, self._rows, self._edges, repairs)
+        return np.asarray(np.r_[restored.distance, restored.is_mended])
+
+    def _mean(self, weights: Array) -> Any:
+        return self._buckets.mean(weights)
+
+
+class ShardedValues:
+    """The `Values` of a round on shards. The aggregate stays with them.
+
+    Args:
+        widths: How many columns each leaf has, over all shards.
+        faults: What whoever screened the updates found amiss.
+    """
+
+    def __init__(
+        self, ask_all: AskAll, leaves: Leaves, widths: Array, faults: Sequence[CodedWarning] = ()
+    ) -> None:
+        self.leaves = leaves
+        self._ask_all = ask_all
+        self._widths = widths
+        self._faults = list(faults)
+        self._levels: list[int] = []
+
+    def split(self, plan: Plan, rng: np.random.Generator) -> Array:
+        """Have the shards form the bands that the plan needs. Return which rows are finite."""
+        variances = np.ones(len(self._widths))
+        if plan.is_balanced and len(variances) > 1:
+            summed = self._ask_all("variances", int(rng.integers(2**63))).sum(axis=0)
+            measured = summed / self._widths.clip(min=1)
+            if differ(measured):
+                variances = measured
+        self._levels = sorted(set(levels(variances)))
+        return np.asarray(self._ask_all("split", variances).all(axis=0))
+
+    def points(self, plan: Plan, is_finite: Array) -> Points:
+        """Return the geometry of the finite rows, from every shard's columns of them."""
+        size = plan.buckets
+        keep = surely_honest(size, plan.attackers)
+        shards = []
+        for answer in self._ask_all("grams", is_finite, keep, self._levels):
+            bands = {}
+            for level, band in zip(self._levels, answer, strict=True):
+                spread, dimension, scale, itemsize = band[:_HEADER].tolist()
+                if dimension:
+                    matrix = band[_HEADER:].reshape(size, size)
+                    gram = Gram(matrix, scale, np.dtype(f"f{int(itemsize)}"))
+                    bands[level] = spread, int(dimension), gram
+            shards.append(bands)
+        return joined_bands(shards, keep)
+
+    def as_seen_by_rule(self, plan: Plan, round: Round) -> Round:
+        return round
+
+    def lengths(self) -> Array:
+        return self._joined_lengths("lengths")
+
+    def distances_to_reference(self) -> Array:
+        return self._joined_lengths("distances_to_reference")
+
+    def survey(self, least_same: int, least_nonnegative: int) -> Survey:
+        answers = self._ask_all("survey", least_same, least_nonnegative)
+        return Survey(*np.asarray(answers.all(axis=0)))
+
+    def combine(self, plan: Plan, decision: Decision, repairs: Repairs | None) -> Combined:
+        answers = self._ask_all("combine", decision.weights, repairs)
+        is_mended = np.asarray(answers[:, 1:].any(axis=0))
+        return Combined(None, math.hypot(*answers[:, 0]), is_mended)
+
+    def faults(self) -> list[CodedWarning]:
+        return self._faults
+
+    def _joined_lengths(self, question: str) -> Array:
+        with np.errstate(over="ignore"):
+            return np.asarray(np.hypot.reduce(self._ask_all(question), axis=0))

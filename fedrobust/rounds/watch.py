@@ -1,0 +1,72 @@
+"""Watching a round's clients for what the operator should know."""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from fedrobust.geometry import Array
+from fedrobust.rounds import warnings
+from fedrobust.rounds.cohort import Cohort
+from fedrobust.rounds.plan import Plan
+from fedrobust.rounds.verdicts import kept_shares
+from fedrobust.rounds.warnings import CodedWarning
+from fedrobust.rules.rule import ClientId
+
+Streaks: TypeAlias = dict[ClientId, int]
+
+_MOST_MOVED_WEIGHT = 0.2  # by the cap on counts
+_SHUT_OUT = 0.1  # A client that keeps less of its share than this starts a streak.
+_LET_IN = 1 / 3  # One that keeps this much ends it.
+_SHUT_OUT_ROUNDS = 20
+_MOST_WATCHED = 1024  # clients
+_MOST_NAMED = 10  # clients in a round
+
+
+def about_attendance(plan: Plan, cohort: Cohort) -> list[CodedWarning]:
+    policy = plan.policy
+    said = []
+    if policy.byzantine and not plan.attackers:
+        said.append(warnings.budget_zero(policy.byzantine, len(cohort.clients)))
+    if policy.trusted:
+        present = policy.trusted.intersection(cohort.ids(np.arange(len(cohort.accepted))))
+        if not present:
+            said.append(warnings.trusted_absent(policy.trusted))
+        bucketed = present.difference(cohort.ids(np.flatnonzero(cohort.is_trusted)))
+        if bucketed:
+            said.append(warnings.trusted_late(bucketed))
+    return said
+
+
+def about_counts(cohort: Cohort) -> list[CodedWarning]:
+    claimed = cohort.counts / cohort.counts.sum()
+    capped = cohort.shares[cohort.accepted]
+    cuts = claimed - capped
+    if cuts.clip(min=0).sum() <= _MOST_MOVED_WEIGHT:
+        return []
+    most = cuts.argmax()
+    client = cohort.clients[cohort.accepted[most]]
+    return [warnings.counts_capped(client, claimed[most], capped[most])]
+
+
+def continued_streaks(past: Streaks, cohort: Cohort, weights: Array) -> Streaks:
+    """Return for how many of its rounds in a row each client has had next to no weight."""
+    kept = kept_shares(weights, cohort.shares)[cohort.accepted]
+    doubtful = np.flatnonzero(kept < _LET_IN)
+    streaks = {}
+    for client, share in zip(cohort.ids(doubtful), kept[doubtful], strict=True):
+        if share < _SHUT_OUT or client in past:
+            streaks[client] = past.get(client, 0) + 1
+    if past:
+        heard = set(cohort.ids(np.arange(len(kept))))
+        streaks |= {client: rounds for client, rounds in past.items() if client not in heard}
+    longest_first = sorted(streaks.items(), key=lambda streak: -streak[1])
+    return dict(longest_first[:_MOST_WATCHED])
+
+
+def about_streaks(streaks: Streaks, cohort: Cohort) -> list[CodedWarning]:
+    long = [client for client, rounds in streaks.items() if rounds >= _SHUT_OUT_ROUNDS]
+    if not long:
+        return []
+    present = set(cohort.clients)
+    named = [client for client in long if client in present][:_MOST_NAMED]
+    return [warnings.client_shut_out(client, streaks[client]) for client in named]
