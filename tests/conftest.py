@@ -22,3 +22,10 @@ def cluster():
 
     with ray_session(cpus=2):
         yield
+
+
+@pytest.fixture
+def in_process_ray(monkeypatch):
+    import in_process_ray
+
+    in_process_ray.install(monkeypatch)

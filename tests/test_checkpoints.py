@@ -1,6 +1,7 @@
 import json
 import os
 import pickle
+import shutil
 import tempfile
 import zipfile
 from collections import OrderedDict, namedtuple
@@ -13,6 +14,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
 import fedrobust as fr
+from fedrobust.distributed import RemoteAggregator
 from fedrobust.rules import CenteredClipping, Clip, MoNNA, chain
 from fedrobust.rules.registry import RULES
 
@@ -66,7 +68,7 @@ def test_a_restored_aggregator_equals_one_never_stopped(rule, tmp_path):
     assert finish(fr.Aggregator.load(tmp_path / "state")) == finish(aggregator)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_the_stored_samples_still_open(version):
     aggregator = fr.Aggregator.load(SAMPLE.with_stem(f"checkpoint-{version}"))
     assert aggregator.submit(5, update(5, 1)).duplicate
@@ -75,6 +77,22 @@ def test_the_stored_samples_still_open(version):
     sent = np.array([update(client, 1)["w"] for client in range(12)], float)
     assert result.weights[3] < 0.01
     assert result.value["w"] == pytest.approx(np.tensordot(result.weights[:12], sent, 1), abs=1e-3)
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
+def test_a_stored_sample_can_be_configured(version):
+    aggregator = fr.Aggregator.load(SAMPLE.with_stem(f"checkpoint-{version}"))
+    buckets = aggregator.buckets
+    aggregator.configure(byzantine=3)
+    assert (aggregator.buckets, aggregator.close_round().byzantine) == (buckets, 3)
+
+
+def test_an_older_folder_resumes_with_its_buckets_and_its_last_result(tmp_path, in_process_ray):
+    folder = shutil.copytree(SAMPLE.with_name("remote-4"), tmp_path / "state")
+    local = fr.Aggregator(np.zeros(3), byzantine=1, rule="clip+filter")
+    result = RemoteAggregator(local, folder=folder).close_round(round=0)
+    assert [warning.code for warning in result.warnings] == ["counts_capped"]
+    assert [verdict.weight for verdict in result.verdicts.values()] == result.weights.tolist()
 
 
 def test_a_users_rule_is_asked_for(tmp_path):

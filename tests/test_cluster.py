@@ -269,3 +269,28 @@ def test_a_folder_of_an_older_release_resumes(tmp_path):
         result = remote.close_round()
     assert (result.round, result.value["q"].tolist()) == (1, [3, 3])
     assert result.value["w"] == pytest.approx([4, 4])
+
+
+def test_what_was_configured_survives_a_crash(tmp_path):
+    with RemoteAggregator(template(buckets="auto"), folder=tmp_path, durable=True) as remote:
+        send(remote, range(10))
+        remote.configure(byzantine=4, trusted=[0])
+        remote.set_reference(UPDATES[:18].mean(axis=0))
+        kill(remote.actor)
+        send(remote, range(10, 20))
+        local = template(buckets="auto", byzantine=4, trusted=[0])
+        send(local, range(20))
+        wanted = local.close_round(reference=UPDATES[:18].mean(axis=0))
+        assert np.array_equal(remote.close_round().value, wanted.value)
+
+
+def test_shards_take_a_reference_and_new_options():
+    own, local = UPDATES[:18].mean(axis=0), template(buckets="auto", byzantine=4)
+    with ShardedAggregator(template(buckets="auto"), shards=2) as sharded:
+        send(sharded, range(10))
+        sharded.configure(byzantine=4)
+        send(sharded, range(10, 20))
+        send(local, range(20))
+        value = sharded.close_round(reference=own).value
+    assert value == pytest.approx(local.close_round(reference=own).value)
+    assert value != pytest.approx(expected(range(20), buckets="auto", byzantine=4).value)

@@ -98,13 +98,37 @@ def test_the_record_follows_ids_as_clients_come_and_go(rng):
 
 
 @pytest.mark.parametrize("distance", [3, 10, 30, 1e6])
-def test_changing_buckets_and_changing_ids_stay_safe(distance, rng):
-    aggregator = fr.Aggregator(np.zeros(50), byzantine=4, buckets=20, seed=0)
+def test_attackers_who_change_their_ids_stay_harmless(distance, rng):
+    remembering, forgetful = (
+        fr.Aggregator(np.zeros(50), byzantine=4, seed=0, history=on) for on in (True, False)
+    )
+    places, has_counted = rng.standard_normal((56, 50)), []
     for round in range(15):
-        honest = rng.standard_normal((56, 50))
+        honest = places + 0.3 * rng.standard_normal((56, 50))
+        updates = with_cluster(honest, 4, distance, rng)
         clients = [*range(56), *(f"{round // 5}/{attacker}" for attacker in range(4))]
-        result = play(aggregator, with_cluster(honest, 4, distance, rng), clients)
+        result = play(remembering, updates, clients)
         assert error_in_units(result.value, honest, 4) < 3
+        alone = play(forgetful, updates, clients)
+        has_counted.append(not np.allclose(result.weights, alone.weights))
+    assert any(has_counted)
+
+
+@pytest.mark.parametrize("distance", [3, 10, 30, 1e6])
+def test_in_shared_buckets_history_sits_out_says_so_and_keeps_its_record(distance, rng):
+    aggregator, before = remembered(rng, buckets=25)
+    honest = rng.standard_normal((55, 200))
+    result = play(aggregator, with_cluster(honest, 5, distance, rng))
+    assert [warning.code for warning in result.warnings] == ["history_skipped"]
+    assert error_in_units(result.value, honest, 5) < 3
+    after = play(aggregator, steady_attack(rng))
+    assert after.weights[20:].sum() < 1.2 * before.weights[20:].sum()
+
+
+@pytest.mark.parametrize("steps", ["clip", "arc"])
+def test_history_goes_on_behind_a_step(steps, rng):
+    forgetful = remembered(rng, rule=f"{steps}+filter", history=False)[1].weights[20:].sum()
+    assert remembered(rng, rule=f"{steps}+filter")[1].weights[20:].sum() < 0.75 * forgetful
 
 
 def test_history_is_a_decaying_sum_and_stays_bounded():

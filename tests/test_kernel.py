@@ -1,3 +1,7 @@
+import os
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,7 +11,21 @@ import fedrobust as fr
 from fedrobust.geometry import ListedRows, StackedRows, kernel
 from fedrobust.geometry.gram import Gram
 
-pytestmark = pytest.mark.skipif(not kernel.is_available(), reason="the kernel was not built")
+
+def can_have_the_kernel():
+    """Judge by the machine, and not by the build, so that a build that failed shows."""
+    cpu = Path("/proc/cpuinfo")
+    flags = set(cpu.read_text().split()) if cpu.exists() else set()
+    has_compiler = shutil.which(os.environ.get("CC", "cc").split()[0]) is not None
+    return kernel.is_available() or (has_compiler and {"avx2", "fma"} <= flags)
+
+
+pytestmark = pytest.mark.skipif(not can_have_the_kernel(), reason="it needs AVX2 and a compiler")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _is_built():
+    assert kernel.is_available(), "this machine can build the kernel, but it does not load"
 
 
 @given(st.integers(1, 30), st.integers(1, 1100), st.integers(1, 12))

@@ -73,12 +73,22 @@ def test_a_reference_moves_the_aggregate_no_further_than_its_reach(rng):
 
 
 def test_what_a_reference_has_shown_survives_a_checkpoint(tmp_path):
-    aggregator = fr.Aggregator(np.zeros(100), byzantine=5, seed=0)
-    lasting_error(lambda own: own, aggregator, rounds=3)
+    """A biased reference has cost itself part of its say, and nothing else is remembered."""
+
+    def fresh():
+        return fr.Aggregator(np.zeros(100), byzantine=5, seed=0, history=False)
+
+    aggregator = fresh()
+    lasting_error(lambda own: own + 0.72, aggregator, rounds=1)
     aggregator.save(tmp_path / "state")
-    restored = fr.Aggregator.load(tmp_path / "state")
-    errors = [lasting_error(lambda own: own, a, rounds=2)[0] for a in (aggregator, restored)]
-    assert errors[0] == errors[1]
+    forgetful = fresh()
+    forgetful.discard_round()
+    kept, restored, erased = (
+        lasting_error(lambda own: own, each, rounds=2)[0]
+        for each in (aggregator, fr.Aggregator.load(tmp_path / "state"), forgetful)
+    )
+    assert restored == kept
+    assert kept > 1.01 * erased
 
 
 def test_doubt_about_a_reference_survives_a_checkpoint(tmp_path):
@@ -129,3 +139,27 @@ def test_the_lab_gives_a_reference_to_the_rules_that_take_one(cluster, tmp_path)
     for outcome in lab.run(scenario, out=tmp_path):
         losses.setdefault(outcome.settings["rule"], set()).add(outcome.records[-1].loss)
     assert [len(found) for found in losses.values()] == [2, 1, 1]
+
+
+def test_a_buffer_uses_the_reference_that_it_was_given_for_that_round_alone(rng, tmp_path):
+    rows, mean = skewed_round(rng, rng.standard_normal((20, 100)))
+    aggregator = fr.Aggregator(rows[0], byzantine=5, history=False, mode=fr.Buffered(25))
+    aggregator.set_reference(mean)
+    aggregator.save(tmp_path / "state")
+    aggregator = fr.Aggregator.load(tmp_path / "state")
+    expected = [fr.aggregate(rows, byzantine=5, reference=own).value for own in (mean, None)]
+    assert expected[0] != pytest.approx(expected[1])
+    for value in expected:
+        *_, last = [aggregator.submit(client, row) for client, row in enumerate(rows)]
+        assert last.result.value == pytest.approx(value)
+
+
+def test_the_lab_gives_a_buffer_its_reference(cluster, tmp_path):
+    scenario = {
+        "mode": {"name": "buffered", "size": 15},
+        "partition": {"name": "dirichlet", "alpha": 0.1},
+        "reference_samples": [0, 200],
+        "rounds": 10,
+    }
+    without, guided = (outcome.records[-1].loss for outcome in lab.run(scenario, out=tmp_path))
+    assert without != guided

@@ -158,3 +158,15 @@ def test_the_spill_can_be_forbidden_and_its_folder_is_checked(tmp_path):
         made(tmp_path / "missing")
     with pytest.raises(TypeError, match="spill must be True, False or a folder"):
         made(3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_retry_after_a_full_disk_counts_once_in_a_pickled_aggregator(seed, tmp_path):
+    options = {"byzantine": 12, "seed": seed}
+    aggregator = fill(made(tmp_path, **options), range(70))
+    for client in range(70, 76):
+        aggregator = pickle.loads(pickle.dumps(aggregator))  # Its rows are in memory again.
+        with files_at_most(0), pytest.raises(OSError, match="The round is as it was"):
+            fill(aggregator, [client])
+        fill(aggregator, [client])
+    assert_same(aggregator.close_round(), in_memory(range(76), **options))

@@ -1,15 +1,20 @@
 import json
+import re
 import shutil
+import tracemalloc
 from html.parser import HTMLParser
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 import pytest
+from examples import ROOT
 from typer.testing import CliRunner
 
 import fedrobust as fr
 from fedrobust import lab
 from fedrobust.cli import app
+from simulations import alarm
 
 ALARM = "More clients look hostile than the budget allows"
 SAMPLE = Path(__file__).with_name("samples") / "log-1.jsonl"
@@ -101,3 +106,60 @@ def test_other_files_are_neither_extended_nor_shown(tmp_path):
     path.write_text(json.dumps({"format": "fedrobust log", "version": 2}))
     with pytest.raises(ValueError, match="upgrade fedrobust"):
         lab.report(path)
+
+
+def test_the_page_shows_verdicts_refusals_codes_and_the_budget(tmp_path):
+    log = Path(shutil.copy(SAMPLE.with_name("log-1-verdicts.jsonl"), tmp_path))
+    texts = [text for text in Page(lab.report(log)).texts if text]
+
+    def after(text, cells):
+        start = texts.index(text) + 1
+        return texts[start : start + cells]
+
+    assert after("trusted_absent", 4)[1:] == ["2", "0", "1"]
+    assert after("d", 3) == ["0.00", "0.00", "2"]
+    assert after("slow", 2) == ["late: the update is for a round before 1", "2"]
+    assert "duplicate: this client has already submitted" in texts
+    assert after("attackers allowed for", 7)[3:] == ["1", "2", "0", "1"]
+
+
+def test_a_log_of_ever_new_ids_takes_little_memory(tmp_path):
+    line = json.loads(SAMPLE.read_text().splitlines()[0]) | {"weights": [0.01] * 100}
+    with (tmp_path / "job.jsonl").open("w") as file:
+        for round in range(300):
+            clients = [f"{round}/{number}" for number in range(100)]
+            rejected = [[client, "it is late"] for client in clients[:50]]
+            print(json.dumps(line | {"clients": clients, "rejected": rejected}), file=file)
+    report = lab.report
+    tracemalloc.start()
+    try:
+        page = report(tmp_path / "job.jsonl").read_text(encoding="utf-8")
+        assert tracemalloc.get_traced_memory()[1] < 8e6
+    finally:
+        tracemalloc.stop()
+    assert "Clients seen: 30000." in page
+
+
+@pytest.mark.parametrize("rule", ["filter", "que", "mean"])
+@pytest.mark.parametrize("source", ["digits, Dirichlet 0.3", "Gaussian, d = 500"])
+def test_the_alarm_notices_a_group_that_the_weights_leave(rule, source, rng):
+    alarms = np.zeros(2)
+    for updates in islice(alarm.SOURCES[source](30, rng), 25):
+        alarms[0] += ALARM in subjects(fr.aggregate(updates, byzantine=3, rule=rule))
+        alarm.together(updates, 3, rng)
+        alarms[1] += ALARM in subjects(fr.aggregate(updates, byzantine=3, rule=rule))
+    assert alarms.tolist() == [0, 25]
+
+
+def test_a_wide_scalar_sets_off_no_alarm(rng):
+    for _ in range(50):
+        updates = [{"w": rng.normal(size=200), "var": 1e4 * rng.normal(size=1)} for _ in range(15)]
+        assert fr.aggregate(updates, byzantine=1).warnings == []
+
+
+def test_the_manual_lists_every_code():
+    source = "".join(path.read_text() for path in (ROOT / "fedrobust").rglob("*.py"))
+    codes = set(re.findall(r'CodedWarning\(\s*"(\w+)"', source))
+    page = (ROOT / "docs" / "operators.md").read_text(encoding="utf-8")
+    assert len(codes) > 15
+    assert {code for code in codes if f"`{code}`" not in page} == set()
