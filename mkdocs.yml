@@ -16,7 +16,7 @@ nav:
   - Protect a job: [flower.md, nvflare.md, pytorch.md, operators.md, models.md, streaming.md, clusters.md]
   - Study and analyse: [experiments.md, audit.md, own-rule.md, estimate.md]
   - Background: [threat-model.md, how-it-works.md, weighing.md, algorithms.md, classical-rules.md, benchmarks.md, speed.md]
-  - Look-up: [reference.md, scenarios.md, formats.md, architecture.md]
+  - Look-up: [reference.md, combining.md, scenarios.md, formats.md, architecture.md]
 markdown_extensions:
   - pymdownx.arithmatex: {generic: true}
   - pymdownx.highlight
