@@ -379,3 +379,60 @@ def test_parquet_keeps_numbers_flags_and_gaps(read):
     with pytest.raises(UnreadableFile, match="Parquet file is truncated"):
         read(content[:-9])
     assert read("PAR1,y\n" + BODY).columns == ("PAR1", "y")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "[1.5, 2.5, 3.5]",
+        "[[1,2,3],\n[4,5,6],\n[7,8,9]]\n",
+        "[\n  1.5,\n  2.5,\n]\n",
+        "[1,2,3]\r\n[4,5,6]\r\n",
+        "[1,2,3],\n[4,5,6],\n",
+        "[[1,2,3],\n[4,5",
+        '{"x": 1.5, "y": [1, 2, 3]}\n{"x": 2.5, "y": [4, 5, 6]}\n',
+        '\ufeff\n// results\n[{"x]": 1, "y": 2}]',
+        '{\n"x": [1, 2, 3]\n}'.encode("utf-16"),
+        "[" + "1," * 2_100_000 + "1]",
+    ],
+    ids=lambda value: ascii(value[:16]),
+)
+def test_json_is_not_taken_for_csv(read, content):
+    with pytest.raises(UnreadableFile, match="this is JSON"):
+        read(content)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "[mm],[kg]\n" + BODY,
+        "[2024]\n" + CLEAN,
+        "{x},{y}\n" + BODY,
+        labelled("", ["[0;10),", "[10;20),", "[20;30],"]),
+    ],
+    ids=["units", "title", "braces", "intervals"],
+)
+def test_brackets_alone_do_not_make_json(read, content):
+    assert_array_equal(read(content).values, TRUTH)
+
+
+@pytest.mark.parametrize(("encoding", "ending"), [("utf-8", "\r\n"), ("utf-16", "\r")])
+def test_an_overlong_line_is_refused_before_the_file_is_loaded(read, monkeypatch, encoding, ending):
+    monkeypatch.delattr("fedrobust.files.text.Text.of")
+    content = f"1,2{ending}" * 50_000 + "1," * 2_000_001
+    with pytest.raises(UnreadableFile, match=r"too large: the row on line 50001 .* 4,000,000"):
+        read(content.encode(encoding))
+
+
+def test_a_row_is_limited_wherever_it_stands_and_however_it_is_folded(read):
+    with pytest.raises(UnreadableFile, match="too large: 100,001 columns on line 5"):
+        read(CLEAN + "1," * 100_000 + "1\n")
+    with pytest.raises(UnreadableFile, match="too large: the row on line 5"):
+        read(CLEAN + f'"{"a" * 1000}\n",' * 4000)
+    with pytest.raises(UnreadableFile, match="too large: the row on line 1"):
+        read(f'1,"{"a" * 1000}\n",' * 4000)
+
+
+def test_a_zip_with_a_huge_directory_is_not_opened(read):
+    with pytest.raises(UnreadableFile, match=r"too large: .* in the zip's directory"):
+        read(zipped({f"{number:060000}.npy": b"" for number in range(80)}))

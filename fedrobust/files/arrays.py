@@ -13,6 +13,7 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
+from fedrobust.files.archives import SAFE_METHODS
 from fedrobust.files.limits import MAX_ARRAYS, MAX_BYTES, MAX_VALUES, enforce, enforce_shape
 from fedrobust.files.table import Table, UnreadableFile
 from fedrobust.files.wording import listing, quote
@@ -87,8 +88,7 @@ def _members(archive: zipfile.ZipFile) -> dict[str, zipfile.ZipInfo]:
         name = member.filename.removesuffix(".npy")
         if name == member.filename:
             raise UnreadableFile(f"this zip holds {quote(name)}, not an array; unpack it first")
-        # zipfile unpacks the other methods without a bound on memory.
-        if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        if member.compress_type not in SAFE_METHODS:
             raise UnreadableFile(f"array {quote(name)} is not packed as numpy.savez packs it")
         if name in named:
             raise UnreadableFile(f"the archive holds two arrays named {quote(name)}")

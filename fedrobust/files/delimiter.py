@@ -2,10 +2,10 @@
 
 import re
 from collections import Counter
-from contextlib import suppress
 from dataclasses import dataclass
 
 from fedrobust.files.cells import is_figure, is_missing, is_number, plain
+from fedrobust.files.long_lines import RowTooLong
 from fedrobust.files.records import SEPARATOR_LINE, SPACES, Record, Records, opening
 from fedrobust.files.table import UnreadableFile
 from fedrobust.files.text import Text
@@ -34,14 +34,17 @@ class _Trial:
     def of(cls, text: Text, delimiter: str) -> "_Trial":
         rows: list[Record] = []
         above, digits = None, 0
-        # The right delimiter meets the same fault again, and reports it.
-        with suppress(UnreadableFile):
+        try:
             for record in opening(Records(text.numbered_lines(), delimiter)):
                 if numbers := "".join(filter(is_number, record.cells[:_CELLS_JUDGED])):
                     rows.append(record)
                     digits += sum(map(str.isdigit, numbers))
                 elif not rows:
                     above = record
+        except RowTooLong:
+            raise
+        except UnreadableFile:
+            pass  # The right delimiter meets the same fault again, and reports it.
         width, count = (Counter(len(row.cells) for row in rows).most_common(1) or [(0, 0)])[0]
         return cls(delimiter, rows, above, width, digits, count / max(len(rows), 1))
 

@@ -8,6 +8,9 @@ MAX_COLUMNS = 100_000
 MAX_VALUES = 50_000_000
 MAX_LINE_LENGTH = 4_000_000
 MAX_ARRAYS = 1_000
+MAX_CELL_LENGTH = 131_072  # As in Python's csv module.
+MAX_CELLS = MAX_VALUES // 10  # A workbook is read far more slowly than text.
+MAX_UNPACKED_BYTES = MAX_BYTES // 4  # A workbook's XML, or a Parquet file's text.
 
 
 def enforce(count: int, limit: int, unit: str) -> None:

@@ -4,17 +4,20 @@ import os
 import stat
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 from typing import IO, Any
 
 from numpy.typing import NDArray
 
+from fedrobust.files.archives import enforce_directory, is_workbook
 from fedrobust.files.arrays import archive_table, array_table, read_npy, read_npz
-from fedrobust.files.binary import is_workbook, parquet_table, workbook_table
 from fedrobust.files.delimited import text_table
 from fedrobust.files.limits import MAX_BYTES, enforce
+from fedrobust.files.long_lines import enforce_line_lengths
+from fedrobust.files.signs_of_json import is_json
 from fedrobust.files.table import Table, UnreadableFile
-from fedrobust.files.text import Text
+from fedrobust.files.text import PROBE, Text, wide_encoding
 
 _NPY = b"\x93NUMPY"
 _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
@@ -38,17 +41,17 @@ def read_table(path: str | os.PathLike[str], *, texts: Collection[str] = ()) -> 
         if start.startswith(_NPY):
             return array_table(read_npy(file, size))
         if start.startswith(_ZIP):
-            return (
-                workbook_table(file, texts) if is_workbook(file) else archive_table(read_npz(file))
-            )
+            return _zip_table(file, texts)
         if start.startswith(b"PAR1") and start[4:5] < b" " and start[4:5] not in b"\t\r\n":
+            from fedrobust.files.parquet import parquet_table  # PyArrow is slow to import.
+
             return parquet_table(file, texts)
         for signature, kind in _FOREIGN.items():
             if start.startswith(signature):
                 raise UnreadableFile(f"this is {kind}")
         if named := _BY_SUFFIX.get(Path(path).suffix.lower()):
             raise UnreadableFile(f"not {named} file, despite its name; if it is text, name it .csv")
-        return text_table(Text.of(file.read(size)), texts)
+        return text_table(_delimited_text(file, size), texts)
 
 
 def read_arrays(path: str | os.PathLike[str]) -> dict[str, NDArray[Any]]:
@@ -56,7 +59,35 @@ def read_arrays(path: str | os.PathLike[str]) -> dict[str, NDArray[Any]]:
     with _opened(Path(path)) as (file, start, _):
         if not start.startswith(_ZIP):
             raise UnreadableFile("not an .npz archive; write one with numpy.savez")
+        enforce_directory(file)
         return read_npz(file)
+
+
+def _zip_table(file: IO[bytes], texts: Collection[str]) -> Table:
+    enforce_directory(file)
+    if not is_workbook(file):
+        return archive_table(read_npz(file))
+    if not find_spec("openpyxl"):
+        raise UnreadableFile(
+            'an Excel workbook needs openpyxl: pip install "fedrobust[tables]", or save it as CSV'
+        )
+    from fedrobust.files.workbook import workbook_table
+
+    return workbook_table(file, texts)
+
+
+def _delimited_text(file: IO[bytes], size: int) -> Text:
+    """Load the file, unless it is JSON or has an overlong line."""
+    probe = file.read(PROBE)
+    encoding = wide_encoding(probe) or "utf-8"
+    if is_json(probe.decode(encoding, "replace")):
+        raise UnreadableFile(
+            "this is JSON or JSON Lines, not a table; save it as CSV or Parquet, "
+            "as with pandas.read_json(...).to_csv(...)"
+        )
+    enforce_line_lengths(file, encoding)
+    file.seek(0)
+    return Text.of(file.read(size))
 
 
 @contextmanager

@@ -7,9 +7,10 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from fedrobust.files.cells import SPREADSHEET_ERROR
-from fedrobust.files.limits import MAX_LINE_LENGTH, enforce
+from fedrobust.files.limits import MAX_COLUMNS, MAX_LINE_LENGTH, enforce
+from fedrobust.files.long_lines import RowTooLong
 from fedrobust.files.table import UnreadableFile
-from fedrobust.files.wording import places
+from fedrobust.files.wording import counted, places, quote
 
 SPACES = " "
 SEPARATOR_LINE = re.compile(r'"?sep=([^\w"\n])[^\w\n]*$', re.I)
@@ -56,6 +57,9 @@ class Records:
                     yield Record(line, cells, text)
                 else:
                     self._events["Skipped empty rows"].append(line)
+                # Only after the yield, so that the row still shows which delimiter the file has.
+                if len(cells) > MAX_COLUMNS:
+                    enforce(len(cells), MAX_COLUMNS, f"columns on line {line}")
         except csv.Error:
             raise self._unclosed("a cell is too long, or its quotation mark is") from None
 
@@ -69,9 +73,11 @@ class Records:
 
     def _feed(self) -> Iterator[str]:
         """Give the parser its lines. Between quotation marks, any line is part of the cell."""
+        length = 0
         for line, text in self._lines:
-            if len(text) > MAX_LINE_LENGTH:
-                enforce(len(text), MAX_LINE_LENGTH, f"characters on line {line}")
+            length = length + len(text) if self._start else len(text)
+            if length > MAX_LINE_LENGTH:
+                raise RowTooLong.on(self._start[0] if self._start else line)
             if self._start:
                 spanning = self._events["A quoted cell runs over several lines"]
                 if self._start[0] not in spanning[-1:]:
@@ -112,3 +118,23 @@ def opening(records: Iterable[Record]) -> Iterator[Record]:
         cells += len(record.cells)
         if count >= 500 or (count >= 12 and cells >= 20_000):
             return
+
+
+def full_width(row: Record, width: int) -> list[str]:
+    if len(row.cells) == width:
+        return row.cells
+    if len(row.cells) < width or "".join(row.cells[width:]).strip():
+        raise UnreadableFile(
+            f"line {row.line}: {quote(row.text.strip())} has {counted(len(row.filled), 'cell')}, "
+            f"but the table has {counted(width, 'column')}"
+        )
+    return row.cells[:width]
+
+
+def footer_notes(footer: list[Record]) -> list[str]:
+    return [f"Skipped the footer on line {row.line}: {quote(row.text.strip())}." for row in footer]
+
+
+def is_remark_line(text: str) -> bool:
+    """Whether a line is a comment or a rule, and so no row of the table."""
+    return bool(_IS_COMMENT(text) or _IS_RULE(text))

@@ -1,5 +1,7 @@
 """What reading a file gives: a table, or the reason why there is none."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -12,6 +14,16 @@ Integers = NDArray[np.int64]
 
 class UnreadableFile(ValueError):
     """The file is missing, damaged, too large or ambiguous. The message is one line for users."""
+
+
+@contextmanager
+def reporting_damage(kind: str) -> Iterator[None]:
+    try:
+        yield
+    except (MemoryError, UnreadableFile):
+        raise
+    except Exception:  # The parsers do not keep to a few kinds of error.
+        raise UnreadableFile(f"the {kind} is truncated or damaged; save it again") from None
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from fedrobust.files.table import UnreadableFile
 # UTF-32 comes first, because its little-endian mark begins like UTF-16's.
 _WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 _BINARY = re.compile(rb"[\x00-\x06\x0e-\x19]")
-_PROBE = 65_536
+PROBE = 65_536
 _PIECE = 2**24
 
 
@@ -28,7 +28,7 @@ class Text:
     @classmethod
     def of(cls, data: bytes) -> "Text":
         notes = []
-        if wide := _wide_encoding(data[:_PROBE]):
+        if wide := wide_encoding(data[:PROBE]):
             try:
                 data = data.decode(wide).encode()
             except UnicodeDecodeError as error:
@@ -61,7 +61,7 @@ class Text:
         return enumerate(self.lines(), 1)
 
 
-def _wide_encoding(start: bytes) -> str | None:
+def wide_encoding(start: bytes) -> str | None:
     for encoding in _WIDE_ENCODINGS:
         if start.startswith("\ufeff".encode(encoding)):
             return encoding
