@@ -37,7 +37,7 @@ figures: $(VENV)/has-package
 bench: $(VENV)/has-peers
 	$(BIN)/python -m simulations.speed
 
-$(VENV)/has-package: pyproject.toml fedrobust/geometry/kernel.c
+$(VENV)/has-package: pyproject.toml $(wildcard fedrobust/geometry/*.c)
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable .
 	touch $@

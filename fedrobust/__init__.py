@@ -10,6 +10,7 @@ from fedrobust.estimators.centrality import Centrality, centrality
 from fedrobust.estimators.means import heavy_tailed_mean, robust_mean
 from fedrobust.estimators.reweigh import Reweighing, reweigh
 from fedrobust.geometry import Cloud
+from fedrobust.geometry.kernel import kernel_status
 from fedrobust.rounds.aggregate import aggregate, as_function
 from fedrobust.rounds.result import Result, RoundResult
 from fedrobust.rounds.verdicts import Verdict
@@ -42,6 +43,7 @@ __all__ = [
     "as_function",
     "centrality",
     "heavy_tailed_mean",
+    "kernel_status",
     "reweigh",
     "robust_mean",
     "rules",

@@ -1,15 +1,24 @@
 import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
+from unittest.mock import patch
 
+import ml_dtypes
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from truth import top_eigenvalue
 
 import fedrobust as fr
 from fedrobust.geometry import ListedRows, StackedRows, kernel
+from fedrobust.geometry.cloud import DenseCloud
 from fedrobust.geometry.gram import Gram
+from fedrobust.solvers.filter import spectral_filter
+
+FORMATS = [np.dtype(kind) for kind in (np.float32, ml_dtypes.bfloat16, np.float16)]
 
 
 def can_have_the_kernel():
@@ -28,20 +37,87 @@ def _is_built():
     assert kernel.is_available(), "this machine can build the kernel, but it does not load"
 
 
-@given(st.integers(1, 30), st.integers(1, 1100), st.integers(1, 12))
-def test_the_loops_equal_float64(size, width, fresh):
+@given(st.integers(1, 30), st.integers(1, 4200), st.integers(1, 12), st.sampled_from(FORMATS))
+def test_the_loops_equal_float64(size, width, fresh, dtype):
     rng, fresh = np.random.default_rng(width), min(fresh, size)
-    space = np.full((size, width + 9), np.nan, "f4")  # A read past either end would show.
-    space[:, 1 : width + 1] = rows = rng.normal(100, 1, (size, width)).astype("f4")
-    at, wide = space.ctypes.data + 4 + space.strides[0] * np.arange(size), rows.astype(float)
+    space = np.full((size, width + 9), np.nan, dtype)  # A read past either end would show.
+    space[:, 1 : width + 1] = rows = rng.normal(100, 1, (size, width)).astype(dtype)
+    starts = space.ctypes.data + space.itemsize + space.strides[0] * np.arange(size)
+    at, wide = kernel.Addresses(starts, kernel.format_of(dtype)), rows.astype(float)
     centred = wide - wide[-1]
     found = np.triu(kernel.products(at, width, size - 1))
-    assert found == pytest.approx(np.triu(centred @ centred.T), abs=1e-5 * width)
-    squares = np.square(wide[:, None] - wide[-fresh:]).sum(axis=2)
-    assert kernel.distances(at, width, fresh) == pytest.approx(squares, rel=1e-5)
-    weights, total = rng.random(size, "f4"), np.zeros(width, "f4")
-    kernel.add_weighted(at, weights, total)
-    assert total == pytest.approx(weights @ wide, rel=1e-5)
+    np.testing.assert_allclose(found, np.triu(centred @ centred.T), atol=1e-5 * width)
+    if dtype == np.float32:
+        squares = np.square(wide[:, None] - wide[-fresh:]).sum(axis=2)
+        np.testing.assert_allclose(kernel.distances(at, width, fresh), squares, rtol=1e-5)
+    weights, total = rng.random(size, "f4"), np.full(width + 1, -1, "f4")
+    kernel.weighted_sum(at, weights, total[:-1])
+    np.testing.assert_allclose(total, [*weights @ wide, -1], rtol=1e-5)
+    rounded = np.full(width + 1, -1, dtype)
+    kernel.weighted_sum(at, weights, rounded[:-1])
+    assert np.array_equal(rounded, total.astype(dtype))
+
+
+@pytest.mark.parametrize("dtype", FORMATS)
+def test_a_mean_of_the_largest_values_stays_finite(dtype):
+    largest = ml_dtypes.finfo(dtype).max
+    updates = [{"w": np.full(50_000, largest, dtype)} for _ in range(7)]
+    for place, update in enumerate(updates):
+        update["w"][0] = place
+    value = fr.aggregate(updates, byzantine=0).value["w"]
+    assert value.dtype == dtype
+    np.testing.assert_allclose(value.astype(float), [3, *[float(largest)] * 49_999], rtol=1e-6)
+
+
+@given(st.integers(3, 60), st.integers(1, 60), st.sampled_from(["normal", "twins", "scales"]))
+def test_the_compiled_filter_is_the_one_in_python(size, rank, kind):
+    rng = np.random.default_rng([size, rank])
+    points, prior = rng.standard_normal((size, rank)), rng.dirichlet(np.full(size, 9))
+    if kind == "twins":
+        points[: size // 3] = points[0] + 2
+    if kind == "scales":
+        points *= np.logspace(0, -12, rank)
+    compiled = DenseCloud(points, prior)
+    with patch.dict(os.environ, FEDROBUST_KERNEL="0"):
+        plain = DenseCloud(points, prior)
+    variance, offsets = compiled.top_axis(prior)
+    assert variance == pytest.approx(top_eigenvalue(points, prior), rel=1e-9)
+    assert abs(offsets) == pytest.approx(abs(plain.top_axis(prior).offsets), abs=1e-7)
+    found, expected = (spectral_filter(cloud, 0.2, None, rng) for cloud in (compiled, plain))
+    assert found / found.sum() == pytest.approx(expected / expected.sum(), abs=1e-6)
+
+
+@pytest.mark.parametrize("points", [np.eye(9), np.ones((5, 3)), np.zeros((4, 1)), -np.eye(2)])
+def test_tied_and_missing_eigenvalues(points):
+    prior = np.full(len(points), 1 / len(points))
+    variance, offsets = kernel.top_axis(points, prior)
+    assert (variance, prior @ offsets**2) == pytest.approx([top_eigenvalue(points)] * 2, abs=1e-12)
+
+
+def test_the_guards_hold_without_asserts():
+    code = """
+import numpy as np
+from fedrobust.geometry import kernel
+rows = kernel.Addresses(np.zeros(3, np.int64))
+for call in (
+    lambda: kernel.distances(rows, 8, 4),
+    lambda: kernel.weighted_sum(rows, np.ones(2, "f4"), np.ones(8, "f4")),
+    lambda: kernel.weighted_sum(rows, np.ones(3), np.ones(8, "f4")),
+    lambda: kernel.top_axis(np.ones((4, 4))[:, ::2], np.ones(4)),
+):
+    try:
+        call()
+    except ValueError:
+        print("refused")
+"""
+    assert subprocess.check_output([sys.executable, "-O", "-c", code]).split() == [b"refused"] * 4
+
+
+def test_a_library_of_another_version_is_not_used(monkeypatch):
+    monkeypatch.setattr(kernel, "VERSION", kernel.VERSION + 1)
+    monkeypatch.setattr(kernel, "_loaded", kernel._loaded.__wrapped__)
+    assert "another release" in fr.kernel_status()
+    assert fr.aggregate([[1.0], [3.0], [900.0]], byzantine=1).value == pytest.approx([2])
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import typer
 from fedrobust.cli.demo import demo
 from fedrobust.cli.estimate import estimate
 from fedrobust.cli.experiments import audit, list_parts, report, run
+from fedrobust.geometry.kernel import kernel_status
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (demo, estimate, run, audit, report):
@@ -18,6 +19,7 @@ app.command("list")(list_parts)
 def _show_version(is_asked: bool) -> None:
     if is_asked:
         typer.echo(f"fedrobust {version('fedrobust')}")
+        typer.echo(f"compiled kernel: {kernel_status()}")
         raise typer.Exit
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.linalg.lapack import dsyevr
 
+from fedrobust.geometry import kernel
 from fedrobust.geometry.rows import Array
 from fedrobust.geometry.threads import ordered_map
 
@@ -59,10 +60,16 @@ class DenseCloud:
         self.prior = prior
         self.rank: int = coordinates.shape[1]
         self._coordinates = coordinates
+        is_small = len(coordinates) <= kernel.MOST_ROWS and self.rank <= kernel.MOST_RANK
+        self._suits_kernel = is_small and kernel.is_available()
+        if self._suits_kernel:
+            self._coordinates = np.ascontiguousarray(coordinates, float)
         height = max(_BAND_VALUES // self.rank, 8 * self.rank)  # Short enough to cache.
         self._bands = [slice(start, start + height) for start in range(0, len(coordinates), height)]
 
     def top_axis(self, weights: Array) -> Axis:
+        if self._suits_kernel:
+            return Axis(*kernel.top_axis(self._coordinates, np.ascontiguousarray(weights, float)))
         shares = weights / weights.sum()
         mean = shares.dot(self._coordinates)
         if len(self._bands) == 1:  # In a small round, every call counts.
@@ -75,6 +82,12 @@ class DenseCloud:
         # Points that coincide are all offset alike, by the rounding error of their mean.
         is_spread = variance > _ROUNDING * mean.dot(mean) or np.ptp(offsets[weights > 0]) > 0
         return Axis(max(variance, 0.0) if is_spread else 0.0, offsets)
+
+    def compiled_path(self, eps: float, stride: float) -> tuple[Array, Array] | None:
+        """Return what `kernel.filter_path` does, if it can run on this cloud."""
+        if not self._suits_kernel:
+            return None
+        return kernel.filter_path(self._coordinates, self.prior, eps, stride)
 
     def spectral_norm(self, weights: Array) -> float:
         return self.top_axis(weights).variance
@@ -101,6 +114,9 @@ class DenseCloud:
         return reduce(np.add, self._map(center, moment))
 
     def _per_point(self, center: Array, measure: Callable[[Array], Array]) -> Array:
+        if len(self._bands) == 1:
+            with np.errstate(all="ignore"):
+                return measure(self._coordinates - center)
         return np.concatenate(self._map(center, lambda band, _: measure(band)))
 
     def _map(self, center: Array, work: Callable[[Array, slice], Array]) -> list[Array]:

@@ -11,7 +11,9 @@ def kth_smallest(values: Array, k: int) -> Array:
     """Return the k-th smallest along the last axis, counting from 1."""
     if k == values.shape[-1]:
         return np.asarray(values.max(axis=-1))
-    return np.partition(values, k - 1, axis=-1)[..., k - 1]
+    ordered = values.copy()
+    ordered.partition(k - 1)
+    return ordered[..., k - 1]
 
 
 def sorted_columns(block: Array) -> Array:

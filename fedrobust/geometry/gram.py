@@ -18,6 +18,8 @@ _MOST_OFFSET = 100.0  # Squared distance of the centre over the squared radius: 
 _MOST_SKETCHED_OFFSET = 8.0  # A sketch errs in proportion to the lengths from the centre.
 _HARMLESS_OFFSET = 2.0
 _WIDTH_PER_ROW = 2  # Narrower blocks would spend their time adding up n x n parts.
+_MOST_KEPT_ROWS = 256  # Matrices up to this size are worth keeping, to save calls.
+_LOWER_TRIANGLE = np.tri(_MOST_KEPT_ROWS, dtype=bool)
 BEYOND = 1e300  # Sums of a few such squared lengths stay finite.
 
 
@@ -38,7 +40,10 @@ class Gram:
     def quick(cls, rows: Rows, sketch: Sketch | None = None) -> "Gram":
         """Centre on a row that looks central on a sample. Check it with `is_accurate`."""
         if rows.is_small and not sketch:  # In float64, most offsets are harmless.
-            return cls._accumulate(rows, 1.0, _in_place)
+            whole = rows.whole()
+            with np.errstate(all="ignore"):
+                matrix = whole @ whole.T
+            return cls(np.where(_lower_triangle(rows.size), matrix, matrix.T), 1.0, rows.dtype)
         pair = _central_rows(rows)
         if sketch:
             origin = _origin(rows.select(pair).stacked().take(slice(None)))
@@ -79,7 +84,7 @@ class Gram:
         with np.errstate(all="ignore"):
             for part in rows.map(products, rows.spans(least=_WIDTH_PER_ROW * rows.size)):
                 matrix += part
-        return cls(np.where(np.tri(rows.size, dtype=bool), matrix, matrix.T), scale, rows.dtype)
+        return cls(np.where(_lower_triangle(rows.size), matrix, matrix.T), scale, rows.dtype)
 
     @cached_property
     def in_range(self) -> Array:
@@ -99,19 +104,28 @@ class Gram:
 
     def from_medoid(self, keep: int) -> Array:
         """Squared distances from the row that has `keep` rows in the smallest ball around it."""
-        return np.asarray(
-            self.squared_distances[kth_smallest(self.squared_distances, keep).argmin()]
-        )
+        return np.asarray(self.squared_distances[self._squared_radii(keep).argmin()])
+
+    def _squared_radii(self, keep: int) -> Array:
+        if len(self.matrix) > _MOST_KEPT_ROWS:
+            return kth_smallest(self.squared_distances, keep)
+        return self._sorted_distances[:, keep - 1]
+
+    @cached_property
+    def _sorted_distances(self) -> Array:
+        return np.sort(self.squared_distances)
 
     def is_accurate(self, keep: int) -> bool:
         """Whether the tightest `keep` rows lie near the centre, at a scale safe to square."""
         offset = kth_smallest(self.matrix.diagonal(), keep)
-        radius = kth_smallest(self.squared_distances, keep).min()
+        radius = self._squared_radii(keep).min()
         safe = float(np.finfo(self.dtype).max) ** 0.6
         most = _MOST_OFFSET if self.slack is None else _MOST_SKETCHED_OFFSET
         return bool(1 / safe < radius < safe and offset <= most * radius)
 
     def select(self, chosen: Array) -> "Gram":
+        if len(chosen) == len(self.matrix) and (chosen[1:] > chosen[:-1]).all():
+            return self
         slack = None if self.slack is None else self.slack[chosen]
         return Gram(self.matrix[chosen][:, chosen], self.scale, self.dtype, slack)
 
@@ -126,6 +140,13 @@ class Gram:
 
     def coordinates(self) -> Array:
         """Return n points in n dimensions that have these inner products."""
+        return self._factored() if len(self.matrix) > _MOST_KEPT_ROWS else self._factor.copy()
+
+    @cached_property
+    def _factor(self) -> Array:
+        return self._factored()
+
+    def _factored(self) -> Array:
         # Factoring the correlations keeps short rows accurate beside long ones.
         lengths = np.sqrt(self.matrix.diagonal())
         divisors = np.where(lengths > 0, lengths, 1)
@@ -133,9 +154,13 @@ class Gram:
             self.matrix / divisors / divisors[:, None], tol=4 * np.finfo(self.dtype).eps, lower=True
         )
         coordinates = np.empty_like(self.matrix)
-        coordinates[order - 1] = np.where(np.tri(len(order), dtype=bool), factor, 0)
+        coordinates[order - 1] = np.where(_lower_triangle(len(order)), factor, 0)
         coordinates[:, rank:] = 0
         return np.asarray(coordinates * lengths[:, None])
+
+
+def _lower_triangle(size: int) -> Array:
+    return _LOWER_TRIANGLE[:size, :size] if size <= _MOST_KEPT_ROWS else np.tri(size, dtype=bool)
 
 
 def _in_place(block: Array, _columns: slice, _scratch: Array) -> Array:

@@ -31,7 +31,7 @@ class ListedRows(Rows):
         super().__init__(len(rows), [0, *accumulate(map(len, rows[0]))], np.dtype(dtype))
         self._rows = rows
         self._stored_dtype = dtype
-        self._starts: dict[int, Array | None] = {}
+        self._starts: dict[int, kernel.Addresses | None] = {}
         self.most_threads = most_threads
 
     def read(self, columns: slice, scratch: Array) -> Array:
@@ -44,10 +44,9 @@ class ListedRows(Rows):
         """Add the rows up where they lie, which saves gathering them into blocks."""
         if self.dimension < LEAST_ADDED_DIMENSION:
             return super()._weighted_sum(weights)
-        if self.suits_kernel and weights.any():
-            weighty = self.select(np.flatnonzero(weights))
-            if weighty.suits_kernel:  # Very few may be small enough for float64.
-                return weighty._compiled_sum(weights[weights != 0])
+        compiled = self.compiled_mean(weights, self.dtype)
+        if compiled is not None:
+            return compiled
         used = [(row, weight) for row, weight in zip(self._rows, weights, strict=True) if weight]
 
         def add(columns: slice, total: Array) -> None:
@@ -63,24 +62,15 @@ class ListedRows(Rows):
     def products(self, spans: Sequence[slice], origin: int | None) -> Array | None:
         return self._compiled_products(spans, origin) if self.suits_kernel else None
 
-    def _compiled_sum(self, weights: Array) -> Array:
-        total = np.zeros(self.dimension, self.dtype)
-        spans = self.spans_of(self.dimension)
-        for _ in self.addressed(lambda at, c: kernel.add_weighted(at, weights, total[c]), spans):
-            pass
-        return total
-
-    def _addresses(self, columns: slice) -> Array | None:
+    def _addresses(self, columns: slice) -> kernel.Addresses | None:
         piece, within = self._locate(columns)
         if piece not in self._starts:
-            parts: list[Any] = [row[piece] for row in self._rows]
-            is_plain = all(
-                type(part) is np.ndarray and part.dtype == np.float32 and part.strides == (4,)
-                for part in parts
-            )
-            self._starts[piece] = np.array([p.ctypes.data for p in parts]) if is_plain else None
-        starts = self._starts[piece]
-        return None if starts is None else starts + 4 * within.start
+            self._starts[piece] = _starts([row[piece] for row in self._rows])
+        found = self._starts[piece]
+        if found is None:
+            return None
+        itemsize = 2 if found.format else 4
+        return kernel.Addresses(found.starts + itemsize * within.start, found.format)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_starts": {}}  # A copy's rows lie elsewhere.
@@ -93,3 +83,15 @@ class ListedRows(Rows):
         return ListedRows(
             [self._rows[row] for row in chosen], self._stored_dtype, self.most_threads
         )
+
+
+def _starts(parts: list[Any]) -> kernel.Addresses | None:
+    """Return where the parts start, if all are contiguous arrays of a dtype that it reads."""
+    if any(type(part) is not np.ndarray for part in parts):
+        return None
+    dtype = parts[0].dtype
+    format = kernel.format_of(dtype)
+    is_plain = all(part.dtype == dtype and part.strides == (dtype.itemsize,) for part in parts)
+    if format is None or not is_plain:
+        return None
+    return kernel.Addresses(np.array([part.ctypes.data for part in parts], np.int64), format)

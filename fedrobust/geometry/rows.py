@@ -20,6 +20,7 @@ Outcome = TypeVar("Outcome")
 SMALL = 2**17  # Up to this many values, float64 costs nothing and threads cost more than they save.
 TILE_WIDTH = 51 * 16
 _BLOCK_VALUES = 2**20
+_PIECE_VALUES = 2**21
 _MOST_FLOAT32_TERMS = 1024
 LEAST_ADDED_DIMENSION = 2**15
 _ADDED_WIDTH = 2**18
@@ -58,31 +59,42 @@ class Rows(ABC):
         """Return a block that is not to be changed."""
         return self.read(columns, np.empty((self.size, columns.stop - columns.start), self.dtype))
 
+    def whole(self) -> Array:
+        """Return small rows as one block, which is not to be changed."""
+        if len(self.edges) == 2:
+            return self.block(slice(0, self.dimension))
+        return np.hstack([self.block(columns) for columns in self.spans()])
+
     @property
     def suits_kernel(self) -> bool:
         return self.dtype == np.float32 and self.size <= kernel.MOST_ROWS and kernel.is_available()
 
     def addressed(
-        self, work: Callable[[Array, slice], Outcome], spans: Sequence[slice]
+        self, work: Callable[[kernel.Addresses, slice], Outcome], spans: Sequence[slice]
     ) -> Iterator[Outcome]:
-        """Yield `work(addresses, columns)` for pieces of the spans, with the rows as float32."""
+        """Yield `work(addresses, columns)` for pieces of the spans, as the kernel reads them."""
 
         def visit(columns: slice) -> Outcome:
-            if (addresses := self._addresses(columns)) is not None:
+            addresses = self._addresses(columns)
+            if addresses is not None:
                 return work(addresses, columns)
             block = np.ascontiguousarray(self.block(columns))
-            return work(block.ctypes.data + block.strides[0] * np.arange(self.size), columns)
+            starts = block.ctypes.data + block.strides[0] * np.arange(self.size)
+            return work(kernel.Addresses(starts), columns)
 
+        # With few rows, short pieces would spend their time in Python.
+        width = kernel.SPAN * max(_PIECE_VALUES // kernel.SPAN // self.size, 1)
+        width = min(width, max(kernel.SPAN, self.dimension // 64))
         pieces = [
-            slice(start, min(start + kernel.SPAN, span.stop))
+            slice(start, min(start + width, span.stop))
             for span in spans
-            for start in range(span.start, span.stop, kernel.SPAN)
+            for start in range(span.start, span.stop, width)
         ]
         is_brief = self.size * sum(span.stop - span.start for span in spans) <= _BLOCK_VALUES
         return ordered_map(visit, pieces, 1 if is_brief else self.most_threads)
 
-    def _addresses(self, columns: slice) -> Array | None:
-        """Return where each row's columns start, if they lie in memory as float32."""
+    def _addresses(self, columns: slice) -> kernel.Addresses | None:
+        """Return where each row's columns start, if the kernel can read them there."""
         return None
 
     def _compiled_products(self, spans: Sequence[slice], origin: int | None) -> Array:
@@ -136,7 +148,27 @@ class Rows(ABC):
         is_short = self.size <= _MOST_FLOAT32_TERMS
         return self._weighted_sum(weights.astype(self.dtype if is_short else float))
 
+    def compiled_mean(self, weights: Array, dtype: np.dtype[Any]) -> Array | None:
+        """Return that sum rounded to `dtype`, and within its range, if the kernel can form it."""
+        if not (self.suits_kernel and weights.any()) or kernel.format_of(dtype) is None:
+            return None
+        weighty = self.select(np.flatnonzero(weights))
+        if not weighty.suits_kernel:  # Very few may be small enough for float64.
+            return None
+        factors = weights[weights != 0].astype(np.float32)
+        total = np.empty(self.dimension, dtype)
+
+        def add(addresses: kernel.Addresses, columns: slice) -> None:
+            kernel.weighted_sum(addresses, factors, total[columns])
+
+        for _ in weighty.addressed(add, weighty.spans_of(self.dimension)):
+            pass
+        return total
+
     def _weighted_sum(self, weights: Array) -> Array:
+        if self.is_small:
+            with np.errstate(all="ignore"):
+                return np.asarray(weights @ self.whole(), self.dtype)
         total = np.empty(self.dimension, self.dtype)
         self.visit(lambda block, columns, _: np.copyto(total[columns], weights @ block))
         return total
@@ -180,10 +212,8 @@ class StackedRows(Rows):
         return scratch
 
     def _weighted_sum(self, weights: Array) -> Array:
-        if self.is_small:
-            with np.errstate(all="ignore"):
-                return np.asarray(weights @ self.take(slice(None)).astype(float, copy=False))
-        if self._matrix.dtype != weights.dtype or self.dimension < LEAST_ADDED_DIMENSION:
+        is_short = self.is_small or self.dimension < LEAST_ADDED_DIMENSION
+        if is_short or self._matrix.dtype != weights.dtype:
             return super()._weighted_sum(weights)
         index = np.arange(self.size) if self._index is None else self._index
         runs = _runs(index[weights != 0], weights[weights != 0])
@@ -200,11 +230,13 @@ class StackedRows(Rows):
         is_faster = self.suits_kernel and not has_small_matrix_kernels()
         return self._compiled_products(spans, origin) if is_faster else None
 
-    def _addresses(self, columns: slice) -> Array | None:
-        if self._matrix.dtype != np.float32 or self._matrix.strides[1] != 4:
+    def _addresses(self, columns: slice) -> kernel.Addresses | None:
+        format = kernel.format_of(self._matrix.dtype)
+        if format is None or self._matrix.strides[1] != self._matrix.itemsize:
             return None
         index = np.arange(self.size) if self._index is None else self._index.astype(np.int64)
-        return np.asarray(self._matrix[:, columns].ctypes.data + self._matrix.strides[0] * index)
+        starts = self._matrix[:, columns].ctypes.data + self._matrix.strides[0] * index
+        return kernel.Addresses(starts, format)
 
     def take(self, rows: slice, columns: slice = slice(None)) -> Array:
         return self._matrix[rows if self._index is None else self._index[rows], columns]

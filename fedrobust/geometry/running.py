@@ -58,7 +58,7 @@ class RunningDistances:
         return matrix
 
     def _panel(self, rows: ListedRows, fresh: int) -> Array:
-        def measure(addresses: Array, columns: slice) -> tuple[int, Array]:
+        def measure(addresses: kernel.Addresses, columns: slice) -> tuple[int, Array]:
             return columns.start, kernel.distances(addresses, columns.stop - columns.start, fresh)
 
         panel = np.zeros((len(self.edges) - 1, rows.size, fresh))

@@ -60,14 +60,17 @@ class _SerialBlas:
     @contextmanager
     def __call__(self) -> Iterator[int]:
         """Hold BLAS to one thread, and yield how many threads of our own may take their place."""
-        caller, own = threading.get_ident(), dict[Any, int]()
+        caller = threading.get_ident()
+        if caller in self._callers:
+            yield max(self._allowed // len(self._callers), 1)
+            return
+        own: dict[Any, int] = {}
         with self._lock:
-            libraries = [] if caller in self._callers else _blas().lib_controllers
-            found = {library: library.num_threads for library in libraries}
+            found = {library: library.num_threads for library in _blas().lib_controllers}
             if not self._callers:
                 self._allowed = min([*found.values(), *_other_limits()])
             self._callers.append(caller)
-            share = max(self._allowed // len(set(self._callers)), 1)
+            share = max(self._allowed // len(self._callers), 1)
             for library, threads in found.items():
                 if threads > 1:
                     is_pooled = getattr(library, "threading_layer", None) == "pthreads"

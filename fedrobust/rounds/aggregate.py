@@ -79,6 +79,7 @@ def aggregate(
         low_rank=low_rank,
         trusted=trusted,
         frozen=frozen,
+        has_more_rounds=False,
     )
     return _aggregate(updates, policy, counts, seed, reference)
 

@@ -98,6 +98,14 @@ class Pinning:
         more_than_all = len(self._trusted) + 1
         return least_same, self._honest if self._mends_signs else more_than_all
 
+    def is_idle(self, found: Survey) -> bool:
+        """Whether there is but one leaf, and the clients share no pattern in it."""
+        if len(self._leaves.paths) > 1 or self._leaves.is_named[0]:
+            return False
+        least_same, least_nonnegative = self.thresholds
+        is_shared = np.count_nonzero(found.is_same) >= least_same
+        return not is_shared and np.count_nonzero(found.is_nonnegative) < least_nonnegative
+
     def repairs(self, found: Survey) -> Repairs:
         is_pinned = self._is_pinned(found)
         # A leaf that most clients leave as it was is either pinned, or someone's own to train.

@@ -42,6 +42,7 @@ class Policy:
     Attributes:
         is_sharded: Whether the updates' columns lie in several places.
         is_table: Whether the rows are samples. Most may have gaps, and their lengths mean nothing.
+        has_more_rounds: Whether anything will read what a round hands on.
     """
 
     byzantine: int | float
@@ -54,6 +55,7 @@ class Policy:
     frozen: Literal["auto"] | tuple[LeafName, ...] = "auto"
     is_sharded: bool = False
     is_table: bool = False
+    has_more_rounds: bool = True
     diagnostics: Diagnostics = Diagnostics.ALL
 
     @classmethod
@@ -168,6 +170,8 @@ class Policy:
 
 
 def checked_id(client_id: object, name: str = "client_id") -> ClientId:
+    if type(client_id) is int:
+        return client_id
     if isinstance(client_id, str):
         return str(client_id)
     if isinstance(client_id, bool) or not isinstance(client_id, Integral):

@@ -151,6 +151,8 @@ class _Stages:
         if not pinning.is_needed:
             return self._values.combine(self._plan, self._decision, None)
         found = self._values.survey(*pinning.thresholds)
+        if pinning.is_idle(found):
+            return self._values.combine(self._plan, self._decision, None)
         combined = self._values.combine(self._plan, self._decision, pinning.repairs(found))
         self._said += pinning.warnings(found, combined.is_mended)
         return combined
@@ -170,7 +172,11 @@ class _Stages:
         if plan.policy.diagnostics is not Diagnostics.ALL:
             return
         weights = self._decision.weights
-        streaks = watch.continued_streaks(self.memory.streaks or {}, cohort, self._client_weights())
+        streaks = {}
+        if plan.policy.has_more_rounds:
+            streaks = watch.continued_streaks(
+                self.memory.streaks or {}, cohort, self._client_weights()
+            )
         self.memory = self.memory._replace(streaks=streaks)
         self._said += alarm.about_outliers(
             self._round, weights, self._variance, plan.attackers, self._is_trusted

@@ -62,11 +62,11 @@ class Restored(NamedTuple):
 def survey(rows: Rows, edges: Sequence[int], least_same: int, least_nonnegative: int) -> Survey:
     """Find who shares each leaf's pattern. A pattern is given up once fewer than the least do."""
     probes = _probes(rows, edges)
-    medians = np.partition(probes, rows.size // 2, axis=1)[:, [rows.size // 2]]
+    medians = np.sort(probes, axis=1)[:, rows.size // 2, None]
     found = Survey((probes == medians).all(axis=2), probes.min(axis=2) >= 0)
     may_be_same = found.is_same.sum(axis=1) >= least_same
     may_be_nonnegative = found.is_nonnegative.sum(axis=1) >= least_nonnegative
-    for leaf in np.flatnonzero(may_be_same | may_be_nonnegative).tolist():
+    for leaf in (may_be_same | may_be_nonnegative).nonzero()[0].tolist():
         is_same = found.is_same[leaf]
         is_nonnegative = found.is_nonnegative[leaf]
         for columns in _spans(rows, edges[leaf], edges[leaf + 1]):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from fedrobust.geometry import Array, Points, Rows, StackedRows
+from fedrobust.geometry import Array, ListedRows, Points, Rows, StackedRows
 from fedrobust.geometry.bands import banded
 from fedrobust.geometry.sketch import Sketch
 from fedrobust.geometry.views import ShiftedRows
@@ -107,7 +107,10 @@ class LocalValues:
     def combine(self, plan: Plan, decision: Decision, repairs: Repairs | None) -> Combined:
         is_changes = self.origin is not None and plan.policy.rule.needs_coordinates
         origin = self.origin if is_changes else None
-        if decision.value is None:
+        rounded = self._rounded_mean(decision)
+        if rounded is not None:
+            row = rounded
+        elif decision.value is None:
             row = self.buckets.mean(decision.weights)
         else:
             row = decision.value if origin is None else origin + decision.value
@@ -125,8 +128,19 @@ class LocalValues:
             [offset] = Points(StackedRows(row[None])).distances_to(mean)
 
         offset += average_products(row, self.rows, self.layout, decision.weights)
-        value = self.layout.rebuild(row, bounded_medians(self.discrete, plan.attackers))
+        discrete = bounded_medians(self.discrete, plan.attackers)
+        value = self.layout.rebuild(row, discrete, is_rounded=rounded is not None)
         return Combined(value, float(offset), restored.is_mended)
+
+    def _rounded_mean(self, decision: Decision) -> Array | None:
+        """Form the aggregate in the model's own dtype, if it has just one and the kernel can."""
+        is_mean = decision.value is None and decision._scale == 1 and not self.layout.pairs
+        if not is_mean or not isinstance(self.buckets.rows, ListedRows):
+            return None
+        dtypes = {leaf.dtype for leaf in self.layout.continuous.values()}
+        if len(dtypes) > 1:
+            return None
+        return self.buckets.rows.compiled_mean(decision.weights, dtypes.pop())
 
     def faults(self) -> list[warnings.CodedWarning]:
         indices = index_leaves(self.layout, self.discrete, self.rows)

@@ -38,6 +38,8 @@ def about_attendance(plan: Plan, cohort: Cohort) -> list[CodedWarning]:
 
 
 def about_counts(cohort: Cohort) -> list[CodedWarning]:
+    if cohort.buckets.masses.min() == 1 and cohort.counts.min() == cohort.counts.max():
+        return []
     claimed = cohort.counts / cohort.counts.sum()
     capped = cohort.shares[cohort.accepted]
     cuts = claimed - capped

@@ -57,7 +57,10 @@ class Descent:
 
     def result(self) -> Array:
         """With a bound, return the iterate that the theorems speak of. Without, hedge."""
-        return self._best if self._has_bound or not self._least else blend(self._path)
+        if self._has_bound or not self._least:
+            return self._best
+        costs, shares = zip(*self._path, strict=True)
+        return blend(np.array(costs), np.array(shares))
 
     @property
     def _allowance(self) -> float:
@@ -69,26 +72,33 @@ class Descent:
         if self.axis.variance < self._least:
             self._least, self._best = self.axis.variance, weights
         shares = weights / self._total
-        cost = implausibility(self.axis.variance, shares, self._cloud.prior)
+        cost = float(implausibility(self.axis.variance, shares, self._cloud.prior))
         # An iterate that is out of the running stays out, so long paths take little memory.
         self._path = [entry for entry in self._path if entry[0] < _PLAUSIBLE * cost]
         self._path.append((cost, shares))
 
 
-def implausibility(variance: float, shares: Array, prior: Array) -> float:
+def chosen(path: Array, variances: Array, prior: Array) -> Array:
+    """Return what `Descent.result` would without a bound, given every iterate at once."""
+    if not variances[-1]:
+        return np.asarray(path[-1])
+    shares = path / path.sum(axis=1, keepdims=True)
+    return blend(implausibility(variances, shares, prior), shares)
+
+
+def implausibility(variance: float | Array, shares: Array, prior: Array) -> Array:
     """Charge the variance for the weight given up, since trimming honest points lowers it too."""
-    return float(variance * (shares / prior).max() ** _PENALTY)
+    return np.asarray(variance * (shares / prior).max(axis=-1) ** _PENALTY)
 
 
-def blend(path: list[tuple[float, Array]]) -> Array:
+def blend(costs: Array, shares: Array) -> Array:
     """Average the iterates by how far their implausibility is below twice the least.
 
     Any one iterate can be steered: attackers who sit inside the honest tail make the other tail
     look guilty. The average hedges between the explanations that fit the data.
     """
-    costs = np.array([cost for cost, _ in path])
     votes = np.maximum(_PLAUSIBLE - costs / costs.min(), 0)
-    return np.asarray(votes @ np.array([shares for _, shares in path]))
+    return np.asarray(votes @ shares)
 
 
 def survival(weights: Array, scores: Array) -> Array:

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from fedrobust.geometry import Array, Cloud
-from fedrobust.solvers.descent import Descent
+from fedrobust.geometry.cloud import DenseCloud
+from fedrobust.solvers.descent import Descent, chosen
 
 _STRIDE = 1 / 6
 
@@ -21,6 +22,10 @@ def spectral_filter(
     Among many points, a step may remove little more than the farthest. It is then repeated on the
     same scores, and failing that, all directions of nearly the top variance are scored as in QUE.
     """
+    if bound is None and isinstance(cloud, DenseCloud):
+        path = cloud.compiled_path(eps, _STRIDE * eps)
+        if path is not None:
+            return chosen(*path, cloud.prior)
     descent = Descent(cloud, eps, bound, _STRIDE)
     while descent.continues:
         weights, (variance, offsets) = descent.weights, descent.axis

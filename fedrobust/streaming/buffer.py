@@ -23,6 +23,9 @@ class Bucket(NamedTuple):
     discrete: list[Array]
     mass: float
 
+    def with_mass(self, mass: float) -> "Bucket":
+        return self if mass == self.mass else Bucket(self.row, self.discrete, mass)
+
     def merged(self, other: "Bucket") -> "Bucket":
         """Return the mean of both, in the memory of one. Neither may be used again."""
         # Moving the heavier row towards the lighter keeps every intermediate value finite.
@@ -110,15 +113,14 @@ class BucketBuffer:
             self.apart.append(Held(0, client, self.shelved(update)))
             self.counts[client] = update.mass
             return
-        cap = self._cap_with(update.mass)
-        arrival = Held(self._ticket(client), client, update)
+        ticket = self._ticket(client)
         if len(self.held) < self.dealing.buckets:
-            heapq.heappush(self.held, arrival._replace(update=self.shelved(update)))
-        elif arrival.ticket < self.held[0].ticket:
-            self._fold(arrival, cap)
+            heapq.heappush(self.held, Held(ticket, client, self.shelved(update)))
+        elif ticket < self.held[0].ticket:
+            self._fold(Held(ticket, client, update), self._cap_with(update.mass))
         else:
-            arrival = arrival._replace(update=self.shelved(update))
-            self._fold(self.held[0], cap)
+            arrival = Held(ticket, client, self.shelved(update))
+            self._fold(self.held[0], self._cap_with(update.mass))
             heapq.heapreplace(self.held, arrival)
         self.counts[client] = update.mass
         heapq.heappush(self.greatest, update.mass)
@@ -168,6 +170,8 @@ class BucketBuffer:
 
     def owners(self) -> Array:
         """Return for each of the `parts` its place among the `clients`, or -1 if it is folded."""
+        if not self.folded:
+            return np.arange(self.size)
         whole = self.whole_rows()
         places = [place for place, client in enumerate(self._places()) if client in whole]
         return np.array(places + [-1] * len(self.folded))
@@ -184,9 +188,9 @@ class BucketBuffer:
 
     def points(self) -> Points:
         """Return the buckets' means."""
-        places, parts = zip(*self.parts(), strict=True)
         if not self.folded:
-            return as_points(parts)
+            return as_points([entry.update for entry in self._whole()])
+        places, parts = zip(*self.parts(), strict=True)
         masses = np.array([part.mass for part in parts])
         return as_points(parts).mix(averaging_matrix(np.array(places), masses))
 
@@ -204,7 +208,7 @@ class BucketBuffer:
         cap = self._cap
         parts = []
         for _, client, update in self._whole():
-            parts.append((places[client], update._replace(mass=min(update.mass, cap))))
+            parts.append((places[client], update.with_mass(min(update.mass, cap))))
         return parts + sorted(self.folded.items())
 
     def __getstate__(self) -> dict[str, Any]:
@@ -227,7 +231,7 @@ class BucketBuffer:
     def _fold(self, entry: Held, cap: float) -> None:
         place = entry.ticket % self.dealing.buckets
         update = entry.update
-        mean = update._replace(mass=min(update.mass, cap))
+        mean = update.with_mass(min(update.mass, cap))
         if place in self.folded:
             mean = self._expendable(self.folded[place]).merged(self._expendable(mean))
         self.folded[place] = self.shelved(mean)

@@ -56,6 +56,9 @@ class Receipt:
         return self.accepted
 
 
+_ACCEPTED = Receipt(True)
+
+
 def screened(layout: Layout, update: Any, count: Any) -> Bucket | str:
     """Return a flat copy of the update, or the reason to reject it."""
     try:
@@ -130,12 +133,12 @@ class OpenRound:
             return Receipt(False, update)
         # A false claim of freshness is one more inflated count, and the cap on counts bounds it.
         freshness = (1 + self.round - int(round)) ** -self.settings.mode.staleness_decay
-        self.buffer.add(client, update._replace(mass=update.mass * freshness))
+        self.buffer.add(client, update.with_mass(update.mass * freshness))
         self.reasons[client] = None
         self.sent[client] = int(round)
         if len(self.buffer.counts) % kernel.PANEL == 0:
             self._measure_arrivals()
-        return Receipt(True)
+        return _ACCEPTED
 
     def reconfigured(self, options: dict[str, Any]) -> "OpenRound":
         """Return this round under other options. It shares the updates, so use only one of them."""
@@ -206,7 +209,8 @@ class OpenRound:
         return self._random(purpose=1)
 
     def _refusal(self, client: ClientId, round: Any) -> Receipt | None:
-        if isinstance(round, bool) or not isinstance(round, Integral):
+        is_whole = type(round) is int or (isinstance(round, Integral) and type(round) is not bool)
+        if not is_whole:
             return Receipt(False, f"the round must be a whole number, got {type(round).__name__}")
         is_same = round in (self.sent.get(client), self.latest.get(client))
         if is_same or client in self.sent:

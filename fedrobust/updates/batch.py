@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence, Sized
 from collections.abc import Set as AbstractSet
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from itertools import compress
 from statistics import median_high
 from typing import Any
@@ -102,13 +103,21 @@ def screen_batch(updates: Any, counts: Any, byzantine: int, low_rank: bool = Fal
         else:
             layout = majority_layout(trees.values(), len(updates), byzantine)
         return listed_batch(layout, trees, claimed, rejected)
-    layout = Layout.agreed_by([take_apart(updates[0, ...])])
+    if type(updates) is np.ndarray:
+        layout = _array_layout(updates.shape[1:], updates.dtype)
+    else:
+        layout = Layout.agreed_by([take_apart(updates[0, ...])])
     layout = layout.with_pairs({}) if low_rank else layout  # It raises: an array has no keys.
     accepted = np.arange(len(updates))
     accepted = np.delete(accepted, list(rejected)) if rejected else accepted
     require_some(len(accepted), rejected.values())
     rows = StackedRows(as_array(updates).reshape(len(updates), -1), accepted if rejected else None)
     return Batch(layout, Points(rows), accepted, claimed[accepted], rejected=rejected)
+
+
+@lru_cache(maxsize=16)  # A tiny round would spend a tenth of its time here.
+def _array_layout(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Layout:
+    return Layout.agreed_by([take_apart(np.broadcast_to(np.zeros((), dtype), shape))])
 
 
 def listed_batch(

@@ -217,8 +217,12 @@ class Layout:
 
     def copy_row(self, update: object) -> tuple[Array, list[Array]]:
         """Screen one update in full; return a flat copy of its real values, and the rest."""
-        pieces, discrete = self.screen(take_apart(update))
-        row = np.concatenate([piece[:] for piece in pieces], dtype=self.dtype, casting="unsafe")
+        discrete: list[Array] = []
+        if type(update) is np.ndarray and self._is_flat_already(update):
+            row = update.flatten()
+        else:
+            pieces, discrete = self.screen(take_apart(update))
+            row = np.concatenate([piece[:] for piece in pieces], dtype=self.dtype, casting="unsafe")
         if not np.isfinite(row).all():
             raise NotFinite(self.not_finite(row))
         return row, discrete
@@ -228,17 +232,26 @@ class Layout:
         leaf = bisect_right(self.edges, int(np.isfinite(row).argmin())) - 1
         return not_finite(list(self.continuous)[leaf])
 
-    def rebuild(self, row: Array, discrete: Sequence[Array]) -> Any:
-        """Return an update made of a flat row and the `discrete` leaves."""
+    def rebuild(self, row: Array, discrete: Sequence[Array], *, is_rounded: bool = False) -> Any:
+        """Return an update made of a flat row and the `discrete` leaves.
+
+        Args:
+            is_rounded: Whether the row has the leaves' dtype, and lies within its range.
+        """
         arrays = dict(zip(self.discrete, map(np.array, discrete), strict=True))
         for path, leaf in self.continuous.items():
-            array = cast_to(row[self.columns[path]], leaf.dtype).reshape(leaf.shape)
+            values = row[self.columns[path]]
+            array = (values if is_rounded else cast_to(values, leaf.dtype)).reshape(leaf.shape)
             if path in self.infinities:
                 array[arrays[path]] = np.inf * self.infinities[path][arrays[path]]
             arrays[path] = array
         for a, b, rank in self.pairs:
             arrays[a], arrays[b] = arrays[a][:rank].copy(), arrays[b][:, :rank].copy()
         return self.skeleton.fill(arrays.__getitem__)
+
+    def _is_flat_already(self, array: Array) -> bool:
+        """Whether the model is one array of a row's dtype, and this is just such an array."""
+        return array.dtype == self.dtype and self.leaves.get(()) == (array.shape, array.dtype)
 
     def _dense_and_aligned(self, tree: Tree, path: Path) -> Array:
         try:
@@ -270,6 +283,8 @@ class Layout:
 
 def screen_count(count: Any) -> float:
     """Return a client's claimed sample count as a float, or raise `BadUpdate`."""
+    if type(count) in (int, float) and 1 <= count <= _COUNT_RANGE:  # Most are, so ask first.
+        return float(count)
     number = count.item() if getattr(count, "ndim", None) == 0 else count
     if isinstance(number, bool) or not isinstance(number, Real):
         raise BadUpdate(f"the count must be a number, got {type(number).__name__}")
