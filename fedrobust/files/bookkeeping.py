@@ -1,4 +1,4 @@
-"""Numbers that are not measurements: id columns, and a last row of totals without a label."""
+"""Numbers that are not measurements: ids, dates, and a last row of totals without a label."""
 
 import re
 
@@ -13,10 +13,14 @@ _MAY_BE_ID = re.compile(
     r"|client|subject|patient|participant|user)([ _.-]?(n[or]\.?|num(ber)?|#|index|id|names?))?",
     re.I,
 ).fullmatch
+_MAY_BE_DATE = re.compile(r"day|datum|(.*[ _.-])?date", re.I).fullmatch
+# The years 1970 to 2069, as spreadsheets number their days.
+_FIRST_DAY = 25_569
+_LAST_DAY = 62_093
 
 
 def id_reason(values: Floats, place: int, name: str | None, *, is_first: bool) -> str | None:
-    """Say why a column is taken for an id, if it is. Without a header, `name` is None."""
+    """Say why a column is an id or a date, if it is. Without a header, `name` is None."""
     numbers = values[:, place]
     if name is None:
         counts_rows = is_first and numbers[0] in (0, 1) and is_running(numbers)
@@ -29,6 +33,10 @@ def id_reason(values: Floats, place: int, name: str | None, *, is_first: bool) -
         return "an id, by its name"
     elif _MAY_BE_ID(name) and _are_whole(numbers) and len(np.unique(numbers)) == len(numbers):
         return "an id, by its name and its distinct whole numbers"
+    elif (
+        _MAY_BE_DATE(name) and np.nanmin(numbers) >= _FIRST_DAY and np.nanmax(numbers) <= _LAST_DAY
+    ):
+        return "dates, by its name and its spreadsheet day numbers"
     return None
 
 

@@ -68,6 +68,10 @@ def find_layout(head: list[Record], comments: dict[int, str], delimiter: str) ->
             start, header = len(titles) + 1, titles.pop()
         else:
             start = len(titles) + 1
+            # Dashes say "no unit". As a row of data they would hold nothing either.
+            if start + 1 < len(head) and set(head[start].filled) - {""} == {"-"}:
+                notes.append(f"Skipped the units on line {head[start].line}.")
+                start += 1
     elif _is_numbered_header(head[start], head[start + 1 :], numeric):
         header, titles, start = head[start], above, start + 1
     else:
