@@ -6,6 +6,7 @@ module of `integrations`. Everything else is internal.
 
 from fedrobust import rules, testing
 from fedrobust.checks import QuorumError
+from fedrobust.clients.alignment import LabelAlignment, align_labels, prior_offsets
 from fedrobust.estimators.centrality import Centrality, centrality
 from fedrobust.estimators.means import heavy_tailed_mean, robust_mean
 from fedrobust.estimators.reweigh import Reweighing, reweigh
@@ -19,16 +20,19 @@ from fedrobust.streaming.aggregator import Aggregator
 from fedrobust.streaming.archive import CheckpointError
 from fedrobust.streaming.modes import Buffered, Synchronous
 from fedrobust.streaming.open_round import Receipt
+from fedrobust.streaming.secure import BucketPlan
 from fedrobust.streaming.tiers import EdgeReport, Tiers
 from fedrobust.streaming.window import SlidingMean
 
 __all__ = [
     "Aggregator",
+    "BucketPlan",
     "Buffered",
     "Centrality",
     "CheckpointError",
     "Cloud",
     "EdgeReport",
+    "LabelAlignment",
     "QuorumError",
     "Receipt",
     "Result",
@@ -40,10 +44,12 @@ __all__ = [
     "Tiers",
     "Verdict",
     "aggregate",
+    "align_labels",
     "as_function",
     "centrality",
     "heavy_tailed_mean",
     "kernel_status",
+    "prior_offsets",
     "reweigh",
     "robust_mean",
     "rules",

@@ -6,7 +6,7 @@ from typer.testing import CliRunner
 from fedrobust import lab
 from fedrobust.cli import app
 from fedrobust.lab.scenario import plan
-from fedrobust.lab.search import Search
+from fedrobust.lab.sweeps.search import Search
 
 SMALL = {"clients": 8, "byzantine": 2, "rounds": 5, "learning_rate": 2.0}
 

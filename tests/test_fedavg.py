@@ -10,11 +10,11 @@ from typer.testing import CliRunner
 from fedrobust import lab
 from fedrobust.cli import app
 from fedrobust.files import UnreadableFile
-from fedrobust.lab.arrivals import arrivals
-from fedrobust.lab.client import Client, deal_shards
 from fedrobust.lab.data import from_path
 from fedrobust.lab.scenario import plan
-from fedrobust.lab.simulation import InProcess, simulate
+from fedrobust.lab.training.arrivals import arrivals
+from fedrobust.lab.training.client import Client, deal_shards
+from fedrobust.lab.training.simulation import InProcess, simulate
 
 SAMPLED = {"clients": 100, "byzantine": 10, "clients_per_round": 20, "attack": "ipm"}
 

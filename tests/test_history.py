@@ -6,7 +6,7 @@ from truth import error_in_units, top_eigenvalue, with_cluster
 
 import fedrobust as fr
 from fedrobust.lab.scenario import plan
-from fedrobust.lab.simulation import InProcess, simulate
+from fedrobust.lab.training.simulation import InProcess, simulate
 from fedrobust.rules.history import MOST_CLIENTS, recorded, typical_offsets
 
 

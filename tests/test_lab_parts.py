@@ -12,12 +12,12 @@ from truth import covariance, top_eigenvalue
 import fedrobust as fr
 from fedrobust.files import UnreadableFile
 from fedrobust.lab import Samples, Scene, attacks
-from fedrobust.lab.adversary import Adversary
-from fedrobust.lab.arrivals import arrivals
+from fedrobust.lab.attacks.adversary import Adversary
 from fedrobust.lab.data import from_path
-from fedrobust.lab.partitions import PARTITIONS, dirichlet, shards, similarity
+from fedrobust.lab.data.partitions import PARTITIONS, dirichlet, shards, similarity
 from fedrobust.lab.scenario import plan
-from fedrobust.lab.tasks import Perceptron
+from fedrobust.lab.training.arrivals import arrivals
+from fedrobust.lab.training.tasks import Perceptron
 
 
 @pytest.fixture

@@ -8,10 +8,10 @@ from scipy.spatial.distance import cdist, pdist
 
 import fedrobust as fr
 from fedrobust.lab import Scene, attacks
-from fedrobust.lab.adversary import Adversary
+from fedrobust.lab.attacks.adversary import Adversary
 from fedrobust.lab.scenario import plan
-from fedrobust.lab.search import DIRECTIONS
-from fedrobust.lab.simulation import InProcess, simulate
+from fedrobust.lab.sweeps.search import DIRECTIONS
+from fedrobust.lab.training.simulation import InProcess, simulate
 
 
 @pytest.fixture

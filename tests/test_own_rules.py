@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 import fedrobust as fr
 from fedrobust.distributed import ShardedAggregator
 from fedrobust.lab.scenario import plan
-from fedrobust.lab.simulation import InProcess, simulate
+from fedrobust.lab.training.simulation import InProcess, simulate
 from fedrobust.rules import Decision, Rule, chain, from_function
 from fedrobust.rules.registry import RULES
 from fedrobust.solvers import SOLVERS

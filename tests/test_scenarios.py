@@ -7,7 +7,7 @@ from fedrobust.cli import app
 from fedrobust.lab import ScenarioError
 from fedrobust.lab.attacks import ATTACKS
 from fedrobust.lab.scenario import plan
-from fedrobust.lab.simulation import InProcess, simulate
+from fedrobust.lab.training.simulation import InProcess, simulate
 from fedrobust.rules.registry import RULES
 
 ROOT = Path(__file__).parents[1]

@@ -69,8 +69,8 @@ def audit(
 
 
 def print_leaderboard(outcomes: list[Outcome], out: Path) -> None:
-    from fedrobust.lab.outcomes import Folder
     from fedrobust.lab.reporting.standings import grouped, standings
+    from fedrobust.lab.sweeps.outcomes import Folder
 
     for note in Folder(out).index().notes:
         status.print(f"Note: {note}", soft_wrap=True)
@@ -112,9 +112,9 @@ def report(
 
 def list_parts() -> None:
     """Show the rules, solvers, attacks and tasks that a scenario can name."""
-    from fedrobust.lab.adversary import Adversary
-    from fedrobust.lab.catalogue import offered
-    from fedrobust.lab.components import options_of
+    from fedrobust.lab.attacks.adversary import Adversary
+    from fedrobust.lab.scenario.catalogue import offered
+    from fedrobust.lab.scenario.components import options_of
 
     for kind, entries in offered().items():
         table = Table(Column(kind, no_wrap=True), "what it is", "options", box=None, expand=True)

@@ -29,7 +29,7 @@ def read_npy(file: IO[bytes], size: int) -> NDArray[Any]:
         return npy.read_array(file, allow_pickle=False)
 
 
-def read_npz(file: IO[bytes]) -> dict[str, NDArray[Any]]:
+def read_npz(file: IO[bytes], most_values: int = MAX_VALUES) -> dict[str, NDArray[Any]]:
     with _reporting_damage(".npz"), zipfile.ZipFile(file) as archive:
         members = _members(archive)
         values = 0

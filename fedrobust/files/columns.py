@@ -8,7 +8,7 @@ from fedrobust.files.bookkeeping import ends_in_totals, id_reason, is_running
 from fedrobust.files.cells import is_missing, is_number
 from fedrobust.files.layout import Layout, is_id_name
 from fedrobust.files.records import Record
-from fedrobust.files.table import Floats, Integers, Table, UnreadableFile
+from fedrobust.files.table import TEXT, Floats, Integers, NoNumbers, Table, UnreadableFile
 from fedrobust.files.wording import listing, quote
 
 
@@ -23,7 +23,7 @@ def columns_to_convert(layout: Layout, head: list[Record], named: Collection[int
         or all(is_number(row.cells[column]) or is_missing(row.cells[column]) for row in rows)
     ]
     if not columns:
-        raise UnreadableFile(f"line {layout.first_line}: found no column of numbers")
+        raise NoNumbers(f"line {layout.first_line}: found no column of numbers")
     return columns
 
 
@@ -47,7 +47,7 @@ def without_labels(
     """
     names, titles = layout.names, column_titles(layout)
     reasons = {
-        column: "an id, by its name" if is_id_name(names[column]) else "text, not numbers"
+        column: "an id, by its name" if is_id_name(names[column]) else TEXT
         for column in sorted(set(range(layout.width)) - set(columns))
     }
     reasons |= known or {}
@@ -72,6 +72,9 @@ def without_labels(
         columns=tuple(names[c] or f"column {c + 1}" for c in columns if c not in reasons),
         lines=lines,
         notes=tuple(notes),
+        text_columns=tuple(
+            names[c].lower() for c, why in reasons.items() if why == TEXT and names[c]
+        ),
     )
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from fedrobust.files.cells import is_figure, is_missing, is_number, is_quantity, is_whole
 from fedrobust.files.limits import MAX_COLUMNS, enforce
 from fedrobust.files.records import SPACES, Record, Records
-from fedrobust.files.table import UnreadableFile
+from fedrobust.files.table import NoNumbers, UnreadableFile
 from fedrobust.files.wording import counted, quote
 
 LONGEST_FOOTER = 20
@@ -111,7 +111,7 @@ def _usual_rows(head: list[Record]) -> tuple[int, list[Record]]:
     rows = rows or [row for row in head if any(map(is_quantity, row.cells))]
     if not rows:
         sample = f"; line {head[-1].line} is {quote(head[-1].text.strip())}" if head else ""
-        raise UnreadableFile(f"found no rows of numbers{sample}")
+        raise NoNumbers(f"found no rows of numbers{sample}")
     # The header breaks a tie between the rows with numbers.
     votes = Counter(len(row.cells) for row in head)
     for row in rows:

@@ -16,7 +16,7 @@ from fedrobust.files.layout import Layout
 from fedrobust.files.limits import MAX_COLUMNS, enforce, enforce_shape
 from fedrobust.files.parquet_text import read_texts
 from fedrobust.files.records import Record
-from fedrobust.files.table import Floats, Table, UnreadableFile, reporting_damage
+from fedrobust.files.table import TEXT, Floats, NoNumbers, Table, UnreadableFile, reporting_damage
 
 _MOST_FOOTER_BYTES = 2**27
 _IS_UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__").fullmatch
@@ -40,7 +40,7 @@ def parquet_table(file: IO[bytes], texts: Collection[str]) -> Table:
         rows = _count_rows(source.metadata)
         if not (rows and numeric):
             aside = " outside the data frame's index" if rows and _index_names(schema) else ""
-            raise UnreadableFile(f"found no rows of numbers{aside}")
+            raise NoNumbers(f"found no rows of numbers{aside}")
         enforce_shape(rows, len({*numeric, *named.values()}))
         cells = read_texts(file, source, [names[column] for column in named.values()])
         values = _read_numbers(source, [names[column] for column in numeric], rows)
@@ -48,6 +48,19 @@ def parquet_table(file: IO[bytes], texts: Collection[str]) -> Table:
     lines = np.arange(1, rows + 1)
     table = without_labels(values, lines, layout, numeric, [], named.values(), reasons)
     return replace(table, unit="row", texts=dict(zip(named, cells, strict=True)))
+
+
+def parquet_texts(file: IO[bytes]) -> Table:
+    """Read the columns of text alone."""
+    with reporting_damage("Parquet file"):
+        source = _open(file)
+        schema = source.schema_arrow
+        names = [schema.names[c] for c, reason in _set_aside(schema).items() if reason == TEXT]
+        rows = _count_rows(source.metadata)
+        enforce_shape(rows, len(names))
+        cells = read_texts(file, source, names)
+    texts = dict(zip(map(str.lower, names), cells, strict=True))
+    return Table(np.zeros((rows, 0)), (), np.arange(1, rows + 1), (), "row", texts)
 
 
 def _open(file: IO[bytes]) -> Any:
@@ -86,7 +99,7 @@ def _set_aside(schema: Any) -> dict[int, str]:
         elif pa.types.is_null(field.type):
             reasons[column] = "no values"
         elif not any(test(field.type) for test in _NUMBER_TESTS):
-            reasons[column] = "text, not numbers"
+            reasons[column] = TEXT
     return reasons
 
 

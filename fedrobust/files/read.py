@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from fedrobust.files.archives import enforce_directory, is_workbook
 from fedrobust.files.arrays import archive_table, array_table, read_npy, read_npz
 from fedrobust.files.delimited import text_table
-from fedrobust.files.limits import MAX_BYTES, enforce
+from fedrobust.files.limits import MAX_BYTES, MAX_VALUES, enforce
 from fedrobust.files.long_lines import enforce_line_lengths
 from fedrobust.files.signs_of_json import is_json
-from fedrobust.files.table import Table, UnreadableFile
+from fedrobust.files.table import NoNumbers, Table, UnreadableFile
 from fedrobust.files.text import PROBE, Text, wide_encoding
 
 _NPY = b"\x93NUMPY"
@@ -54,13 +54,15 @@ def read_table(path: str | os.PathLike[str], *, texts: Collection[str] = ()) -> 
         return text_table(_delimited_text(file, size), texts)
 
 
-def read_arrays(path: str | os.PathLike[str]) -> dict[str, NDArray[Any]]:
+def read_arrays(
+    path: str | os.PathLike[str], *, most_values: int = MAX_VALUES
+) -> dict[str, NDArray[Any]]:
     """Read every array in an .npz by name, within the size limits and without unpickling."""
     with _opened(Path(path)) as (file, start, _):
         if not start.startswith(_ZIP):
             raise UnreadableFile("not an .npz archive; write one with numpy.savez")
         enforce_directory(file)
-        return read_npz(file)
+        return read_npz(file, most_values)
 
 
 def _zip_table(file: IO[bytes], texts: Collection[str]) -> Table:
@@ -107,6 +109,7 @@ def _opened(path: Path) -> Iterator[tuple[IO[bytes], bytes, int]]:
             file.seek(0)
             yield file, start, details.st_size
     except UnreadableFile as error:
-        raise UnreadableFile(f"{path}: {error}") from None
+        kind = NoNumbers if isinstance(error, NoNumbers) else UnreadableFile
+        raise kind(f"{path}: {error}") from None
     except OSError as error:
         raise UnreadableFile(f"{path}: cannot be read ({error.strerror or error})") from None

@@ -12,8 +12,15 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
 
+TEXT = "text, not numbers"  # a reason to set a column aside
+
+
 class UnreadableFile(ValueError):
     """The file is missing, damaged, too large or ambiguous. The message is one line for users."""
+
+
+class NoNumbers(UnreadableFile):
+    """The file may be a table, but not of numbers."""
 
 
 @contextmanager
@@ -37,6 +44,7 @@ class Table:
         notes: Everything that was skipped or inferred, as sentences for the user.
         unit: What `lines` counts. An array has rows but no lines.
         texts: The cells of the columns that were asked for as text, by lower-case name.
+        text_columns: The lower-case names of the columns that were set aside as text.
     """
 
     values: Floats
@@ -45,3 +53,4 @@ class Table:
     notes: tuple[str, ...]
     unit: Literal["line", "row"] = "line"
     texts: dict[str, list[str]] = field(default_factory=dict)
+    text_columns: tuple[str, ...] = ()

@@ -4,17 +4,18 @@ import os
 from pathlib import Path
 
 from fedrobust.lab import attacks
-from fedrobust.lab.auditing import Audit, audit
+from fedrobust.lab.attacks.scene import Scene
 from fedrobust.lab.data import Samples
-from fedrobust.lab.outcomes import Outcome
-from fedrobust.lab.scenario import ScenarioError
-from fedrobust.lab.scene import Scene
-from fedrobust.lab.sweep import run
-from fedrobust.lab.tasks import Score
-from fedrobust.lab.torch_task import TorchTask
+from fedrobust.lab.scenario.source import ScenarioError
+from fedrobust.lab.sweeps.auditing import Audit, audit
+from fedrobust.lab.sweeps.outcomes import Outcome
+from fedrobust.lab.sweeps.sweep import run
+from fedrobust.lab.training.tasks import Score
+from fedrobust.lab.training.torch_task import LocalRound, TorchTask
 
 __all__ = [
     "Audit",
+    "LocalRound",
     "Outcome",
     "Samples",
     "ScenarioError",

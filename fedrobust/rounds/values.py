@@ -93,7 +93,7 @@ class LocalValues:
             changes = banded(changes, self.layout.edges, round.rng)
         if reference is not None:
             reference = reference - self.origin
-        return replace(round, points=changes, reference=reference)
+        return replace(round, points=changes, reference=reference, model=self.origin)
 
     def lengths(self) -> Array:
         return self.buckets.distances_to(self.origin)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from statistics import median
 from typing import TypedDict
 
 import numpy as np
@@ -10,6 +11,7 @@ from fedrobust.geometry import Array, Points, StackedRows
 from fedrobust.geometry.cloud import DenseCloud
 from fedrobust.geometry.frame import kth_smallest
 from fedrobust.rules.classical.iterative import clipping_factors
+from fedrobust.rules.novelty import is_novel
 from fedrobust.rules.rule import ClientId, Decision, Round, Rule
 from fedrobust.rules.spectral import Spectral
 
@@ -36,17 +38,24 @@ def recorded(past: Record | None, clients: Sequence[ClientId], products: Array) 
     """Add a round. Its clients come first in the result; the least present may be forgotten."""
     past = past or Record(clients=[], products=np.zeros((0, 0)), presence=np.zeros((0, 0)))
     place = {client: index for index, client in enumerate(past["clients"])}
-    present = [place.pop(client, -1) for client in clients]  # -1 picks the blank padding.
+    present = [place.pop(client, -1) for client in clients]
     absent = sorted(place.values(), key=lambda index: -past["presence"][index, index])
     absent = absent[: MOST_CLIENTS - len(clients)]
 
-    order = np.ix_(present + absent, present + absent)
-    summed = _DECAY * np.pad(past["products"], (0, 1))[order]
-    presence = _DECAY * np.pad(past["presence"], (0, 1))[order]
+    order = np.array(present + absent)
+    summed = _DECAY * _reordered(past["products"], order)
+    presence = _DECAY * _reordered(past["presence"], order)
     summed[: len(clients), : len(clients)] += products
     presence[: len(clients), : len(clients)] += 1
     known = [*clients, *(past["clients"][index] for index in absent)]
     return Record(clients=known, products=summed, presence=presence)
+
+
+def _reordered(matrix: Array, order: Array) -> Array:
+    """An index of -1 gives a row and a column of zeros."""
+    padded = np.zeros((len(matrix) + 1,) * 2)
+    padded[:-1, :-1] = matrix
+    return padded.take(order, axis=0).take(order, axis=1)
 
 
 def typical_offsets(record: Record, size: int) -> Array:
@@ -72,7 +81,14 @@ class History(Rule):
         if measured is None:
             return replace(alone, state=state)
         offsets, is_near = measured
-        record = recorded(state, round.ids, offsets @ offsets.T)
+        products = offsets @ offsets.T
+        record = recorded(state, round.ids, products)
+        # Even a small say would be enough for a backdoor.
+        is_shut_out = is_novel(products, round.byzantine)
+        if is_shut_out.any() and alone.weights[~is_shut_out].any():
+            weights = alone.weights * ~is_shut_out
+            alone = Decision(weights / weights.sum())
+            is_near &= ~is_shut_out
         if state is None or set(state["clients"]).isdisjoint(round.ids):
             return replace(alone, state=record)
         typical = typical_offsets(record, round.size)
@@ -122,7 +138,7 @@ def coalition_weights(products: Array, prior: Array, attackers: int) -> Array:
         centred = products - pulls - pulls[:, None] + weights @ pulls
         allies = -np.sort(-centred, axis=1)[:, :attackers]
         pushes = np.maximum((allies * np.arange(1, attackers + 1) ** 2).max(axis=1), 1e-12)
-        weights = prior * np.minimum(1, _TOLERANCE * np.median(pushes) / pushes)
+        weights = prior * np.minimum(1, _TOLERANCE * median(pushes.tolist()) / pushes)
         weights /= weights.sum()
     return weights
 

@@ -5,11 +5,14 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from fedrobust.checks import unknown
+from fedrobust.rules.baselines.alignins import AlignIns
 from fedrobust.rules.baselines.clip_noise import ClipNoise
 from fedrobust.rules.baselines.dnc import DnC
 from fedrobust.rules.baselines.flame import Flame
 from fedrobust.rules.baselines.fltrust import FLTrust
 from fedrobust.rules.baselines.foolsgold import FoolsGold
+from fedrobust.rules.baselines.multi_metrics import MultiMetrics
+from fedrobust.rules.baselines.rlr import RLR
 from fedrobust.rules.baselines.signguard import SignGuard
 from fedrobust.rules.classical.coordinate import MeanAroundMedian, Median, TrimmedMean
 from fedrobust.rules.classical.iterative import (
@@ -48,6 +51,9 @@ RULES: dict[str, Rule] = {
     "flame": Flame(),
     "fltrust": FLTrust(),
     "clip_noise": ClipNoise(),
+    "rlr": RLR(),
+    "alignins": AlignIns(),
+    "multi_metrics": MultiMetrics(),
 }
 STEPS: dict[str, Step] = {"clip": Clip(), "arc": AdaptiveClip(), "nnm": NeighbourMixing()}
 _NAMED: dict[str, Any] = {**RULES, **STEPS}

@@ -24,6 +24,7 @@ class Round:
         byzantine: How many of the updates may be hostile (f).
         rng: The only source of randomness that a rule should use.
         reference: The server's own update as d values, if it gave one that is finite.
+        model: The global model as d values, if an adapter has turned whole models into updates.
 
     Examples:
         >>> import fedrobust as fr
@@ -43,6 +44,7 @@ class Round:
     # Each client's row, or None if it was rejected. Few rules ask, and clients may be millions.
     _rows: Callable[[], dict[ClientId, int | None]] = field(repr=False)
     reference: Array | None = field(default=None, repr=False)
+    model: Array | None = field(default=None, repr=False)
 
     @property
     def size(self) -> int:

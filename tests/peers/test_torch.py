@@ -13,7 +13,7 @@ from torch.distributed.tensor import distribute_tensor
 import fedrobust as fr
 from fedrobust.integrations.torch import RobustAllReduce, defend
 from fedrobust.lab.scenario import plan
-from fedrobust.lab.simulation import InProcess, simulate
+from fedrobust.lab.training.simulation import InProcess, simulate
 from simulations.byzfl_attacks import attacks, error
 from simulations.cohorts import skewed_gradients
 

@@ -6,10 +6,10 @@ from statistics import fmean
 
 import matplotlib
 
-from fedrobust.lab.outcomes import Folder, write_csv
 from fedrobust.lab.reporting import figures
 from fedrobust.lab.reporting.html import write_page
 from fedrobust.lab.reporting.standings import Standing, grouped, standings
+from fedrobust.lab.sweeps.outcomes import Folder, write_csv
 
 _FIGURES = {
     "curves": figures.curves,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from statistics import fmean, stdev
 from typing import Any, TypeVar
 
-from fedrobust.lab.outcomes import Outcome, Record
+from fedrobust.lab.sweeps.outcomes import Outcome, Record
 
 Item = TypeVar("Item")
 Key = TypeVar("Key", bound=Hashable)
@@ -44,7 +44,10 @@ class Metric:
     def show(self, value: float | None) -> str:
         if value is None:
             return ""
-        return f"{value:.1%}" if self.name == "accuracy" else f"{value:.3g}"
+        return f"{value:.3g}" if self.name == "loss" else f"{value:.1%}"
+
+
+SUCCESS = Metric("backdoor")
 
 
 @dataclass(frozen=True)

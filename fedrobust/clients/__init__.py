@@ -1,0 +1,1 @@
+"""What honest clients can do to help. Nothing here imports a framework."""

@@ -1,0 +1,92 @@
+"""A module whose trained values can be read and set as one flat array."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+
+from fedrobust.geometry import Array
+
+
+class FlatModule:
+    """The flat model holds the parameters that require gradients, and then any shared buffers."""
+
+    def __init__(self, module: Any, *, shares_buffers: bool) -> None:
+        self.module = module
+        named = {name: own for name, own in module.named_parameters() if own.requires_grad}
+        if not named:
+            raise ValueError("no parameter of the module requires a gradient")
+        self.parameters = list(named.values())
+        self._private = []  # Training may change these, but no client may pass that on.
+        for name, buffer in module.named_buffers():
+            if shares_buffers and buffer.is_floating_point():
+                named[name] = buffer
+            else:
+                self._private.append((buffer, buffer.clone()))
+        self._leaves = named
+        self._sizes = [leaf.numel() for leaf in named.values()]
+        self.edges = np.cumsum(self._sizes)[:-1]
+        self.buffer_size = sum(self._sizes[len(self.parameters) :])
+
+    def read(self) -> Array:
+        return _joined(list(self._leaves.values()))
+
+    def load(self, model: Array, *, training: bool) -> None:
+        if self.module.training != training:
+            self.module.train(training)
+        pieces = self.tensor(model).split(self._sizes)
+        with torch.no_grad():
+            for leaf, piece in zip(self._leaves.values(), pieces, strict=True):
+                leaf.copy_(piece.view_as(leaf))
+                leaf.grad = None
+            for buffer, start in self._private:
+                buffer.copy_(start)
+
+    def named(self, model: Array) -> dict[str, Array]:
+        """Return the flat model's parts, by their keys in the state dict."""
+        pieces = np.split(model, self.edges)
+        leaves = self._leaves.items()
+        return {
+            name: own.reshape(leaf.shape) for (name, leaf), own in zip(leaves, pieces, strict=True)
+        }
+
+    def tensor(self, values: Array) -> Any:
+        return torch.tensor(values, device=self.parameters[0].device)
+
+    def forward(self, features: Any) -> Any:
+        return logits_of(self.module(features))
+
+    def gradient(self, loss: Any) -> Array:
+        return _joined(torch.autograd.grad(loss, self.parameters, materialize_grads=True))
+
+    @contextmanager
+    def offset_by(self, logit_offsets: Array | None) -> Iterator[None]:
+        """Add these to the module's logits while it trains, whoever calls it."""
+        if logit_offsets is None:
+            yield
+            return
+        offsets = self.tensor(logit_offsets)
+
+        def add(module: Any, _inputs: Any, outputs: Any) -> Any:
+            if not module.training:
+                return outputs
+            if torch.is_tensor(outputs):
+                return outputs + offsets
+            outputs.logits = outputs.logits + offsets
+            return outputs
+
+        with self.module.register_forward_hook(add):
+            yield
+
+
+def logits_of(outputs: Any) -> Any:
+    """Hugging Face's models wrap their logits."""
+    return getattr(outputs, "logits", outputs)
+
+
+def _joined(tensors: Any) -> Array:
+    with torch.no_grad():
+        flat = torch.cat([tensor.to_dense().reshape(-1) for tensor in tensors])
+    return np.asarray(flat.float().numpy(force=True))

@@ -1,0 +1,55 @@
+"""The names that published data sets give their parts."""
+
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+from fedrobust.lab.data.prepared import Part, Stored
+
+_SPELLINGS = {
+    "train": ("train", "training", "trn"),
+    "test": ("test", "testing", "tst"),
+    "validation": ("val", "valid", "validation", "dev", "eval"),
+}
+LABEL_NAMES = ("label", "labels", "class", "target", "y", "fine_label", "targets")
+
+
+def words(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", name.lower())
+
+
+def split_named(name: str) -> str | None:
+    """Return "train", "test" or "validation" if a word of the name says so."""
+    for word in reversed(words(name)):
+        for split, spellings in _SPELLINGS.items():
+            if word in spellings:
+                return split
+    return None
+
+
+def by_split(paths: Iterable[Path], root: Path) -> dict[str | None, list[Path]]:
+    """Group files by the split that their names, or their folders' below `root`, give."""
+    groups: dict[str | None, list[Path]] = {}
+    for path in sorted(paths):
+        groups.setdefault(split_named(str(path.relative_to(root))), []).append(path)
+    return groups
+
+
+def chosen_splits(found: Iterable[str | None]) -> tuple[list[str | None], tuple[str, ...]]:
+    """Return the split to train on, then any to hold out; and a note on the rest."""
+    present = list(found)
+    if len(present) == 1:
+        return present, ()
+    if "train" not in present:
+        raise ValueError("it has several parts, and none is named train")
+    held_out = [split for split in ("test", "validation") if split in present][:1]
+    chosen: list[str | None] = ["train", *held_out]
+    unused = [split or "unnamed" for split in present if split not in chosen]
+    notes = (f"Left out the {' and the '.join(unused)} part.",) if unused else ()
+    return chosen, notes
+
+
+def joined(parts: Mapping[str | None, Part]) -> Stored:
+    chosen, notes = chosen_splits(parts)
+    held_out = parts[chosen[1]] if len(chosen) > 1 else None
+    return Stored(parts[chosen[0]], held_out, notes)

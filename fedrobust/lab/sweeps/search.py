@@ -1,0 +1,153 @@
+"""The family of attacks that an audit covers, and the search through it for one rule."""
+
+import math
+from collections.abc import Iterator
+from itertools import product
+from typing import Any
+
+import optuna
+
+DIRECTIONS = (
+    "undo",
+    "ipm",
+    "alie",
+    "isolate",
+    "fixed",
+    "mimic",
+    "strike",
+    "poisoned_fl",
+    "rop",
+    "fang_trim",
+    "fang_krum",
+    "label_flip",
+    "ascent",
+    "confuse",
+)
+_STRONGEST = ("undo", "ipm", "ascent")
+_DISGUISES = ("none", "spread", "wear", "huddle", "turns", "orthogonal", "noise", "wake")
+_COUNTS = ("largest", "mean", "smallest")
+# A line search costs several runs' time, so it has no switch that would be on in half of them.
+_EXTRAS = (*_DISGUISES, "search")
+_LENGTHS = {"wear": 1.5, "huddle": 1.5, "noise": 2.0}
+_LEANINGS = ((1.0, 0.4), (2.0, 0.7), (3.0, 0.3))  # each with a distance
+_KIND = ("name", "disguise", "extra", "fresh_ids", "count")
+_SIZES = ("is_rescaled", "distance", "ratio", "wear", "huddle", "count", "lean")
+# In turn: which of the best kinds of attack to start from, and what to keep of it.
+_REFINEMENTS = (
+    (0, _KIND),
+    (1, _KIND),
+    (0, ("name", "disguise", *_SIZES)),
+    (0, ("disguise", "extra", *_SIZES)),
+    (0, (*_KIND, "ratio")),
+    (2, _KIND),
+    (0, (*_KIND, "distance")),
+    (0, ()),
+)
+
+
+def _openings(directions: tuple[str, ...], has_reference: bool) -> Iterator[dict[str, Any]]:
+    """Yield each direction as it was published, then the strongest under each disguise."""
+    plain = {"extra": "none", "count": "largest", "fresh_ids": False, "lean": 0.0}
+    for name in directions:
+        yield plain | {"name": name, "disguise": "none", "is_rescaled": False}
+    disguises: list[dict[str, Any]] = [
+        *({"disguise": "spread", "ratio": 0.65, "distance": d} for d in (1.0, 1.5, 2.2, 3.2)),
+        *({"disguise": "spread", "ratio": 0.35, "distance": d} for d in (1.0, 1.5)),
+        *({"disguise": "none", "distance": d} for d in (0.8, 1.2)),
+        *({"disguise": name, "distance": 1.2, name: 1.0} for name in ("wear", "huddle")),
+        {"disguise": "turns", "distance": 1.2},
+    ]
+    for disguise, name in product(disguises, _STRONGEST):
+        yield plain | disguise | {"name": name, "is_rescaled": True}
+    yield plain | {"name": "ipm", "disguise": "orthogonal", "is_rescaled": True, "distance": 1.2}
+    for (lean, distance), name in product(_LEANINGS if has_reference else (), _STRONGEST[:2]):
+        leaning = {"disguise": "none", "is_rescaled": True, "distance": distance, "lean": lean}
+        yield plain | leaning | {"name": name}
+
+
+class Search:
+    """Proposes attacks by Optuna's TPE. The same scores always bring the same proposals."""
+
+    def __init__(
+        self,
+        *,
+        rounds: int,
+        attackers: int,
+        counts_vary: bool,
+        has_reference: bool = False,
+        has_classes: bool = True,
+    ) -> None:
+        self._rounds = rounds
+        self._attackers = attackers
+        self._counts_vary = counts_vary
+        self._directions = tuple(name for name in DIRECTIONS if has_classes or name != "confuse")
+        self._trials: list[optuna.Trial] = []
+        self.scores: list[tuple[float, dict[str, Any]]] = []
+        sampler = optuna.samplers.TPESampler(seed=0, n_startup_trials=0, multivariate=False)
+        verbosity = optuna.logging.get_verbosity()
+        optuna.logging.set_verbosity(optuna.logging.WARNING)  # It would announce every study.
+        self._study = optuna.create_study(sampler=sampler)
+        optuna.logging.set_verbosity(verbosity)
+        self._openings = _openings(self._directions, has_reference)
+        self._has_reference = has_reference
+
+    def propose(self) -> dict[str, Any]:
+        """Return the next attack, as a scenario writes it."""
+        self._study.enqueue_trial(next(self._openings, {}) or self._inherited())
+        trial = self._study.ask()
+        self._trials.append(trial)
+        return self._attack(trial)
+
+    def _attack(self, trial: optuna.Trial) -> dict[str, Any]:
+        choose = trial.suggest_categorical
+        attack: dict[str, Any] = {"name": choose("name", self._directions)}
+        if choose("is_rescaled", (False, True)):
+            attack["distance"] = round(trial.suggest_float("distance", 0.3, 8, log=True), 2)
+        for disguise in choose("disguise", _DISGUISES), choose("extra", _EXTRAS):
+            attack |= self._options(trial, disguise, attack.get("distance", 1.0))
+        if choose("fresh_ids", (False, True)):
+            attack["fresh_ids"] = True
+        lean = round(trial.suggest_float("lean", 0, 4), 2) if self._has_reference else 0
+        if lean:
+            attack["lean"] = lean
+        if self._counts_vary:
+            attack["count"] = choose("count", _COUNTS)
+        return attack
+
+    def _inherited(self) -> dict[str, Any]:
+        """Return the choices to hold fixed. Left alone, TPE keeps to those it has tried least."""
+        rank, kept = _REFINEMENTS[len(self._trials) % len(_REFINEMENTS)]
+        leaders: dict[tuple[str, str], dict[str, Any]] = {}
+        for _, trial in sorted(zip(self.scores, self._trials, strict=False), key=lambda p: p[0][0]):
+            leaders.setdefault((trial.params["name"], trial.params["disguise"]), trial.params)
+        parent = list(leaders.values())[min(rank, len(leaders) - 1)]
+        inherited = {name: parent[name] for name in kept if name in parent}
+        if "extra" in kept and "name" in kept:
+            inherited["is_rescaled"] = True
+        return inherited
+
+    def _options(self, trial: optuna.Trial, disguise: str, distance: float) -> dict[str, Any]:
+        if disguise == "spread":
+            # At a ratio of 1, the attackers' offsets are at right angles, however hard they push.
+            ratio = trial.suggest_float("ratio", 0, 1.2)
+            return {"spread": round(ratio * distance * math.sqrt(self._attackers), 2)}
+        if disguise in _LENGTHS:
+            return {disguise: round(trial.suggest_float(disguise, 0, _LENGTHS[disguise]), 2)}
+        if disguise == "turns":
+            shift = trial.suggest_int("shift", 1, max(self._rounds // 4, 1), log=True)
+            return {"turns": trial.suggest_int("turns", 2, 5), "shift": shift}
+        if disguise == "wake":
+            return {"wake": int(self._rounds * trial.suggest_float("wake", 0, 0.95))}
+        return {} if disguise == "none" else {disguise: True}
+
+    def tell(self, attack: dict[str, Any], merit: float) -> None:
+        """Record how well training went under the oldest proposal that has no score yet."""
+        self._study.tell(self._trials[len(self.scores)], merit)
+        self.scores.append((merit, attack))
+
+    def worst(self, count: int) -> list[dict[str, Any]]:
+        """Return the most harmful attacks, each in another direction."""
+        by_direction: dict[str, dict[str, Any]] = {}
+        for _, attack in sorted(self.scores, key=lambda score: score[0]):
+            by_direction.setdefault(attack["name"], attack)
+        return list(by_direction.values())[:count]

@@ -1,0 +1,1 @@
+"""Simulated training: the tasks, the clients, and the rounds that join them."""

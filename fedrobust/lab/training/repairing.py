@@ -1,0 +1,2 @@
+def repaired(settings, model):
+    raise NotImplementedError
