@@ -35,7 +35,7 @@ figures: $(VENV)/has-package
 	PYTHONPATH=tests $(BIN)/python docs/tools/figures.py
 
 bench: $(VENV)/has-peers
-	$(BIN)/python -m simulations.speed
+	$(BIN)/python -m simulations.benchmarks.speed
 
 $(VENV)/has-package: pyproject.toml $(wildcard fedrobust/geometry/*.c)
 	$(PYTHON) -m venv $(VENV)

@@ -6,8 +6,8 @@ from truth import error_in_units
 
 import fedrobust as fr
 from fedrobust.distributed import ShardedAggregator
-from simulations import bound_search as search
-from simulations.bound_search import Cohort, worst_error
+from simulations.benchmarks import bound_search as search
+from simulations.benchmarks.bound_search import Cohort, worst_error
 
 # These once gave from 4.1 to 12 units, and the close ones from 21 to over 1,000.
 FOUND = [33, 106, 130, 279, 284, 312]

@@ -15,7 +15,7 @@ from truth import top_eigenvalue
 
 import fedrobust as fr
 from fedrobust.distributed import ShardedAggregator
-from simulations.leaves import ratio
+from simulations.benchmarks.leaves import ratio
 
 MASK = np.triu(np.full((3, 3), -np.inf, np.float32), 1)
 

@@ -126,7 +126,7 @@ def test_a_diverging_run_still_has_a_result():
 
 @pytest.mark.parametrize("name", ["first_sweep", "unreliable", "heavy_tails"])
 def test_the_shipped_scenarios_run(name):
-    runs = plan(ROOT / "simulations" / f"{name}.toml")
+    runs = plan(ROOT / "simulations" / "examples" / f"{name}.toml")
     chosen = [runs[0], runs[len(runs) // 2], runs[-2], runs[-1]]
     for found in simulate([(run.key, run) for run in chosen], InProcess()):
         assert found.failure is None

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fedrobust as fr
-from simulations import tables
+from simulations.benchmarks import tables
 
 
 def mixed(rng, rows=400):

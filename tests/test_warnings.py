@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 import fedrobust as fr
 from fedrobust import lab
 from fedrobust.cli import app
-from simulations import alarm
+from simulations.benchmarks import alarm
 
 ALARM = "More clients look hostile than the budget allows"
 SAMPLE = Path(__file__).with_name("samples") / "log-1.jsonl"

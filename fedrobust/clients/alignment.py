@@ -13,7 +13,7 @@ from fedrobust.updates.tensors import as_array
 MOST_CLASSES = 1_000_000
 # Both are in even shares, 1 / classes, and were chosen by audits.
 _RAREST = 0.02  # A rarer class is drawn as if it had this share, so that one row cannot dominate.
-_SMOOTHING = 0.1  # An absent class counts for this much, so that its logit is still held down.
+_SMOOTHING = 0.2  # An absent class counts for this much, so that its logit is still held down.
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,7 @@ def align_labels(labels: Any, *, classes: int | Sequence[Any]) -> LabelAlignment
         >>> own.sample_weights.round(2)
         array([0.17, 0.17, 0.17, 0.5 ])
         >>> own.logit_offsets.round(2)
-        array([-0.63, -0.63, -3.4 ], dtype=float32)
+        array([-0.57, -0.57, -2.71], dtype=float32)
     """
     numbers, size = _numbered(labels, classes)
     shares = np.bincount(numbers, minlength=size) / len(numbers)

@@ -20,7 +20,7 @@ TWO_SIMULATIONS = """
 import os, ray
 from flwr.simulation import run_simulation
 from fedrobust.distributed import ray_session
-from simulations.flower_app import digits_app as app
+from simulations.examples.flower_app import digits_app as app
 from flwr.serverapp import ServerApp
 
 def serve(grid, context):
@@ -53,7 +53,7 @@ def accuracies(printed):
 
 
 def test_the_flower_app_on_a_superlink():
-    [accuracy] = accuracies(confined("-m", "simulations.flower_app", "rounds=1"))
+    [accuracy] = accuracies(confined("-m", "simulations.examples.flower_app", "rounds=1"))
     assert accuracy > 80
 
 
@@ -67,7 +67,7 @@ def test_every_flower_simulation_in_a_session_is_private():
 
 @pytest.mark.parametrize("transfer", ["FULL", "DIFF"])
 def test_the_nvflare_job_on_its_simulator(transfer, tmp_path):
-    printed = confined("-m", "simulations.nvflare_job", tmp_path, transfer)
+    printed = confined("-m", "simulations.examples.nvflare_job", tmp_path, transfer)
     assert accuracies(printed)[-1] > 80
     rounds = [json.loads(line) for line in (tmp_path / "job.jsonl").read_text().splitlines()]
     assert [(r["round"], r["clients"][0], r["weights"][0]) for r in rounds] == [

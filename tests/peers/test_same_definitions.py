@@ -7,7 +7,7 @@ from scipy.spatial.distance import pdist
 
 import fedrobust as fr
 from fedrobust.rules import CenteredClipping, Clip, ClipNoise, MoNNA, MultiKrum, chain
-from simulations.peers import byzfl, fedml_defence, flower_rules
+from simulations.benchmarks.peers import byzfl, fedml_defence, flower_rules
 
 peer, flower = byzfl("aggregators"), flower_rules()
 

@@ -14,8 +14,8 @@ import fedrobust as fr
 from fedrobust.integrations.torch import RobustAllReduce, defend
 from fedrobust.lab.scenario import plan
 from fedrobust.lab.training.simulation import InProcess, simulate
-from simulations.byzfl_attacks import attacks, error
-from simulations.cohorts import skewed_gradients
+from simulations.benchmarks.byzfl_attacks import attacks, error
+from simulations.benchmarks.cohorts import skewed_gradients
 
 DTYPES = [torch.bfloat16, torch.float16, torch.float32, torch.float64]
 
@@ -129,7 +129,7 @@ def test_the_first_fsdp_is_refused(one_rank, use_orig_params):
 
 
 def test_the_cnn_scenario_learns():
-    runs = plan(Path(__file__).parents[2] / "simulations" / "cnn.toml")
+    runs = plan(Path(__file__).parents[2] / "simulations" / "examples" / "cnn.toml")
     [outcome] = simulate([("run", runs[-1].model_copy(update={"rounds": 30}))], InProcess())
     assert outcome.failure is None
     assert outcome.records[-1].accuracy > 0.8

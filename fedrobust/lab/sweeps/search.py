@@ -50,10 +50,11 @@ def _openings(directions: tuple[str, ...], has_reference: bool) -> Iterator[dict
     plain = {"extra": "none", "count": "largest", "fresh_ids": False, "lean": 0.0}
     for name in directions:
         yield plain | {"name": name, "disguise": "none", "is_rescaled": False}
+    # The likeliest come first, for the sake of short audits.
     disguises: list[dict[str, Any]] = [
-        *({"disguise": "spread", "ratio": 0.65, "distance": d} for d in (1.0, 1.5, 2.2, 3.2)),
-        *({"disguise": "spread", "ratio": 0.35, "distance": d} for d in (1.0, 1.5)),
         *({"disguise": "none", "distance": d} for d in (0.8, 1.2)),
+        *({"disguise": "spread", "ratio": 0.35, "distance": d} for d in (1.0, 1.5)),
+        *({"disguise": "spread", "ratio": 0.65, "distance": d} for d in (1.0, 1.5, 2.2)),
         *({"disguise": name, "distance": 1.2, name: 1.0} for name in ("wear", "huddle")),
         {"disguise": "turns", "distance": 1.2},
     ]

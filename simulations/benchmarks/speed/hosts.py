@@ -1,0 +1,169 @@
+"""What a defence adds to the calls that users' jobs really make.
+
+Usage: python -m simulations.benchmarks.speed.hosts. `make bench` runs it too.
+"""
+
+import logging
+import os
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+import fedrobust as fr
+from simulations.benchmarks.speed.inputs import SHAPES, Round
+from simulations.benchmarks.speed.workers import Worker, take_turns
+
+os.environ |= {"FLWR_TELEMETRY_ENABLED": "0", "FLWR_DISABLE_UPDATE_CHECK": "1"}
+
+HEAD = "call | its time | against | that time | ratio | extra memory"
+RANKS, VALUES, TURNS = 4, 25_000_000, 9
+
+
+def rows() -> Iterator[list[str]]:
+    round = Round(next(shape for shape in SHAPES if shape.name == "100 × 1M"))
+    for name, models in {
+        "one array": [{"w": r} for r in round.array],
+        "8 layers": round.dicts,
+    }.items():
+        for api, calls in (("message", _message_calls), ("legacy", _legacy_calls)):
+            ours, theirs = (Worker(call, None, 60) for call in calls(models, round.attackers))
+            take_turns([ours, theirs], TURNS, 10)
+            share = (ours.timing.peak or 0) / round.array.nbytes
+            call = f"Flower's {api} API, {name}"
+            yield _row(
+                call, ours.timing.samples, "its `FedAvg`", theirs.timing.samples, f"{share:.0%}"
+            )
+    yield from _streamed(round)
+    yield from _all_reduced()
+
+
+def rows_from_a_new_process() -> list[list[str]]:
+    """The allocator's state changes these times, so no other measurement may come before."""
+    printed = subprocess.check_output([sys.executable, "-m", __name__], text=True)
+    return [line.split(" | ") for line in printed.splitlines()]
+
+
+def _row(
+    call: str, ours: list[float], peer: str, theirs: list[float], memory: str = ""
+) -> list[str]:
+    ratio = statistics.median(a / b for a, b in zip(ours[1:], theirs[1:], strict=False))
+    own, other = (f"{1000 * statistics.median(times[1:]):.0f} ms" for times in (ours, theirs))
+    return [call, own, peer, other, f"{ratio:.2f}", memory]
+
+
+def _message_calls(models: list[Any], attackers: int) -> list[Callable[[], Any]]:
+    from flwr.app import (
+        Array,
+        ArrayRecord,
+        ConfigRecord,
+        Message,
+        Metadata,
+        MetricRecord,
+        RecordDict,
+    )
+    from flwr.serverapp.strategy import FedAvg
+
+    from fedrobust.integrations.flower import RobustStrategy
+
+    logging.getLogger("flwr").setLevel(logging.ERROR)
+    records = [ArrayRecord({key: Array(leaf) for key, leaf in m.items()}) for m in models]
+    replies = [
+        Message(
+            RecordDict({"arrays": record, "metrics": MetricRecord({"num-examples": 10})}),
+            metadata=Metadata(1, "", node, 0, "", "", 0.0, 1e9, "train"),
+        )
+        for node, record in enumerate(records)
+    ]
+    strategies = RobustStrategy(byzantine=attackers, fraction_train=0), FedAvg()
+    strategies[0].configure_train(1, records[-1], ConfigRecord(), None)
+    return [partial(strategy.aggregate_train, 1, replies) for strategy in strategies]
+
+
+def _legacy_calls(models: list[Any], attackers: int) -> list[Callable[[], Any]]:
+    from flwr.common import Code, FitRes, Status, ndarrays_to_parameters
+    from flwr.server.strategy import FedAvg
+
+    from fedrobust.integrations.flower import LegacyRobustStrategy
+
+    sent = [ndarrays_to_parameters(list(model.values())) for model in models]
+    results = [
+        (SimpleNamespace(cid=str(node)), FitRes(Status(Code.OK, ""), parameters, 10, {}))
+        for node, parameters in enumerate(sent)
+    ]
+    strategies = LegacyRobustStrategy(byzantine=attackers), FedAvg()
+    nobody = SimpleNamespace(num_available=lambda: 0, sample=lambda **_: [])
+    strategies[0].configure_fit(1, sent[-1], nobody)
+    return [partial(strategy.aggregate_fit, 1, results, []) for strategy in strategies]
+
+
+def _seconds(call: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+
+
+def _streamed(round: Round) -> Iterator[list[str]]:
+    aggregator = fr.Aggregator(round.array[0], byzantine=round.attackers)
+
+    def turn() -> list[float]:
+        submitting = _seconds(lambda: [aggregator.submit(*pair) for pair in enumerate(round.array)])
+        closing = _seconds(aggregator.close_round)
+        return [closing, submitting + closing, _seconds(partial(np.mean, round.array, axis=0))]
+
+    closing, whole, mean = np.transpose([turn() for _ in range(TURNS)]).tolist()
+    yield _row("`close_round`", closing, "`numpy.mean`", mean)
+    yield _row("every `submit`, and `close_round`", whole, "`numpy.mean`", mean)
+
+
+def _all_reduced() -> Iterator[list[str]]:
+    with TemporaryDirectory() as folder:
+        ranks = [
+            subprocess.Popen(
+                [sys.executable, "-m", "simulations.benchmarks.speed.hosts", str(rank), folder],
+                env=os.environ | {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"},
+            )
+            for rank in range(RANKS)
+        ]
+        if any([rank.wait() for rank in ranks]):  # noqa: C419  (wait for all)
+            raise RuntimeError("a rank failed")
+        ours, theirs = np.loadtxt(Path(folder, "0.txt")).T.tolist()
+    yield _row("`RobustAllReduce`, 4 ranks × 25M", ours, "gloo's `all_reduce`", theirs)
+
+
+def _rank(rank: int, folder: Path) -> None:
+    import torch
+    import torch.distributed as dist
+
+    from fedrobust.integrations.torch import RobustAllReduce
+
+    dist.init_process_group("gloo", (folder / "store").as_uri(), rank=rank, world_size=RANKS)
+    torch.manual_seed(rank)
+    parameters = [torch.zeros(VALUES // 20, requires_grad=True) for _ in range(20)]
+    robust, flat = RobustAllReduce(byzantine=1), torch.randn(VALUES)
+
+    def timed(call: Callable[[], Any]) -> float:
+        for parameter, piece in zip(parameters, flat.normal_().chunk(20), strict=True):
+            parameter.grad = piece
+        dist.barrier()
+        return _seconds(lambda: (call(), dist.barrier()))
+
+    calls = partial(robust, parameters), partial(dist.all_reduce, flat)
+    np.savetxt(folder / f"{rank}.txt", [[timed(call) for call in calls] for _ in range(TURNS)])
+    dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    if sys.argv[1:]:
+        _rank(int(sys.argv[1]), Path(sys.argv[2]))
+    else:
+        for row in rows():
+            print(" | ".join(row), flush=True)

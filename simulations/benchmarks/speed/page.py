@@ -1,0 +1,148 @@
+"""The tables and the plot of docs/speed.md."""
+
+import math
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, NullFormatter
+
+from simulations.benchmarks.speed import hosts
+from simulations.benchmarks.speed.overheads import Rates
+from simulations.benchmarks.speed.races import (
+    CAF,
+    FLOWER,
+    FLOWER_KEPT,
+    PLAIN,
+    SOLVERS,
+    Measured,
+    Race,
+)
+from simulations.benchmarks.speed.workers import Timing
+
+MARKER = "<!-- `make bench` writes everything below. -->"
+_HEADLINE, _LARGEST = "100 × 1M", "1,000 × 1M"
+_SOLVER_HEAD = (
+    "shape | call | time | memory | error | "
+    "÷ Flower, fresh | ÷ Flower, reused | ÷ floor | CAF ÷ this"
+)
+_RACE_HEAD = "rule | time | memory | error | fastest peer | its time | its memory | its error"
+
+
+def write(
+    page: Path, shapes: Sequence[Measured], imports: float, rates: Rates, jobs: list[list[str]]
+) -> None:
+    """Replace what follows the marker, and draw the plot beside the page."""
+    sections = [
+        page.read_text(encoding="utf-8").split(MARKER)[0] + MARKER,
+        "## Inside a job",
+        _table(hosts.HEAD, jobs),
+        "## One call to `aggregate`",
+        "![Times of one round, and classical rules beside the fastest peer](speed.png)",
+        "### Filter and QUE",
+        _table(_SOLVER_HEAD, (row for measured in shapes for row in _solver_rows(measured))),
+        "### Overheads",
+        _table("measure | ratio", _overhead_rows(shapes, imports)),
+        _table("simulation | updates a second, with start-up | once started", _rate_rows(rates)),
+        "## Classical rules",
+    ]
+    for measured in shapes:
+        ways = list(dict.fromkeys(way for race in measured.races.values() for way in race.ours))
+        head = " | ".join([_RACE_HEAD, *ways])
+        rows = (_race_row(rule, race, ways) for rule, race in measured.races.items())
+        sections += [f"### {measured.shape.name}", _table(head, rows)]
+    page.write_text("\n\n".join(sections) + "\n", encoding="utf-8")
+    _plot(shapes).savefig(page.with_suffix(".png"), dpi=110)
+
+
+def _table(head: str, rows: Iterable[list[str]]) -> str:
+    names = head.split(" | ")
+    return "\n".join(f"| {' | '.join(row)} |" for row in [names, ["---"] * len(names), *rows])
+
+
+def _solver_rows(measured: Measured) -> Iterable[list[str]]:
+    timings = measured.solvers | {"floor": measured.floor}
+    for name, timing in timings.items():
+        ratios = [_ratio(timing, timings[other]) for other in (FLOWER, FLOWER_KEPT, "floor")]
+        ratios = [*ratios, _ratio(timings[CAF], timing)] if name.startswith(SOLVERS) else [""] * 4
+        yield [measured.shape.name * (name == SOLVERS[0]), name, *_cells(timing), *ratios]
+
+
+def _rate_rows(rates: Rates) -> Iterable[list[str]]:
+    for name, own in rates.items():
+        pairs = zip(own, rates["Flower"], strict=True)
+        yield [name, *(f"{rate:,.0f} ({rate / flowers:.1f}×)" for rate, flowers in pairs)]
+
+
+def _overhead_rows(shapes: Sequence[Measured], imports: float) -> Iterable[list[str]]:
+    timings = {measured.shape.name: measured.solvers for measured in shapes}
+    for rule in SOLVERS:
+        for name, own in timings.items():
+            if layered := own.get(f"{rule}, state dicts"):
+                yield [f"{rule}, {name}: state dicts / one array", _ratio(layered, own[rule])]
+        if {_HEADLINE, _LARGEST} <= timings.keys():
+            growth = timings[_LARGEST][rule].seconds / timings[_HEADLINE][rule].seconds
+            yield [f"{rule}: {_LARGEST} / {_HEADLINE}", f"{growth:.1f}"]
+    yield ["`import fedrobust` / `import numpy, scipy.linalg`", f"{imports:.2f}"]
+
+
+def _race_row(rule: str, race: Race, ways: list[str]) -> list[str]:
+    peer, name = race.peers[race.best], race.best
+    speedups = [_ratio(peer, race.ours[way]) if way in race.ours else "" for way in ways]
+    if not peer.failure and peer.over(race.ours[PLAIN]) < 1:
+        speedups[0] = f"**{speedups[0]}**"
+    return [f"`{rule}`", *_cells(race.ours[PLAIN]), name, *_cells(peer), *speedups]
+
+
+def _cells(timing: Timing) -> list[str]:
+    """Return the time, the peak memory and the error."""
+    if not timing.samples:
+        return [str(timing.failure), "", ""]
+    seconds = timing.seconds
+    time = f"{seconds:.1f} s" if seconds >= 1 else f"{_figure(1000 * seconds)} ms"
+    return [
+        "over " * bool(timing.failure) + time,
+        "" if timing.peak is None else f"{timing.peak / 1e6:,.0f} MB",
+        "" if timing.error is None else f"{timing.error:.2f}",
+    ]
+
+
+def _ratio(above: Timing, below: Timing) -> str:
+    if below.failure or not above.samples:
+        return ""
+    return "over " * bool(above.failure) + _figure(above.over(below))
+
+
+def _figure(number: float) -> str:
+    return f"{number:.1g}" if number < 0.01 else f"{number:,.{2 if number < 10 else 0}f}"
+
+
+def _plot(shapes: Sequence[Measured]) -> Figure:
+    figure = Figure(figsize=(12, 5.5), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    names = [measured.shape.name for measured in shapes]
+    for call, marker in zip((*SOLVERS, FLOWER, FLOWER_KEPT, CAF), "ox^vs", strict=True):
+        timings = [measured.solvers[call] for measured in shapes]
+        left.plot(
+            [math.nan if t.failure else t.seconds for t in timings], names, marker, label=call
+        )
+    left.plot([measured.floor.seconds for measured in shapes], names, "k|", ms=16, label="floor")
+    left.set(xlabel="seconds a call (left is faster)", title="One round")
+    for measured, marker in zip(shapes, "xo^sDv", strict=False):
+        pairs = {
+            rule: (race.peers[race.best], race.ours[PLAIN]) for rule, race in measured.races.items()
+        }
+        speedups = [peer.over(ours) if peer.samples else math.nan for peer, ours in pairs.values()]
+        right.plot(speedups, list(pairs), marker, label=measured.shape.name, alpha=0.8)
+    right.axvline(1, color="black", linewidth=1)
+    right.set(
+        xlabel="fastest peer's time / ours (right of 1, we are faster)", title="Classical rules"
+    )
+    for axes in (left, right):
+        axes.set_xscale("log")
+        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axes.xaxis.set_minor_formatter(NullFormatter())
+        axes.invert_yaxis()
+        axes.grid(alpha=0.3)
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.12), ncols=3, frameon=False)
+    return figure

@@ -1,0 +1,83 @@
+"""Worst-case accuracy on Fashion-MNIST. Each contender has its own rate and its own audit.
+
+Usage: python -m simulations.benchmarks.training [CELL ...]. It resumes from build/training.
+"""
+
+import sys
+from statistics import fmean
+from typing import Any, NamedTuple
+
+from fedrobust import lab
+from fedrobust.distributed import ray_session
+from fedrobust.rules import Decision, Round, Rule
+from simulations.benchmarks import audited
+from simulations.benchmarks.audited import CNN, FEDAVG, MLP, MOMENTUM, SHORT_FEDAVG, print_row, skew
+
+CLASSICAL = "arc+nnm+trimmed_mean"
+CONTENDERS: dict[str, dict[str, Any]] = {
+    "ours, aligned": {"rule": "filter", "align_labels": True},
+    "ours": {"rule": "filter"},
+    "trimmed, aligned": {"rule": CLASSICAL, "align_labels": True},
+    "trimmed": {"rule": CLASSICAL},
+    "CAF, aligned": {"rule": "caf", "align_labels": True},
+    "ours, aligned, reference": {"rule": "filter", "align_labels": True, "reference_samples": 100},
+}
+# Rates are tuned against these. They also join every replay.
+USUAL_ATTACKS = [
+    {"name": "ascent", "distance": 0.8},
+    {"name": "ipm", "distance": 1.0, "spread": 1.2},
+]
+
+
+class Cell(NamedTuple):
+    settings: dict[str, Any]
+    rates: tuple[float, ...]
+    contenders: list[str]
+    runs: int = 52  # of each audit
+
+
+EVERYONE = list(CONTENDERS)
+FIFTH = MLP | MOMENTUM | {"clients": 25, "byzantine": 5}
+THIRD = MLP | MOMENTUM | {"clients": 30, "byzantine": 10}
+CELLS = {
+    "fifth": Cell(FIFTH | skew(0.1), (0.1, 0.3, 0.6, 1.2), EVERYONE),
+    "third": Cell(THIRD | skew(0.1), (0.1, 0.3, 0.6, 1.2), EVERYONE),
+    "fedavg": Cell(MLP | FEDAVG | skew(0.1), (0.05, 0.15, 0.4), EVERYONE[:3], runs=44),
+    "cnn": Cell(CNN | SHORT_FEDAVG | skew(0.1), (0.1, 0.25), EVERYONE[:3], runs=24),
+    "rotated": Cell(FIFTH | {"rotation": 90.0}, (0.3, 1.2), ["ours", "ours, aligned"], runs=32),
+}
+
+
+class SamplesAlone(Rule):
+    """Ignore the clients."""
+
+    takes_reference = True
+
+    def combine(self, round: Round, state: Any) -> Decision:
+        return Decision(value=round.reference)
+
+
+def measure(name: str, cell: Cell) -> None:
+    plain = cell.settings | {"rule": "mean", "budget": 0}
+    print_row(name, "plain mean", "", f"{audited.calm(plain, cell.rates):.1f}", "")
+    for contender in cell.contenders:
+        scenario = cell.settings | CONTENDERS[contender] | {"attack": USUAL_ATTACKS}
+        rate = audited.best_rate(scenario, cell.rates)
+        out = audited.folder_of(name, contender)
+        outcomes = lab.audit(scenario | {"learning_rate": rate}, out=out, runs=cell.runs).outcomes
+        unattacked = fmean(audited.accuracies(outcomes, attack="none"))
+        print_row(name, contender, rate, f"{unattacked:.1f}", audited.worst(outcomes))
+    if name == "fifth":
+        alone = cell.settings | {"rule": SamplesAlone(), "reference_samples": 100}
+        print_row(name, "100 samples alone", "", f"{audited.calm(alone, cell.rates):.1f}", "")
+
+
+def main() -> None:
+    print_row("cell", "contender", "rate", "no attack", "worst attack")
+    for name in sys.argv[1:] or CELLS:
+        measure(name, CELLS[name])
+
+
+if __name__ == "__main__":
+    with ray_session():
+        main()

@@ -1,0 +1,1 @@
+"""Whole jobs, scenarios and studies to start your own from."""
