@@ -26,6 +26,7 @@ CONTENDERS: dict[str, dict[str, Any]] = {
 USUAL_ATTACKS = [
     {"name": "ascent", "distance": 0.8},
     {"name": "ipm", "distance": 1.0, "spread": 1.2},
+    "fang_krum",
 ]
 
 
@@ -41,10 +42,10 @@ FIFTH = MLP | MOMENTUM | {"clients": 25, "byzantine": 5}
 THIRD = MLP | MOMENTUM | {"clients": 30, "byzantine": 10}
 CELLS = {
     "fifth": Cell(FIFTH | skew(0.1), (0.1, 0.3, 0.6, 1.2), EVERYONE),
-    "third": Cell(THIRD | skew(0.1), (0.1, 0.3, 0.6, 1.2), EVERYONE),
-    "fedavg": Cell(MLP | FEDAVG | skew(0.1), (0.05, 0.15, 0.4), EVERYONE[:3], runs=44),
-    "cnn": Cell(CNN | SHORT_FEDAVG | skew(0.1), (0.1, 0.25), EVERYONE[:3], runs=24),
-    "rotated": Cell(FIFTH | {"rotation": 90.0}, (0.3, 1.2), ["ours", "ours, aligned"], runs=32),
+    "third": Cell(THIRD | skew(0.1), (0.1, 0.3, 0.6), EVERYONE[:3]),
+    "fedavg": Cell(MLP | FEDAVG | skew(0.1), (0.05, 0.2), EVERYONE[:3], runs=36),
+    "cnn": Cell(CNN | SHORT_FEDAVG | skew(0.1), (0.1, 0.25), EVERYONE[:2], runs=24),
+    "rotated": Cell(FIFTH | {"rotation": 90.0}, (0.3, 1.2), EVERYONE[:2], runs=24),
 }
 
 

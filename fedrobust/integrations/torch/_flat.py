@@ -26,6 +26,7 @@ class FlatModule:
             else:
                 self._private.append((buffer, buffer.clone()))
         self._leaves = named
+        self._is_training: bool | None = None
         self._sizes = [leaf.numel() for leaf in named.values()]
         self.edges = np.cumsum(self._sizes)[:-1]
         self.buffer_size = sum(self._sizes[len(self.parameters) :])
@@ -34,8 +35,9 @@ class FlatModule:
         return _joined(list(self._leaves.values()))
 
     def load(self, model: Array, *, training: bool) -> None:
-        if self.module.training != training:
+        if self._is_training is not training:
             self.module.train(training)
+            self._is_training = training
         pieces = self.tensor(model).split(self._sizes)
         with torch.no_grad():
             for leaf, piece in zip(self._leaves.values(), pieces, strict=True):
@@ -61,24 +63,38 @@ class FlatModule:
     def gradient(self, loss: Any) -> Array:
         return _joined(torch.autograd.grad(loss, self.parameters, materialize_grads=True))
 
+    def with_buffers(self, gradient: Array, model: Array) -> Array:
+        """Append how far the buffers have fallen since that model was loaded."""
+        if not self.buffer_size:
+            return gradient
+        return np.concatenate([gradient, (model - self.read())[len(gradient) :]])
+
+    def logits(self, model: Array, features: Array) -> Array:
+        self.load(model, training=False)
+        with torch.no_grad():
+            return np.asarray(self.forward(self.tensor(features)).numpy(force=True))
+
+    def soft_gradient(self, model: Array, features: Array, targets: Array) -> Array:
+        self.load(model, training=True)
+        logits = self.forward(self.tensor(features))
+        loss = torch.nn.functional.cross_entropy(logits, self.tensor(targets))
+        return self.with_buffers(self.gradient(loss), model)
+
     @contextmanager
-    def offset_by(self, logit_offsets: Array | None) -> Iterator[None]:
-        """Add these to the module's logits while it trains, whoever calls it."""
-        if logit_offsets is None:
-            yield
-            return
-        offsets = self.tensor(logit_offsets)
+    def lent(self, logit_offsets: Array | None) -> Iterator[None]:
+        """Let other code train the module. Any offsets are added to its logits in training mode."""
 
         def add(module: Any, _inputs: Any, outputs: Any) -> Any:
-            if not module.training:
+            if logit_offsets is None or not module.training:
                 return outputs
             if torch.is_tensor(outputs):
-                return outputs + offsets
-            outputs.logits = outputs.logits + offsets
+                return outputs + self.tensor(logit_offsets)
+            outputs.logits = outputs.logits + self.tensor(logit_offsets)
             return outputs
 
         with self.module.register_forward_hook(add):
             yield
+        self._is_training = None  # That code may have switched it.
 
 
 def logits_of(outputs: Any) -> Any:

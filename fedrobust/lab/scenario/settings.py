@@ -349,6 +349,8 @@ class Settings(BaseModel):
                 "align_labels= needs a task whose gradient and score take logit_offsets, and add "
                 "them to the logits"
             )
+        if self.repair_samples and self.data.value.has_tokens:
+            raise ValueError("repair_samples= needs features that can be mixed, and no token ids")
         if self.repair_samples and not isinstance(task, Perceptron | TorchTask):
             raise ValueError("repair_samples= works with the tasks softmax, mlp and torch")
         return self

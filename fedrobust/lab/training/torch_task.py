@@ -119,9 +119,7 @@ class TorchTask:
         if logit_offsets is not None:
             outputs = outputs + flat.tensor(logit_offsets)
         gradient = flat.gradient(self._measured(outputs, labels, batch.classes))
-        if not self.buffer_size:
-            return gradient
-        return np.concatenate([gradient, (model - flat.read())[len(gradient) :]])
+        return flat.with_buffers(gradient, model)
 
     def input_gradient(self, model: Array, batch: Samples) -> Array:
         """Return the loss's gradient in the features."""
@@ -174,7 +172,7 @@ class TorchTask:
                 if constrained:  # By now the caller has taken its step.
                     flat.load(constrained(flat.read()), training=True)
 
-        with flat.offset_by(logit_offsets):
+        with flat.lent(logit_offsets):
             if self._train:
                 self._train(flat.module, replace(local, batches=tensors()))
                 return flat.read()
