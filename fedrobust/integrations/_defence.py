@@ -1,8 +1,8 @@
 """What every adapter does with a round's replies, in terms that are free of its host."""
 
 import os
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fedrobust.checks import QuorumError
+from fedrobust.integrations._keys import counters_in, prefix_cause, with_counters
 from fedrobust.integrations._reporting import Reporter
 from fedrobust.rounds import warnings
 from fedrobust.rounds.batch import run_batch
@@ -17,11 +18,13 @@ from fedrobust.rounds.policy import Policy
 from fedrobust.rounds.run import Memory
 from fedrobust.rounds.verdicts import Verdict
 from fedrobust.rules.rule import ClientId
+from fedrobust.rules.spectral import Mean, Spectral
 from fedrobust.streaming.aggregator import entropy_from
 from fedrobust.streaming.archive import read_archive, write_archive
 from fedrobust.streaming.state import describe_memory, described_memory
 from fedrobust.updates import Batch, Layout, require_some
 from fedrobust.updates.batch import listed_batch, majority_layout, screen_counts, screen_each
+from fedrobust.updates.tree import Path as LeafPath
 from fedrobust.updates.tree import Tree, take_apart
 
 
@@ -38,6 +41,7 @@ class Merged(NamedTuple):
     model: Any
     verdicts: dict[ClientId, Verdict]
     notices: list[str]
+    refused: Mapping[ClientId, str]
 
     @property
     def rejected(self) -> dict[ClientId, str]:
@@ -49,6 +53,8 @@ class Merged(NamedTuple):
             found[f"fedrobust/rejected/{node}"] = reason if reasons else 1
         for node, verdict in self.verdicts.items():
             found[f"fedrobust/weight/{node}"] = verdict.weight
+        for node, reason in self.refused.items():
+            found[f"fedrobust/absent/{node}"] = reason if reasons else 1
         return found
 
 
@@ -79,6 +85,26 @@ class Defence:
         self._memory = Memory()
         self._round = 0
         self._dimension = 0
+        self._counters: set[LeafPath] = set()
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether the options ask for nothing but the host's own average."""
+        policy = self.policy
+        is_mean = isinstance(policy.rule, Mean | Spectral)
+        return (
+            is_mean and not (policy.byzantine or policy.low_rank) and policy.frozen in ("auto", ())
+        )
+
+    @contextmanager
+    def without_model(self) -> Iterator[None]:
+        """Meanwhile, take the replies for anything but new versions of the global model."""
+        model = self.model
+        self.model = None
+        try:
+            yield
+        finally:
+            self.model = model
 
     def attackers(self, nodes: int) -> int:
         """Return the budget as a count, however few `nodes` have answered."""
@@ -103,6 +129,8 @@ class Defence:
         nodes = list(replies)
         rejected: dict[int, str] = {}
         try:
+            if not nodes:
+                raise QuorumError("no node has answered")
             attackers = self._budget(len(nodes))
             batch = self.screen(replies, rejected)
             dimension = batch.layout.dimension
@@ -126,7 +154,7 @@ class Defence:
         verdicts = dict(zip(nodes, result.verdicts.values(), strict=True))
         said = result.warnings
         notices = self.reporter.report(round, verdicts, result.byzantine, said, refused or {})
-        return Merged(result.value, verdicts, notices)
+        return Merged(result.value, verdicts, notices, refused or {})
 
     def void(
         self,
@@ -138,7 +166,7 @@ class Defence:
         """Report a round that gives no aggregate."""
         said = [warnings.round_void(cause)]
         notices = self.reporter.report(round, verdicts, None, said, refused or {})
-        return Merged(None, verdicts, notices)
+        return Merged(None, verdicts, notices, refused or {})
 
     def screen(self, replies: Mapping[ClientId, Reply], rejected: dict[int, str]) -> Batch:
         """Return the well-formed replies.
@@ -146,13 +174,25 @@ class Defence:
         Raises:
             QuorumError: If none is well formed. `rejected` then says why.
         """
+        if not replies:
+            raise QuorumError("no node has answered")
         counts = [reply.examples for reply in replies.values()]
         contents = dict(enumerate(reply.content for reply in replies.values()))
         rejected |= {index: why for index, why in contents.items() if isinstance(why, str)}
         claimed = screen_counts(counts, len(counts), rejected)
         trees = screen_each(take_apart, contents, rejected)
+        known = self._known_layout()
+        if known:
+            self._counters |= counters_in(known)
+            for index, tree in list(trees.items()):
+                is_alike = tree.leaves.keys() == known.leaves.keys()
+                cause = None if is_alike else prefix_cause(tree.leaves, known.leaves)
+                if cause:
+                    rejected.setdefault(index, cause)
+                    del trees[index]
         require_some(len(counts) - len(rejected), rejected.values())
-        layout = self._layout(list(trees.values()), self.attackers(len(counts)))
+        layout = self._layout(known, list(trees.values()), self.attackers(len(counts)))
+        layout = with_counters(layout, list(trees.values()), self._counters)
         return listed_batch(layout, trees, claimed, rejected)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -178,8 +218,7 @@ class Defence:
         trusted = frozenset(spelt.get(str(client), client) for client in self.policy.trusted)
         return replace(self.policy, trusted=trusted)
 
-    def _layout(self, trees: list[Tree], attackers: int) -> Layout:
-        """The server's model decides, unless the nodes train some other set of arrays."""
+    def _known_layout(self) -> Layout | None:
         low_rank = self.policy.low_rank
         known = None
         if self.model and (self.is_vouched_for or low_rank):
@@ -187,9 +226,13 @@ class Defence:
                 known = Layout.like(self.model, low_rank=low_rank)
         if low_rank and not known:
             raise ValueError("low_rank=True needs a global model with lora_A and lora_B pairs")
+        return known
+
+    def _layout(self, known: Layout | None, trees: list[Tree], attackers: int) -> Layout:
+        """The server's model decides, unless the nodes train some other set of arrays."""
         if known:
             matching = sum(tree.leaves.keys() == known.leaves.keys() for tree in trees)
-            if low_rank or matching > attackers or 2 * matching >= len(trees):
+            if self.policy.low_rank or matching > attackers or 2 * matching >= len(trees):
                 return known
         try:
             voted = majority_layout(trees, len(trees), min(attackers, len(trees) - 1))

@@ -38,7 +38,7 @@ class Reporter:
             if verdict.reason is not None:
                 news.append(f"Rejected {client!r}: {verdict.reason}.")
         for client, reason in refused.items():
-            news.append(f"Refused an update from {client!r}: {reason}.")
+            news.append(f"No update counts from {client!r}: {reason}.")
         return news
 
     def once(self, sentences: Iterable[str]) -> list[str]:

@@ -1,39 +1,64 @@
-"""A robust aggregator for NVFlare's FedAvg recipes."""
+"""A robust aggregator for NVFlare: FedAvg, ScatterAndGather and swarm learning."""
 
-import logging
-from collections import Counter
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable
 from typing import Any
 
+from fedrobust import Verdict
 from fedrobust.integrations import _needs
-from fedrobust.integrations._defence import Defence, Reply
-from fedrobust.integrations._metrics import Claims, combined, credible, weighted_means
-from fedrobust.rounds.policy import Buckets, Policy, Sketching
-from fedrobust.rules.rule import ClientId
 
 with _needs("nvflare", "nvflare"):
-    from nvflare.apis.fl_constant import FLMetaKey
-    from nvflare.app_common.abstract.fl_model import FLModel, ParamsType
+    from nvflare.apis.event_type import EventType
+    from nvflare.apis.fl_constant import ReturnCode
     from nvflare.app_common.aggregators.model_aggregator import ModelAggregator
     from nvflare.app_common.app_constant import AppConstants
     from nvflare.app_common.app_event_type import AppEventType
+    from nvflare.app_common.utils.fl_model_utils import FLModelUtils
+
+    from fedrobust.integrations._nvflare import (
+        Buckets,
+        Frozen,
+        Policy,
+        Rounds,
+        Sketching,
+        controller_of,
+        site_of,
+        warn,
+    )
 
 __all__ = ["RobustAggregator"]
 
 
 class RobustAggregator(ModelAggregator):  # type: ignore[misc]
-    """Pass it as a FedAvg recipe's `aggregator`. The sites may send full models or differences.
+    """Pass it as a recipe's or a workflow's aggregator. Sites may send full models or differences.
 
-    NVFlare rebuilds it on the server from these arguments, so all must be plain values.
+    NVFlare rebuilds it from these arguments, so all must be plain values. The sites can read them.
 
     Args:
         byzantine: The most hostile sites in a round: a count, or a fraction of those that answer.
         rule: A rule's name.
         buckets: As in `fedrobust.Aggregator`.
-        seed: Fixes the random choices. Keep it from the sites, or leave it out.
+        seed: Fixes the random choices of this object alone. It is never written to a job.
         history: Whether a solver also weighs sites by their past rounds.
         trusted: The names of sites that are known to be honest.
         log: A file on the server to append each round to, for `fedrobust report`.
+        sketch: As in `fedrobust.Aggregator`.
+        frozen: The keys of the arrays to pin, `()` for none, or "auto".
+        low_rank: Whether to judge and average LoRA factors as their products.
+        exclude_vars: A regular expression for the keys to leave out of the aggregate. A FedAvg
+            recipe's own is honoured too, and so are its `aggregation_weights`.
+        seed_file: A file on the server whose content fixes the random choices.
+
+    Attributes:
+        verdicts: What became of each site's result in the last round.
+
+    Raises:
+        ValueError: If an option is out of range, or cannot work with another.
+        TypeError: If an argument has the wrong type.
+
+    Examples:
+        >>> RobustAggregator(byzantine=1, trusted=["site-1"]).byzantine
+        1
     """
 
     def __init__(
@@ -46,8 +71,10 @@ class RobustAggregator(ModelAggregator):  # type: ignore[misc]
         trusted: list[str] | None = None,
         log: str | None = None,
         sketch: Sketching = "auto",
-        frozen: Any = "auto",
+        frozen: Frozen = "auto",
         low_rank: bool = False,
+        exclude_vars: str | None = None,
+        seed_file: str | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(rule, str):
@@ -62,69 +89,127 @@ class RobustAggregator(ModelAggregator):  # type: ignore[misc]
             frozen=frozen,
             low_rank=low_rank,
         )
-        self._defence = Defence(policy, seed=seed, log=log, has_reference=False)
-        self.sketch, self.frozen, self.low_rank = sketch, frozen, low_rank
-        self.byzantine, self.rule, self.buckets = policy.byzantine, rule, buckets
-        self.seed, self.history = seed, history
-        self.trusted = None if trusted is None else sorted(map(str, trusted))
+        policy.check_reference(is_given=False)
+        try:
+            re.compile(exclude_vars or "")
+        except re.error as error:
+            raise ValueError(f"exclude_vars is no regular expression: {error}") from None
+        if seed is not None:
+            warn(["The sites could read a job's seed, so a job gets none; use seed_file for that."])
+
+        # NVFlare writes to the job each attribute that is named after an argument.
+        self.rule = rule
+        self.buckets = buckets
+        self.history = history
         self.log = None if log is None else str(log)
-        self._results: dict[ClientId, Any] = {}
-        self._heard: set[ClientId] = set()
-        self._global: Any = None
+        self.sketch = sketch
+        self.low_rank = low_rank
+        self.exclude_vars = exclude_vars
+        self.seed_file = None if seed_file is None else str(seed_file)
+        self.verdicts: dict[Any, Verdict] = {}
+        self._private_seed = seed
+        self._started: Rounds | None = None
+        self._adopt(policy)
+
+    @property
+    def seed(self) -> int | None:
+        """The seed that it was given."""
+        return self._private_seed
+
+    def configure(
+        self,
+        *,
+        byzantine: int | float | None = None,
+        trusted: Iterable[str] | None = None,
+        frozen: Frozen | None = None,
+    ) -> None:
+        """Change these options from the open round on. The history is kept.
+
+        Raises:
+            ValueError: If one is out of range. Nothing has changed then.
+        """
+        self._adopt(self._policy.changed(byzantine=byzantine, trusted=trusted, frozen=frozen))
 
     def handle_event(self, event_type: str, fl_ctx: Any) -> None:
+        """Follow the job: NVFlare calls this."""
         super().handle_event(event_type, fl_ctx)
+        if event_type == EventType.START_RUN:
+            self._start(fl_ctx)
         if event_type == AppEventType.BEFORE_TRAIN_TASK:
             task = fl_ctx.get_prop(AppConstants.TRAIN_SHAREABLE)
-            self._global = task and task.get("DXO", {}).get("data")
+            self._rounds.global_model = task and task.get("DXO", {}).get("data")
         if event_type == AppEventType.BEFORE_CONTRIBUTION_ACCEPT and fl_ctx.get_peer_context():
-            self._heard.add(fl_ctx.get_peer_context().get_identity_name())  # Some go no further.
+            self._rounds.note(fl_ctx.get_peer_context().get_identity_name())
+
+    def accept(self, shareable: Any, fl_ctx: Any) -> bool:
+        """Keep a site's first result for this round, as ScatterAndGather and a swarm hand it in."""
+        self.fl_ctx = fl_ctx
+        rounds = self._rounds
+        current = fl_ctx.get_prop(AppConstants.CURRENT_ROUND)
+        if rounds.round not in (None, current):  # The last round was never aggregated.
+            rounds.clear()
+        rounds.round = current
+        known = fl_ctx.get_prop(AppConstants.GLOBAL_MODEL)
+        if known:
+            rounds.global_model = known.get("weights")
+
+        site = site_of(shareable, fl_ctx)
+        if site is None:
+            warn(["Refused a result whose sender NVFlare does not vouch for."])
+            return False
+        made_for = shareable.get_cookie(AppConstants.CONTRIBUTION_ROUND)
+        if current is not None and made_for not in (None, current):
+            rounds.refuse(site, f"late: the result is for another round than {current}")
+            return False
+        rounds.note(site)
+        try:
+            if shareable.get_return_code() != ReturnCode.OK:
+                return False
+            result = FLModelUtils.from_shareable(shareable)
+        except Exception:  # A site's result may make NVFlare's reader raise anything.
+            return False
+        return rounds.add(site, result)
 
     def accept_model(self, model: Any) -> None:
-        """Keep a site's first result until the round ends."""
-        site = (model.meta or {}).get("client_name", f"result {len(self._results) + 1}")
-        self._results.setdefault(site, model)
+        """Keep a site's first result, as FedAvg hands it in. That sets its `client_name`."""
+        self._rounds.add((model.meta or {}).get("client_name"), model)
 
     def aggregate_model(self) -> Any:
         """Return the robust aggregate. If too few results are usable, it changes nothing."""
-        kinds = Counter(result.params_type or ParamsType.FULL for result in self._results.values())
-        kind = kinds.most_common(1)[0][0] if kinds else ParamsType.DIFF
-        sites = sorted(self._heard | self._results.keys(), key=str)
-        replies = {site: _reply(self._results.get(site), kind) for site in sites}
-        is_full = kind == ParamsType.FULL
-        self._defence.model = self._global
-        round = self.fl_ctx and self.fl_ctx.get_prop(AppConstants.CURRENT_ROUND)
-        merged = self._defence.merge(round, replies, are_changes=not is_full)
-        claims: Claims = {
-            site: Reply(replies[site].examples, dict(result.metrics))
-            for site, result in self._results.items()
-            if site not in merged.rejected and isinstance(result.metrics, Mapping)
-        }
-        attackers = self._defence.attackers(len(sites))
-        metrics, said = combined(credible(claims, attackers), attackers, weighted_means)
-        for sentence in merged.notices + self._defence.reporter.once(said):
-            logging.getLogger(__name__).warning("fedrobust: %s", sentence)
-        if merged.model is None:
-            return FLModel(ParamsType.DIFF, params={})
-        meta = merged.diagnostics(reasons=True)
-        return FLModel(kind, params=merged.model, metrics=metrics or None, meta=meta)
+        rounds = self._rounds
+        rounds.exclude_vars = self.exclude_vars
+        if self.fl_ctx:
+            rounds.round = self.fl_ctx.get_prop(AppConstants.CURRENT_ROUND)
+            controller = controller_of(self, self.fl_ctx)
+            patterns = filter(None, [self.exclude_vars, getattr(controller, "exclude_vars", None)])
+            rounds.exclude_vars = "|".join(f"(?:{pattern})" for pattern in patterns)
+            rounds.aggregation_weights = getattr(controller, "aggregation_weights", None) or {}
+        model, merged = rounds.close()
+        rounds.round = None
+        self.verdicts = merged.verdicts
+        return model
 
     def reset_stats(self) -> None:
         """Drop the round's results. The history stays."""
-        self._results, self._heard = {}, set()
+        self._rounds.clear()
 
+    @property
+    def _rounds(self) -> Rounds:
+        """The files are the server's, so they are not opened where the job is written."""
+        if self._started is None:
+            self._started = Rounds(self._policy, self._private_seed, self.seed_file, self.log)
+        return self._started
 
-def _reply(result: Any, kind: Any) -> Reply:
-    if result is None or not isinstance(result.params, Mapping):
-        return Reply(None, "it sent an error, or no dict of arrays")
-    if (result.params_type or ParamsType.FULL) != kind:
-        return Reply(None, f"it sent {result.params_type}, but most sites sent {kind}")
-    try:  # NVFlare may have left large tensors on disk.
-        arrays = {
-            key: value.materialize() if hasattr(value, "materialize") else value
-            for key, value in result.params.items()
-        }
-    except Exception as error:  # A site's file may make the loader raise anything.
-        return Reply(None, f"its tensors cannot be loaded: {error!r}")
-    steps = (result.meta or {}).get(FLMetaKey.NUM_STEPS_CURRENT_ROUND)
-    return Reply(1 if steps is None else steps, arrays)
+    def _start(self, fl_ctx: Any) -> None:
+        try:
+            self._rounds.clear()
+        except (OSError, ValueError) as error:  # NVFlare would only log an exception, and go on.
+            self.system_panic(f"fedrobust: {error}", fl_ctx)
+
+    def _adopt(self, policy: Policy) -> None:
+        self._policy = policy
+        self.byzantine = policy.byzantine
+        self.trusted = sorted(map(str, policy.trusted)) or None
+        self.frozen = policy.frozen if policy.frozen == "auto" else list(policy.frozen)
+        if self._started is not None:
+            self._started.defence.policy = policy

@@ -12,3 +12,12 @@ def api(request):
     import flower_apis  # Flower must not load before the variables above are set.
 
     return getattr(flower_apis, request.param)()
+
+
+@pytest.fixture
+def _in_a_flower_run(monkeypatch):
+    """Flower makes messages only inside a run."""
+    from flwr.supercore.task_identity import TaskIdentity
+
+    for name in ("_task_id", "_run_id", "_node_id"):
+        monkeypatch.setattr(TaskIdentity, name, 1)

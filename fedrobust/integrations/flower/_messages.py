@@ -1,162 +1,210 @@
-"""The message API: `flwr.serverapp.strategy`."""
+"""The layers for the message API: `flwr.serverapp.strategy`."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
-from flwr.app import Array, ArrayRecord, Message, MetricRecord, RecordDict
-from flwr.serverapp.strategy import FedAvg, Strategy
+from flwr.app import ArrayRecord, Message, MetricRecord, RecordDict
+from flwr.serverapp import strategy as flower
+from flwr.serverapp.exception import InconsistentMessageReplies
 from flwr.serverapp.strategy.strategy_utils import aggregate_metricrecords, sample_nodes
 
-from fedrobust.integrations._defence import Reply
-from fedrobust.integrations._metrics import Claims, usual
-from fedrobust.integrations.flower._arrays import views
-from fedrobust.integrations.flower._defended import Constructed, Defended
+from fedrobust.integrations._defence import Merged, Reply
+from fedrobust.integrations._metrics import Claims, credible, usual
+from fedrobust.integrations.flower._guard import Guard
+from fedrobust.integrations.flower._layers import Defended, Overseer
+from fedrobust.integrations.flower._records import (
+    Answers,
+    arrays_of,
+    as_records,
+    counted_record,
+    form_of,
+    with_records,
+)
 from fedrobust.rules.rule import ClientId
 
+CLIPPING_ON_SERVER = (
+    flower.DifferentialPrivacyServerSideFixedClipping,
+    flower.DifferentialPrivacyServerSideAdaptiveClipping,
+)
+PRIVACY_WRAPPERS = (
+    *CLIPPING_ON_SERVER,
+    flower.DifferentialPrivacyClientSideFixedClipping,
+    flower.DifferentialPrivacyClientSideAdaptiveClipping,
+)
 
-class DefendedStrategy(Defended, Strategy):  # type: ignore[misc]
-    """Hands the strategy one reply, the robust aggregate, to take its own step from."""
 
+class MessageOverseer(Overseer, flower.Strategy):  # type: ignore[misc]
     def configure_train(self, server_round: int, arrays: Any, config: Any, grid: Any) -> Any:
-        defence = self._guard.defence
-        self._guard.expect(arrays, _arrays(arrays))
-        if isinstance(defence.policy.byzantine, float) and getattr(self, "fraction_train", None):
+        guard = self._guard
+        guard.expect(server_round, arrays, arrays_of(arrays))
+        byzantine = guard.defence.policy.byzantine
+        if byzantine and isinstance(byzantine, float) and getattr(self, "fraction_train", None):
             # Flower sizes its sample before it waits for the nodes.
             sample_nodes(grid, max(self.min_available_nodes, self.min_train_nodes), 0)
         messages = list(super().configure_train(server_round, arrays, config, grid))
-        defence.sampled = len(messages)
+        guard.asked = [message.metadata for message in messages]
+        guard.defence.sampled = len(messages)
+        guard.names.look_up(grid)
         return messages
 
     def aggregate_train(self, server_round: int, replies: Iterable[Any]) -> tuple[Any, Any]:
-        if not (messages := _by_node(replies)):
-            return None, None
-        read = {node: _reply(message, _count_key(self)) for node, message in messages.items()}
-        merged = self._guard.merge(server_round, read, self._reference(server_round))
-        if merged.model is None:
-            return None, None
-        accepted = {node: m for node, m in messages.items() if node not in merged.rejected}
-        metrics, _ = self._metrics(accepted, "train_metrics_aggr_fn")
-        arrays, step = _record(merged.model), super().aggregate_train
-        if getattr(step, "__func__", None) is not FedAvg.aggregate_train:
-            counted = MetricRecord({**metrics, _count_key(self): 1})
-            reply = _rewritten(next(iter(accepted.values())), arrays, counted)
-            with self._answering("train_metrics_aggr_fn", metrics):
-                arrays, metrics = step(server_round, [reply])
-        return arrays, MetricRecord({**(metrics or {}), **merged.diagnostics(reasons=False)})
+        replies = list(replies)
+        own = partial(super().aggregate_train, server_round)
+        judge = partial(judged, self, server_round, replies)
+        carrying = partial(self._carrying, replies)
+        arrays, metrics, merged = self._overseen("aggregate_train", own, replies, judge, carrying)
+        return arrays, metrics if merged is None else _with_verdicts(metrics, merged)
 
     def aggregate_evaluate(self, server_round: int, replies: Iterable[Any]) -> Any:
-        messages = _by_node(replies)
+        return self._tolerantly(partial(super().aggregate_evaluate, server_round), list(replies))
+
+    def _forms(self, replies: list[Any]) -> list[tuple[ClientId, Hashable]]:
+        return [(reply.metadata.src_node_id, form_of(reply)) for reply in replies]
+
+    def _carrying(self, replies: list[Any], merged: Merged) -> list[Any]:
+        key = _count_key(self)
+        accepted = _accepted(Answers.of(replies, self._guard), merged)
+        counted = {node: counted_record(message, key) for node, message in accepted.items()}
+        claims = {node: Reply(own[1][key], {}) for node, own in counted.items() if own}
+        counts = credible(claims, self._guard.defence.attackers(len(replies)))
+        carried = []
+        for node, message in accepted.items():
+            replaced = as_records(merged.model, message)
+            own = counted[node]
+            if own and node in counts:
+                replaced[own[0]] = MetricRecord({**own[1], key: counts[node].examples})
+            carried.append(with_records(message, replaced))
+        return carried + [reply for reply in replies if reply.has_error()]
+
+
+class DefendedStrategy(Defended, flower.Strategy):  # type: ignore[misc]
+    """Hands Flower's strategy one reply, the robust aggregate, to take its own step from."""
+
+    def aggregate_train(self, server_round: int, replies: Iterable[Any]) -> Any:
+        return self._once(partial(self._stepped, server_round, list(replies)))
+
+    def aggregate_evaluate(self, server_round: int, replies: Iterable[Any]) -> Any:
+        replies = list(replies)
+        if self._guard.defence.is_idle:
+            with suppress(InconsistentMessageReplies, ArithmeticError, TypeError):
+                return super().aggregate_evaluate(server_round, replies)
+        messages = Answers.of(replies, self._guard).messages
         metrics, claims = self._metrics(messages, "evaluate_metrics_aggr_fn")
         if not claims:
             return None
-        key, alike = _count_key(self), usual(claims) or {next(iter(claims)): Reply(1, {})}
-        name = next(iter(messages[next(iter(alike))].content.metric_records))
-        consistent = [
-            Message(
-                RecordDict({name: MetricRecord({**own, key: count})}),
-                metadata=messages[node].metadata,
-            )
-            for node, (count, own) in alike.items()
-        ]
+        key = _count_key(self)
+        alike = usual(claims) or {next(iter(claims)): Reply(1, {})}
+        consistent = []
+        for node, (count, own) in alike.items():
+            content = RecordDict({"metrics": MetricRecord({**own, key: count})})
+            consistent.append(Message(content, metadata=messages[node].metadata))
         with self._answering("evaluate_metrics_aggr_fn", metrics):
             return super().aggregate_evaluate(server_round, consistent)
 
-    def _reference(self, server_round: int) -> Any:
-        guard = self._guard
-        model = guard.reference(server_round, guard.sent) if guard.reference else None
-        if isinstance(model, list | tuple):
-            return dict(zip(guard.sent or map(str, range(len(model))), model, strict=True))
-        return _arrays(model) if isinstance(model, ArrayRecord) else model
+    def _stepped(self, server_round: int, replies: list[Any]) -> tuple[Any, Any]:
+        if not replies:
+            return None, None
+        merged = judged(self, server_round, replies)
+        if merged.model is None:
+            return None, None
+        step = super().aggregate_train
+        accepted = _accepted(Answers.of(replies, self._guard), merged)
+        if self._guard.defence.is_idle:
+            usable = [one for one in replies if one.has_error() or one in accepted.values()]
+            with suppress(InconsistentMessageReplies):
+                arrays, metrics = step(server_round, usable)
+                return arrays, _with_verdicts(metrics, merged)
+
+        metrics, _ = self._metrics(accepted, "train_metrics_aggr_fn")
+        first = next(iter(accepted.values()))
+        arrays = self._model_among(as_records(merged.model, first))
+        if getattr(step, "__func__", None) is not flower.FedAvg.aggregate_train:
+            counted = MetricRecord({**metrics, _count_key(self): 1})
+            content = RecordDict({"arrays": arrays, "metrics": counted})
+            with self._answering("train_metrics_aggr_fn", metrics):
+                arrays, metrics = step(server_round, [Message(content, metadata=first.metadata)])
+        return arrays, _with_verdicts(metrics, merged)
+
+    def _model_among(self, records: dict[str, Any]) -> Any:
+        """Of several ArrayRecords, the model is the one with the name that it was sent under."""
+        name = getattr(self, "arrayrecord_key", "arrays")
+        if len(records) > 1 and name not in records:
+            raise ValueError(
+                f"the replies hold the ArrayRecords {list(records)}, and none is {name!r}; call "
+                f"robust_average in aggregate_train, which returns them all"
+            )
+        return records[name] if name in records else next(iter(records.values()))
 
     def _metrics(self, messages: dict[ClientId, Any], function: str) -> tuple[Any, Claims]:
-        key, combine = _count_key(self), getattr(self, function, aggregate_metricrecords)
-        contents = {node: m.content for node, m in messages.items() if not m.has_error()}
-        named = {node: _records(content, MetricRecord) for node, content in contents.items()}
-        records = {node: entries[0] for node, entries in named.items() if len(entries) == 1}
+        key = _count_key(self)
+        combine = getattr(self, function, aggregate_metricrecords)
+        counted = {node: counted_record(message, key) for node, message in messages.items()}
+        named = {node: own for node, own in counted.items() if own}
 
         def as_flower_would(claims: Claims) -> Any:
             if len({frozenset(own) for _, own in claims.values()}) > 1:
                 raise ValueError("the nodes report different metrics")
-            replaced = [
-                RecordDict({**contents[node], records[node][0]: MetricRecord({**own, key: count})})
-                for node, (count, own) in claims.items()
-            ]
-            return MetricRecord(dict(combine(replaced, key) or {}))
+            contents = []
+            for node, (count, own) in claims.items():
+                # Flower reads the count from the first MetricRecord.
+                first = {named[node][0]: MetricRecord({**own, key: count})}
+                contents.append(RecordDict({**first, **messages[node].content, **first}))
+            return MetricRecord(dict(combine(contents, key) or {}))
 
-        claims = {node: Reply(own.get(key), dict(own)) for node, (_, own) in records.items()}
+        claims = {node: Reply(own[key], dict(own)) for node, (_, own) in named.items()}
         metrics, claims = self._guard.metrics(claims, as_flower_would)
         return MetricRecord(metrics), claims
 
 
-class ScreenedWrapper(Defended, Strategy):  # type: ignore[misc]
-    """Keeps malformed replies from a wrapper, such as those that clip for privacy."""
+class ScreenedWrapper(Defended, flower.Strategy):  # type: ignore[misc]
+    """Keeps malformed replies from a wrapper that clips for privacy."""
 
     def aggregate_train(self, server_round: int, replies: Iterable[Any]) -> Any:
-        inner, messages = self.strategy, _by_node(replies)
-        while hasattr(inner, "strategy"):
-            inner = inner.strategy
-        read = {node: _reply(message, _count_key(inner)) for node, message in messages.items()}
-        for node, message in messages.items():
-            is_read = not isinstance(read[node].content, str)
-            if is_read and "ClientSideAdaptive" in type(self).__name__:
-                [metrics] = message.content.metric_records.values()
-                if "norm_bit" not in metrics:
+        answers = Answers.of(replies, self._guard)
+        key = _count_key(self)
+        read = answers.read(key)
+        if isinstance(self, flower.DifferentialPrivacyClientSideAdaptiveClipping):
+            for node, message in answers.messages.items():
+                if not message.has_error() and not counted_record(message, "norm_bit"):
                     read[node] = Reply(None, "its metrics lack norm_bit")
-        fit = self._guard.fit_for(self, read) if read else {}
-        screened = [_rewritten(messages[node], _record(arrays)) for node, arrays in fit.items()]
+        clips_here = isinstance(self, CLIPPING_ON_SERVER)
+        screened = []
+        for node, arrays in self._guard.clippable(
+            read, answers.offline, clips_here=clips_here
+        ).items():
+            message = answers.messages[node]
+            screened.append(with_records(message, as_records(arrays, message)))
         return super().aggregate_train(server_round, screened) if screened else (None, None)
 
 
-class RobustStrategy(Constructed, DefendedStrategy, FedAvg):  # type: ignore[misc]
-    """`flwr.serverapp.strategy.FedAvg`, made robust.
+def judged(strategy: Any, server_round: int, replies: list[Any]) -> Merged:
+    guard: Guard = strategy._guard
+    answers = Answers.of(replies, guard)
+    read = answers.read(_count_key(strategy))
+    return guard.merge(
+        server_round, read, partial(_reference, guard, server_round), answers.offline
+    )
 
-    It takes the options of `defend`, and passes every other to `FedAvg`.
-    """
 
-    _minimums = ("min_train_nodes", "min_evaluate_nodes", "min_available_nodes")
+def _accepted(answers: Answers, merged: Merged) -> dict[ClientId, Any]:
+    rejected = merged.rejected
+    return {node: message for node, message in answers.messages.items() if node not in rejected}
+
+
+def _reference(guard: Guard, server_round: int) -> Any:
+    model = guard.reference(server_round, guard.sent) if guard.reference else None
+    if isinstance(model, list | tuple):
+        return dict(zip(guard.sent or map(str, range(len(model))), model, strict=True))
+    return arrays_of(model) if isinstance(model, ArrayRecord) else model
+
+
+def _with_verdicts(metrics: Any, merged: Merged) -> Any:
+    return MetricRecord({**(metrics or {}), **merged.diagnostics(reasons=False)})
 
 
 def _count_key(strategy: Any) -> str:
+    while not hasattr(strategy, "weighted_by_key") and hasattr(strategy, "strategy"):
+        strategy = strategy.strategy
     return getattr(strategy, "weighted_by_key", "num-examples")
-
-
-def _by_node(replies: Iterable[Any]) -> dict[ClientId, Any]:
-    """Keep each node's first reply."""
-    return dict(sorted({m.metadata.src_node_id: m for m in reversed(list(replies))}.items()))
-
-
-def _reply(message: Any, count_key: str) -> Reply:
-    if message.has_error():
-        return Reply(None, f"it reported an error: {str(message.error.reason)[:200]!r}")
-    arrays, metrics = (_records(message.content, kind) for kind in (ArrayRecord, MetricRecord))
-    if len(arrays) != 1 or len(metrics) != 1:
-        return Reply(None, "it must hold one ArrayRecord and one MetricRecord")
-    [(_, record)], [(_, claims)] = arrays, metrics
-    if count_key not in claims:
-        return Reply(None, f"its metrics lack {count_key!r}")
-    return Reply(claims[count_key], _arrays(record))
-
-
-def _records(content: Any, kind: type) -> list[tuple[str, Any]]:
-    """Flower's own views validate every record again, which adds up over many replies."""
-    return [(name, record) for name, record in content.items() if isinstance(record, kind)]
-
-
-def _arrays(record: Any) -> dict[str, Any] | str:
-    if any(array.stype != "numpy.ndarray" for array in record.values()):
-        return "its arrays are not serialised as NumPy's"
-    arrays = views(array.data for array in record.values())
-    return arrays if isinstance(arrays, str) else dict(zip(record, arrays, strict=True))
-
-
-def _record(model: Mapping[str, Any]) -> Any:
-    return ArrayRecord({key: Array(array) for key, array in model.items()})
-
-
-def _rewritten(message: Any, arrays: Any, metrics: Any = None) -> Any:
-    [array_name], [(name, own)] = (
-        message.content.array_records,
-        message.content.metric_records.items(),
-    )
-    content = RecordDict({array_name: arrays, name: metrics or own})
-    return Message(content, metadata=message.metadata)

@@ -1,4 +1,4 @@
-"""A Flower app in which node 0 is hostile."""
+"""A Flower app in which node 0 is hostile, and the others hold the digits in unlike shares."""
 
 from typing import Any
 
@@ -10,6 +10,7 @@ from flwr.serverapp.strategy import FedAdam
 from scipy.special import softmax
 from sklearn.datasets import load_digits
 
+import fedrobust as fr
 from fedrobust.integrations.flower import defend
 
 PIXELS, LABELS = load_digits(return_X_y=True)
@@ -20,8 +21,15 @@ client = ClientApp()
 server = ServerApp()
 
 
-def gradient(model: Any, rows: Any) -> Any:
-    errors = softmax(FEATURES[rows] @ model, axis=1) - np.eye(10)[LABELS[rows]]
+def shard(node: int, nodes: int) -> Any:
+    """Give each node most rows of a few digits, and a few rows of the rest."""
+    places = np.arange(len(TRAINING))
+    owners = np.where(places % 5, LABELS[TRAINING], places // 5) % nodes
+    return TRAINING[owners == node]
+
+
+def gradient(model: Any, rows: Any, logit_offsets: Any) -> Any:
+    errors = softmax(FEATURES[rows] @ model + logit_offsets, axis=1) - np.eye(10)[LABELS[rows]]
     return FEATURES[rows].T @ errors / len(rows)
 
 
@@ -39,11 +47,14 @@ def reply(message: Any, model: Any, examples: int) -> Any:
 def train(message: Any, context: Any) -> Any:
     """Honest nodes take 20 gradient steps. The attacker goes ten times as far the other way."""
     node = context.node_config["partition-id"]
-    rows = TRAINING[node :: context.node_config["num-partitions"]]
+    rows = shard(node, context.node_config["num-partitions"])
+    own = fr.align_labels(LABELS[rows], classes=10)
+    rng = np.random.default_rng([node, message.content["config"]["server-round"]])
     [start] = message.content["arrays"].to_numpy_ndarrays()
     model = start.copy()
     for _ in range(20):
-        model -= gradient(model, rows)
+        batch = rng.choice(rows, 256, p=own.sample_weights)
+        model -= gradient(model, batch, own.logit_offsets)
     return reply(message, start - 10 * (model - start) if node == 0 else model, len(rows))
 
 

@@ -1,0 +1,14 @@
+"""All that nvflare.py needs, behind one package.
+
+NVFlare copies a component's file into the job, and every module that it imports by a file's name,
+and so on. It does not follow a package.
+"""
+
+from fedrobust.integrations._nvflare.rounds import Rounds as Rounds
+from fedrobust.integrations._nvflare.rounds import warn as warn
+from fedrobust.integrations._nvflare.sites import controller_of as controller_of
+from fedrobust.integrations._nvflare.sites import site_of as site_of
+from fedrobust.rounds.policy import Buckets as Buckets
+from fedrobust.rounds.policy import Frozen as Frozen
+from fedrobust.rounds.policy import Policy as Policy
+from fedrobust.rounds.policy import Sketching as Sketching

@@ -1,0 +1,163 @@
+"""One round of results after another, in NVFlare's terms."""
+
+import logging
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from nvflare.apis.fl_constant import FLMetaKey
+from nvflare.app_common.abstract.fl_model import FLModel, ParamsType
+from nvflare.app_common.aggregators.weighted_aggregation_helper import WeightedAggregationHelper
+
+from fedrobust.integrations._defence import Defence, Merged, Reply
+from fedrobust.integrations._metrics import Claims, combined, credible, weighted_means
+from fedrobust.rounds.policy import Policy
+from fedrobust.rules.rule import ClientId
+
+
+def warn(sentences: Iterable[str]) -> None:
+    for sentence in sentences:
+        logging.getLogger("fedrobust.integrations.nvflare").warning("fedrobust: %s", sentence)
+
+
+class Rounds:
+    """Keeps the open round's results, and the defence that judges them.
+
+    Attributes:
+        global_model: What the sites were last sent, if that is known.
+        exclude_vars, aggregation_weights: As in NVFlare's own average.
+    """
+
+    def __init__(
+        self, policy: Policy, seed: int | None, seed_file: str | None, log: str | None
+    ) -> None:
+        if seed_file is not None:
+            seed = int.from_bytes(Path(seed_file).read_bytes().strip()[:64])
+        self.defence = Defence(policy, seed=seed, log=log, has_reference=False)
+        self.global_model: Any = None
+        self.exclude_vars: str | None = None
+        self.aggregation_weights: Mapping[str, float] = {}
+        self.round: int | None = None
+        self.clear()
+
+    def clear(self) -> None:
+        self._results: dict[ClientId, Any] = {}  # None for a site that sent nothing usable
+        self._refused: dict[ClientId, str] = {}
+
+    def note(self, site: ClientId) -> None:
+        """Some results, such as errors, never reach the aggregator."""
+        self._results.setdefault(site, None)
+
+    def refuse(self, site: ClientId, reason: str) -> None:
+        self._refused[site] = reason
+        if self._results.get(site) is None:
+            self._results.pop(site, None)
+
+    def add(self, site: ClientId | None, result: Any) -> bool:
+        """Keep a site's first result, and return whether this was it."""
+        site = site or f"result {len(self._results) + 1}"
+        if self._results.get(site) is not None:
+            self.refuse(site, "duplicate: this site has already submitted")
+            return False
+        self._results[site] = result
+        return True
+
+    def close(self) -> tuple[Any, Merged]:
+        """Return the aggregate, which changes nothing if too few results are usable."""
+        results = dict(sorted(self._results.items(), key=lambda entry: str(entry[0])))
+        refused = self._refused
+        self.clear()  # Swarm learning never resets its aggregator.
+        kinds = Counter(own.params_type or ParamsType.FULL for own in results.values() if own)
+        kind = kinds.most_common(1)[0][0] if kinds else ParamsType.DIFF
+        replies = {site: self._reply(site, result, kind) for site, result in results.items()}
+        is_known = isinstance(self.global_model, Mapping)
+        self.defence.model = self._included(self.global_model) if is_known else None
+        are_changes = kind != ParamsType.FULL
+        merged = self.defence.merge(self.round, replies, are_changes=are_changes, refused=refused)
+
+        model = merged.model
+        counted = replies.keys() - merged.rejected.keys()
+        if self.defence.is_idle:
+            # NVFlare's own average also takes counters for numbers, and sites with other keys.
+            counted = {site for site, reply in replies.items() if _can_average(reply, merged, site)}
+            model = _plain_average({s: r for s, r in replies.items() if s in counted}) or model
+        claims: Claims = {}
+        for site, result in results.items():
+            if site in counted and isinstance(result.metrics, Mapping):
+                claims[site] = Reply(replies[site].examples, dict(result.metrics))
+        attackers = self.defence.attackers(len(results))
+        metrics, said = combined(credible(claims, attackers), attackers, weighted_means)
+        warn(merged.notices + self.defence.reporter.once(said))
+        if model is None:
+            return FLModel(ParamsType.DIFF, params={}), merged
+        meta = _Meta(merged.diagnostics(reasons=True))
+        return FLModel(kind, params=model, metrics=metrics or None, meta=meta), merged
+
+    def _reply(self, site: ClientId, result: Any, kind: Any) -> Reply:
+        if result is None or not isinstance(result.params, Mapping):
+            return Reply(None, "it sent an error, or no dict of arrays")
+        if (result.params_type or ParamsType.FULL) != kind:
+            return Reply(None, f"it sent {result.params_type}, but most sites sent {kind}")
+        arrays = self._included(result.params)
+        try:  # NVFlare may have left large tensors on disk.
+            for key, value in arrays.items():
+                arrays[key] = value.materialize() if hasattr(value, "materialize") else value
+        except Exception as error:  # A site's file may make the loader raise anything.
+            return Reply(None, f"its tensors cannot be loaded: {error!r}")
+        return Reply(_steps(result) * self.aggregation_weights.get(str(site), 1.0), arrays)
+
+    def _included(self, params: Mapping[Any, Any]) -> dict[Any, Any]:
+        if not self.exclude_vars:
+            return dict(params)
+        excluded = re.compile(self.exclude_vars)
+        return {key: value for key, value in params.items() if not excluded.search(str(key))}
+
+
+class _Meta(dict[str, Any]):
+    """NVFlare sends an aggregate's meta on to every site. So each site's weight can be looked up
+    here, on the server, but is not listed, copied or saved.
+    """
+
+    def __init__(self, diagnostics: dict[str, Any]) -> None:
+        super().__init__({"fedrobust/rejected": diagnostics["fedrobust/rejected"]})
+        self._private = diagnostics
+
+    def __missing__(self, key: str) -> Any:
+        return self._private[key]
+
+    def __contains__(self, key: object) -> bool:
+        return super().__contains__(key) or key in self._private
+
+    def get(self, key: str, default: Any = None) -> Any:
+        return super().get(key, self._private.get(key, default))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self.items()),)
+
+
+def _steps(result: Any) -> float:
+    """As in NVFlare, whatever is no positive number counts as one step."""
+    steps = (result.meta or {}).get(FLMetaKey.NUM_STEPS_CURRENT_ROUND)
+    try:
+        number = float(steps)  # type: ignore[arg-type]
+    except (OverflowError, TypeError, ValueError):
+        return 1.0
+    return number if 0 < number < math.inf else 1.0
+
+
+def _can_average(reply: Reply, merged: Merged, site: ClientId) -> bool:
+    reason = merged.verdicts[site].reason
+    return not isinstance(reply.content, str) and (reason is None or "wrong structure" in reason)
+
+
+def _plain_average(replies: dict[ClientId, Reply]) -> Any:
+    helper = WeightedAggregationHelper()
+    try:
+        for site, (weight, arrays) in replies.items():
+            helper.add(arrays, weight, site, 0)
+        return helper.get_result()
+    except (RuntimeError, TypeError, ValueError):
+        return None

@@ -1,0 +1,48 @@
+"""A model to start from, where the legacy API would ask one random client for it."""
+
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from flwr.common import GetParametersIns, Parameters
+
+from fedrobust.integrations._defence import Defence, Reply
+from fedrobust.integrations.flower._arrays import views
+from fedrobust.integrations.flower._guard import warn
+from fedrobust.rules.rule import ClientId
+
+_POLL_SECONDS = 600.0
+
+
+def typical_offer(client_manager: Any, defence: Defence) -> Any:
+    """Ask 2f + 1 clients. Return what most offer, or else the offer of median length."""
+    try:
+        clients = client_manager.sample(defence.policy.least_updates)
+    except (AttributeError, TypeError):
+        return None
+    with ThreadPoolExecutor() as pool:
+        offers = list(pool.map(_offer, clients))
+    if not offers:
+        return None
+    replies: dict[ClientId, Reply] = {
+        place: Reply(1, views(offer.tensors)) for place, offer in enumerate(offers)
+    }
+    with suppress(ValueError):
+        batch = defence.screen(replies, {}).finite(before_solving=False)
+        if len(batch.accepted) > defence.attackers(len(offers)):
+            by_length = batch.accepted[batch.points.distances_to(None).argsort()]
+            usable = [offers[index] for index in by_length]
+            copies = [usable.count(offer) for offer in usable]
+            is_shared = 2 * max(copies) > len(offers)
+            return usable[np.argmax(copies) if is_shared else len(usable) // 2]
+    warn(["The clients offer no common model to start from: pass initial_parameters."])
+    return Parameters([], "numpy.ndarray")
+
+
+def _offer(client: Any) -> Any:
+    try:
+        answer = client.get_parameters(GetParametersIns({}), timeout=_POLL_SECONDS, group_id=0)
+    except Exception:  # A client's call may fail in any way.
+        return Parameters([b""], "")
+    return answer.parameters

@@ -1,0 +1,56 @@
+"""Knowing nodes by their public keys, with which they sign every request to the SuperLink."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives import serialization
+
+from fedrobust.rules.rule import ClientId
+
+_MOST_KEY_BYTES = 10_000
+
+
+class Names:
+    """Gives each node with a known key its name. Any other goes by its id."""
+
+    def __init__(self, key_files: Mapping[str, str | os.PathLike[str]]) -> None:
+        self._by_key: dict[bytes, str] = {}
+        self._by_node: dict[str, str] = {}
+        for name, file in key_files.items():
+            if not isinstance(name, str) or name.isdecimal():
+                raise ValueError(f"a node's name must be text that is no number, got {name!r}")
+            with Path(file).open("rb") as opened:
+                key = _canonical(opened.read(_MOST_KEY_BYTES))
+            if key is None:
+                raise ValueError(f"{file} holds no public key; give the node's .pub file")
+            if self._by_key.setdefault(key, name) != name:
+                raise ValueError(f"{name!r} and {self._by_key[key]!r} have the same key")
+
+    def look_up(self, grid: Any) -> None:
+        """Ask the SuperLink which node has which key now."""
+        if not self._by_key:
+            return
+        if not hasattr(grid, "get_nodes"):
+            raise ValueError("names= needs a SuperLink, which knows the nodes' keys")
+        self._by_node = {}
+        for node in grid.get_nodes():
+            key = _canonical(node.public_key)
+            if key in self._by_key:
+                self._by_node[str(node.node_id)] = self._by_key[key]
+
+    def of(self, node: ClientId) -> ClientId:
+        return self._by_node.get(str(node), node)
+
+
+def _canonical(written: bytes) -> bytes | None:
+    for load in serialization.load_ssh_public_key, serialization.load_pem_public_key:
+        try:
+            key = load(written)
+        except (UnsupportedAlgorithm, ValueError):
+            continue
+        form = serialization.PublicFormat.SubjectPublicKeyInfo
+        return bytes(key.public_bytes(serialization.Encoding.DER, form))
+    return None

@@ -1,0 +1,93 @@
+"""The two strategies that replace `FedAvg` outright."""
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+from flwr.server.strategy import FedAvg as LegacyFedAvg
+from flwr.serverapp.strategy import FedAvg
+
+from fedrobust.integrations.flower._guard import Guard, Reference
+from fedrobust.integrations.flower._layers import Defended, layered_class
+from fedrobust.integrations.flower._legacy import DefendedLegacyStrategy, LegacyOverseer
+from fedrobust.integrations.flower._messages import DefendedStrategy, MessageOverseer
+from fedrobust.rounds.policy import Buckets, Frozen, Sketching
+from fedrobust.rules.rule import ClientId, Rule
+from fedrobust.solvers import Solver
+
+
+class Constructed(Defended):
+    _minimums: tuple[str, str, str]  # to train, to evaluate, and to be available
+    _overseer: type
+
+    def __new__(cls, *_: Any, **__: Any) -> Self:
+        """A user's subclass, too, must have the overseer ahead of it."""
+        is_layered = issubclass(cls, cls._overseer)
+        kind: Any = cls if is_layered else layered_class(cls._overseer, Defended, cls)
+        return object.__new__(kind)  # type: ignore[no-any-return]
+
+    def __init__(
+        self,
+        *,
+        byzantine: int | float,
+        rule: str | Rule | Solver = "filter",
+        buckets: Buckets = "auto",
+        seed: int | None = None,
+        history: bool = True,
+        sketch: Sketching = "auto",
+        spill: bool | str | os.PathLike[str] = True,
+        low_rank: bool = False,
+        trusted: Iterable[ClientId] | None = None,
+        reference: Reference | None = None,
+        log: str | os.PathLike[str] | None = None,
+        frozen: Frozen = "auto",
+        names: Mapping[str, str | os.PathLike[str]] | None = None,
+        **fedavg_options: Any,
+    ) -> None:
+        self._guard = Guard(
+            self._overseer is LegacyOverseer,
+            reference=reference,
+            byzantine=byzantine,
+            rule=rule,
+            buckets=buckets,
+            seed=seed,
+            history=history,
+            sketch=sketch,
+            spill=spill,
+            low_rank=low_rank,
+            trusted=trusted,
+            log=log,
+            frozen=frozen,
+            names=names,
+        )
+        least = self._guard.defence.policy.least_updates
+        *sampled, available = self._minimums
+        options = dict.fromkeys(sampled, least) | fedavg_options
+        most = max(least, *(options[name] for name in sampled))
+        super().__init__(**{available: most} | options)
+
+
+class RobustStrategy(Constructed, DefendedStrategy, FedAvg):  # type: ignore[misc]
+    """`flwr.serverapp.strategy.FedAvg`, made robust.
+
+    It takes the options of `defend`, and passes every other to `FedAvg`.
+
+    Examples:
+        >>> RobustStrategy(byzantine=2, fraction_train=0.5).min_train_nodes
+        5
+    """
+
+    _minimums = ("min_train_nodes", "min_evaluate_nodes", "min_available_nodes")
+    _overseer = MessageOverseer
+
+
+class LegacyRobustStrategy(Constructed, DefendedLegacyStrategy, LegacyFedAvg):  # type: ignore[misc]
+    """`flwr.server.strategy.FedAvg`, made robust. It takes the same options as `RobustStrategy`.
+
+    Examples:
+        >>> LegacyRobustStrategy(byzantine=2, fraction_fit=0.5).min_fit_clients
+        5
+    """
+
+    _minimums = ("min_fit_clients", "min_evaluate_clients", "min_available_clients")
+    _overseer = LegacyOverseer
