@@ -22,6 +22,7 @@ with _needs("nvflare", "nvflare"):
         Rounds,
         Sketching,
         controller_of,
+        ignore_result_errors,
         site_of,
         warn,
     )
@@ -48,6 +49,8 @@ class RobustAggregator(ModelAggregator):  # type: ignore[misc]
         exclude_vars: A regular expression for the keys to leave out of the aggregate. A FedAvg
             recipe's own is honoured too, and so are its `aggregation_weights`.
         seed_file: A file on the server whose content fixes the random choices.
+        ignore_result_error: Whether the job goes on when a site reports an error. It sets the
+            server workflow's option of that name, which NVFlare's recipes do not offer.
 
     Attributes:
         verdicts: What became of each site's result in the last round.
@@ -75,6 +78,7 @@ class RobustAggregator(ModelAggregator):  # type: ignore[misc]
         low_rank: bool = False,
         exclude_vars: str | None = None,
         seed_file: str | None = None,
+        ignore_result_error: bool = False,
     ) -> None:
         super().__init__()
         if not isinstance(rule, str):
@@ -106,6 +110,7 @@ class RobustAggregator(ModelAggregator):  # type: ignore[misc]
         self.low_rank = low_rank
         self.exclude_vars = exclude_vars
         self.seed_file = None if seed_file is None else str(seed_file)
+        self.ignore_result_error = ignore_result_error
         self.verdicts: dict[Any, Verdict] = {}
         self._private_seed = seed
         self._started: Rounds | None = None
@@ -135,6 +140,8 @@ class RobustAggregator(ModelAggregator):  # type: ignore[misc]
         super().handle_event(event_type, fl_ctx)
         if event_type == EventType.START_RUN:
             self._start(fl_ctx)
+        if event_type == AppEventType.ROUND_STARTED and self.ignore_result_error:
+            ignore_result_errors(controller_of(self, fl_ctx))
         if event_type == AppEventType.BEFORE_TRAIN_TASK:
             task = fl_ctx.get_prop(AppConstants.TRAIN_SHAREABLE)
             self._rounds.global_model = task and task.get("DXO", {}).get("data")

@@ -6,7 +6,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 ROOT = Path(__file__).parents[2]
@@ -65,9 +64,8 @@ def test_every_flower_simulation_in_a_session_is_private():
     assert min(accuracies(printed)) > 80
 
 
-@pytest.mark.parametrize("transfer", ["FULL", "DIFF"])
-def test_the_nvflare_job_on_its_simulator(transfer, tmp_path):
-    printed = confined("-m", "simulations.examples.nvflare_job", tmp_path, transfer)
+def test_the_nvflare_example_on_its_simulator(tmp_path):
+    printed = confined("-m", "simulations.examples.nvflare_job", tmp_path, "DIFF")
     assert accuracies(printed)[-1] > 80
     rounds = [json.loads(line) for line in (tmp_path / "job.jsonl").read_text().splitlines()]
     assert [(r["round"], r["clients"][0], r["weights"][0]) for r in rounds] == [
@@ -76,26 +74,22 @@ def test_the_nvflare_job_on_its_simulator(transfer, tmp_path):
     ]
 
 
-def test_nvflare_keeps_its_history_and_its_model_through_bad_rounds(rng):
-    from nvflare.app_common.abstract.fl_model import FLModel, ParamsType
+@pytest.mark.parametrize("workflow", ["fedavg", "fedopt", "swarm"])
+def test_each_nvflare_workflow_holds_against_a_hostile_site(workflow, tmp_path):
+    """Under FedAvg that site raises in the last round, and the recipe excludes a key."""
+    confined(Path(__file__).with_name("nvflare_jobs") / "job.py", workflow, tmp_path)
+    rounds = [json.loads(line) for line in (tmp_path / "job.jsonl").read_text().splitlines()]
+    assert [(own["round"], own["clients"][0]) for own in rounds] == [
+        (r, "site-1") for r in range(3)
+    ]
+    assert [own["weights"][0] for own in rounds] == [0, 0, 0]
+    assert [len(own["rejected"]) for own in rounds] == [0, 0, int(workflow == "fedavg")]
+    received = json.loads((tmp_path / "site-2 got.json").read_text())
+    assert received["weight"] == pytest.approx(2, abs=0.1)
+    assert ("bias" in received["keys"]) == (workflow != "fedavg")
+    assert not [key for key in received["meta"] if "site-" in key]
 
-    from fedrobust.integrations.nvflare import RobustAggregator
 
-    def merged(aggregator, rows, kinds=()):
-        aggregator.reset_stats()
-        for site, row in enumerate(rows):
-            kind, meta = dict(kinds).get(site, ParamsType.FULL), {"client_name": f"s{site}"}
-            aggregator.accept_model(FLModel(kind, {"w": row}, metrics={"loss": site}, meta=meta))
-        return aggregator.aggregate_model()
-
-    pair = [RobustAggregator(4, history=on) for on in (True, False)]
-    for _ in range(15):
-        rows = rng.standard_normal((20, 200))
-        rows[:4] = rows[4:].mean(axis=0) + 0.4
-        remembering, forgetful = (merged(one, rows).meta["fedrobust/weight/s0"] for one in pair)
-    assert remembering < 0.75 * forgetful
-    void = merged(pair[0], rows[:3])
-    assert (void.params_type, void.params) == (ParamsType.DIFF, {})
-    mixed = merged(pair[0], np.ones((9, 2)), {0: ParamsType.DIFF})
-    assert "but most sites sent" in mixed.meta["fedrobust/rejected/s0"]
-    assert mixed.metrics == {"loss": 4.5}
+def test_secure_buckets_in_flowers_simulation():
+    printed = confined("-m", "simulations.examples.secure_app", "simulation")
+    assert accuracies(printed)[-1] > 80

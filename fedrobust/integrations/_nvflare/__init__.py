@@ -7,6 +7,7 @@ and so on. It does not follow a package.
 from fedrobust.integrations._nvflare.rounds import Rounds as Rounds
 from fedrobust.integrations._nvflare.rounds import warn as warn
 from fedrobust.integrations._nvflare.sites import controller_of as controller_of
+from fedrobust.integrations._nvflare.sites import ignore_result_errors as ignore_result_errors
 from fedrobust.integrations._nvflare.sites import site_of as site_of
 from fedrobust.rounds.policy import Buckets as Buckets
 from fedrobust.rounds.policy import Frozen as Frozen

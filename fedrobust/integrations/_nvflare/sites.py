@@ -25,3 +25,10 @@ def controller_of(aggregator: Any, fl_ctx: Any) -> Any:
         if getattr(workflow.controller, "aggregator", None) is aggregator:
             return workflow.controller
     return None
+
+
+def ignore_result_errors(controller: Any) -> None:
+    """ScatterAndGather keeps the option under one name, and FedAvg under the other."""
+    for name in "ignore_result_error", "_ignore_result_error":
+        if hasattr(controller, name):
+            setattr(controller, name, True)

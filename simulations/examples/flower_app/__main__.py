@@ -1,62 +1,12 @@
-"""Runs the app on a real SuperLink with four SuperNodes, on loopback and with telemetry off.
+"""Runs the app on a real SuperLink with four SuperNodes.
 
 Usage: python -m simulations.examples.flower_app ["defended=false rounds=1"]
 """
 
-import os
-import socket
-import subprocess
 import sys
-import time
-from contextlib import ExitStack
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
-NODES = 4
-HOST = "127.0.0.1"
-
-
-def free_port() -> int:
-    with socket.create_server((HOST, 0)) as server:
-        return int(server.getsockname()[1])
-
-
-def wait_for(port: int) -> None:
-    for _ in range(600):
-        with socket.socket() as probe:
-            if probe.connect_ex((HOST, port)) == 0:
-                return
-        time.sleep(0.1)
-    raise SystemExit("the SuperLink did not start")
-
-
-def main(overrides: list[str]) -> None:
-    with ExitStack() as stack:
-        home, port = Path(stack.enter_context(TemporaryDirectory())), free_port()
-        environment = os.environ | {
-            "FLWR_HOME": str(home),
-            "FLWR_TELEMETRY_ENABLED": "0",
-            "FLWR_DISABLE_UPDATE_CHECK": "1",
-            "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]),
-        }
-        link = f'[superlink]\ndefault = "here"\n[superlink.here]\naddress = "{HOST}:{port}"\n'
-        (home / "config.toml").write_text(link + "insecure = true\n")
-
-        def start(program: str, port: int, *options: str) -> None:
-            command = [program, "--insecure", f"--host={HOST}", f"--port={port}", *options]
-            quiet = subprocess.DEVNULL
-            process = subprocess.Popen(command, env=environment, stdout=quiet, stderr=quiet)
-            stack.enter_context(process)
-            stack.callback(process.terminate)
-
-        start("flower-superlink", port, "--disable-runtime-dependency-installation")
-        wait_for(port)
-        for node in range(NODES):
-            config = f"--node-config=partition-id={node} num-partitions={NODES}"
-            start("flower-supernode", free_port(), f"--superlink={HOST}:{port}", config)
-        run = ["flwr", "run", str(Path(__file__).parent), "--stream"]
-        subprocess.run(run + [f"--run-config={o}" for o in overrides], env=environment, check=True)
-
+from simulations.examples.superlink import run_on_superlink
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    run_on_superlink(Path(__file__).parent, nodes=4, overrides=sys.argv[1:])
