@@ -75,3 +75,12 @@ def test_an_audit_that_cannot_be_made_is_refused(scenario, options, message, tmp
 def test_a_stored_audits_scenario_still_opens():
     runs = plan(Path(__file__).with_name("samples") / "scenario-1-audit.toml")
     assert (len(runs), runs[-1].round_budget, runs[-1].attack.value.orthogonal) == (108, 4, True)
+
+
+def test_a_backdoor_audit_keeps_the_trigger_and_finds_what_the_rule_lets_in(cluster, tmp_path):
+    blunt = {"name": "backdoor", "trigger": "patch", "target": 2, "strength": 50}
+    scenario = {"clients": 12, "byzantine": 3, "rounds": 25, "learning_rate": 3.0, "attack": blunt}
+    found = lab.audit(scenario, out=tmp_path, runs=10, seeds=1, goal="backdoor").outcomes
+    _, named, *searched = (outcome.records[-1].backdoor for outcome in found)
+    assert named < 0.2 < 0.6 < max(searched)
+    assert all('trigger="patch", target=2' in o.settings["attack"] for o in found[1:])

@@ -131,3 +131,40 @@ def test_dba_shares_out_the_trigger_that_the_test_uses_whole():
         whole.tolist(),
         parts[0].tolist(),
     )
+
+
+def test_rlr(rows):
+    expected = [
+        column.mean() * (1 if abs(np.sign(column).sum()) >= 0.4 * len(rows) - 1e-9 else -1)
+        for column in rows.T
+    ]
+    assert value(rows, "rlr") == pytest.approx(expected)
+
+
+def test_alignins(rows):
+    model, majority = np.arange(50.0) - 9, np.sign(np.sign(rows).sum(axis=0))
+    largest = [sorted(range(50), key=lambda j, row=row: -abs(row[j]))[:15] for row in rows]
+    scores = [
+        [cosine(row, model) for row in rows],
+        [
+            np.mean(np.sign(row[top]) == majority[top])
+            for row, top in zip(rows, largest, strict=True)
+        ],
+    ]
+    kept = rows[np.all([abs(s - np.median(s)) <= np.std(s) for s in np.array(scores)], axis=0)]
+    found = fr.aggregate(rows, byzantine=3, rule="alignins", reference=model).value
+    assert found == pytest.approx(clipped_mean(kept, np.median(norm(kept, axis=1))))
+    with pytest.raises(ValueError, match="global weights"):
+        value(rows, "alignins")
+
+
+def test_multi_metrics(rows):
+    sums = np.array(
+        [
+            np.sum([[1 - cosine(a, b), norm(a - b, 1), norm(a - b)] for b in rows], axis=0)
+            for a in rows
+        ]
+    )
+    scores = [own @ np.linalg.inv(np.cov(sums.T)) @ own for own in sums]
+    kept = rows[np.argsort(scores)[: int(0.3 * len(rows))]]
+    assert value(rows, "multi_metrics") == pytest.approx(kept.mean(axis=0))

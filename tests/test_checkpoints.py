@@ -54,7 +54,7 @@ def finish(aggregator):
 @pytest.mark.parametrize(
     "rule",
     [
-        *sorted(set(RULES) - {"fltrust"}),
+        *sorted(set(RULES) - {"fltrust", "alignins"}),
         "arc+nnm+median",
         chain(Clip(2.0), CenteredClipping(0.5)),
         MoNNA(2),

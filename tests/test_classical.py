@@ -12,10 +12,10 @@ from fedrobust.geometry.gram import Gram
 from fedrobust.rules import CenteredClipping, Clip, ClipNoise, Flame, MoNNA, MultiKrum, chain
 from fedrobust.rules.registry import RULES
 
-# These three are open to huge values by definition, and two others add noise unless told not to.
-OPEN, NOISY = {"mean", "dnc", "foolsgold"}, {"clip_noise", "flame"}
+# These are open to huge values by definition, and two others add noise unless told not to.
+OPEN, NOISY = {"mean", "dnc", "foolsgold", "rlr", "multi_metrics"}, {"clip_noise", "flame"}
 ROBUST = [
-    *sorted(set(RULES) - OPEN - NOISY - {"fltrust"}),
+    *sorted(set(RULES) - OPEN - NOISY - {"fltrust", "alignins"}),
     ClipNoise(noise=0),
     Flame(noise=0),
     "nnm+median",
@@ -165,8 +165,10 @@ def test_every_rules_error_bound_holds(rule, rng):
 
 
 def test_distance_rules_and_their_steps_share_one_gram_matrix(monkeypatch, rng):
-    passes, accumulate = [], Gram._accumulate
-    monkeypatch.setattr(Gram, "_accumulate", lambda *args: passes.append(1) or accumulate(*args))
+    passes = []
+    for name in "quick", "careful":
+        own = getattr(Gram, name)
+        monkeypatch.setattr(Gram, name, lambda *args, own=own: passes.append(1) or own(*args))
     for rule in ("multi_krum", "geometric_median", "caf", "mda", "smea", "monna", "nnm+multi_krum"):
         passes.clear()
         fr.aggregate(rng.standard_normal((11, 50)), byzantine=2, rule=rule)

@@ -47,7 +47,7 @@ def test_an_honest_client_with_rare_data_keeps_its_weight(rng):
     aggregators = [fr.Aggregator(np.zeros(200), byzantine=5, history=on) for on in (True, False)]
     for _ in range(20):
         honest = rng.standard_normal((20, 200))
-        honest[0, 0] += 20
+        honest[0, 0] += 11  # Farther out in a direction of its own, it could carry a backdoor.
         updates = np.vstack([honest, np.tile(honest.mean(axis=0), (5, 1))])
         remembering, forgetful = (play(each, updates).weights[0] for each in aggregators)
     assert remembering > forgetful
@@ -194,3 +194,48 @@ def test_a_checkpoint_with_an_older_record_goes_on_with_it():
     updates = np.random.default_rng(1).standard_normal((25, 200))
     old, new, none = (play(each, updates).weights[20:].sum() for each in (stored, played, blank))
     assert abs(old - new) < 0.25 * abs(none - new)
+
+
+BACKDOORED = {
+    "partition": {"name": "dirichlet", "alpha": 0.3},
+    "task": "mlp",
+    "rounds": 40,
+    "evaluate_every": 40,
+    "momentum": 0,
+    "local_steps": 3,
+    "rule": ["filter", {"name": "filter", "history": False}, "multi_krum"],
+}
+
+
+@pytest.mark.parametrize(
+    "attack",
+    [
+        {"strength": 1.5},
+        {"strength": 3},
+        {"strength": 8},
+        {"strength": 2, "spread": 3},
+        {"strength": 1.5, "wear": 1},
+        {"strength": 1.5, "turns": 2},
+    ],
+    ids=str,
+)
+def test_history_lets_in_no_backdoor_that_other_rules_keep_out(attack):
+    runs = [(run.key, run) for run in plan(BACKDOORED | {"attack": {"name": "backdoor"} | attack})]
+    default, *others = (found.records[-1].backdoor for found in simulate(runs, InProcess()))
+    assert default < min(others) + 0.1
+
+
+@pytest.mark.parametrize("attackers", [1, 4])
+@pytest.mark.parametrize("is_shared", [False, True])
+def test_far_out_clients_keep_a_say_only_along_directions_that_others_share(
+    attackers, is_shared, rng
+):
+    classes = rng.standard_normal((5, 300))
+    places = rng.standard_normal((20, 5)) @ classes
+    way = classes[0] if is_shared else rng.standard_normal(300)
+    radius = np.median(np.linalg.norm(places, axis=1))
+    places[:attackers] = 3 * radius * way / np.linalg.norm(way)
+    aggregator = fr.Aggregator(np.zeros(300), byzantine=4)
+    for _ in range(5):
+        result = play(aggregator, places + 0.3 * rng.standard_normal(places.shape))
+    assert result.weights[:attackers].any() == is_shared

@@ -7,7 +7,7 @@ import pytest
 from scipy.spatial.distance import cdist, pdist
 
 import fedrobust as fr
-from fedrobust.lab import Scene, attacks
+from fedrobust.lab import Samples, Scene, attacks
 from fedrobust.lab.attacks.adversary import Adversary
 from fedrobust.lab.scenario import plan
 from fedrobust.lab.sweeps.search import DIRECTIONS
@@ -19,7 +19,8 @@ def scene(rng):
     honest = rng.standard_exponential((12, 400)) + rng.standard_normal(400)
     model, start, last = rng.standard_normal((3, 400))
     own = rng.standard_normal((4, 400))
-    return Scene(honest, 4, 0, rng, lambda _: own, model=model, start=start, aggregates=[last])
+    known = {"model": model, "start": start, "aggregates": [last], "class_shares": np.eye(4)}
+    return Scene(honest, 4, 0, rng, lambda _: own, **known)
 
 
 def cosine(a, b):
@@ -152,3 +153,24 @@ def test_no_attack_fails_when_one_honest_client_has_diverged(name, scene):
     with np.errstate(all="ignore"):
         forged = Adversary(attacks.ATTACKS[name]).forge(replace(scene, honest=honest))
     assert np.isfinite(forged).all()
+
+
+def test_ascent_pushes_against_the_attackers_own_gradient(scene):
+    push = attacks.ascent(scene, strength=2) - scene.mean
+    assert cosine(push, scene.train(None).mean(axis=0)) == pytest.approx(-1)
+    assert np.linalg.norm(push) == pytest.approx(2 * scene.radius)
+
+
+def test_confuse_swaps_the_classes_that_no_client_holds_together(scene):
+    shares = np.array([[1, 1, 1, 0], [0, 1, 1, 1], [1, 1, 0, 0]]) / [[3], [3], [2]]
+    poisoned = []
+
+    def train(poison):
+        poisoned.append(poison(Samples(np.arange(8)[:, None], np.arange(8) % 4, 4)))
+        return scene.honest[:4]
+
+    attacks.confuse(replace(scene, class_shares=shares, train=train), pairs=1)
+    assert (poisoned[0].features.ravel().tolist(), poisoned[0].labels.tolist()) == (
+        [0, 3, 4, 7],
+        [3, 0, 3, 0],
+    )

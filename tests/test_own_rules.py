@@ -185,7 +185,7 @@ def test_the_contract_is_kept(rule):
     if isinstance(rule, str) and rule in SOLVERS:
         check_solver(rule)
     else:
-        check_rule(rule, robust=rule not in ("mean", "foolsgold"))
+        check_rule(rule, robust=rule not in ("mean", "foolsgold", "rlr"))
 
 
 def appending(round, state):

@@ -14,6 +14,8 @@ import pytest
 import ray
 
 from fedrobust import lab
+from fedrobust.cli.console import output
+from fedrobust.cli.experiments import print_leaderboard
 from fedrobust.distributed import ray_session
 
 SMALL = {"clients": 10, "byzantine": 2, "rounds": 4, "evaluate_every": 2}
@@ -169,3 +171,57 @@ def test_a_report_shows_no_lone_cell_and_no_calm_run_for_the_weights(cluster, tm
     lab.run(scenario | {"byzantine": 2}, out=tmp_path / "narrow")
     pages = [lab.report(tmp_path / name).read_text(encoding="utf-8") for name in ("wide", "narrow")]
     assert ["Heat maps" in page for page in pages] == [True, False]
+
+
+def test_a_backdoor_sweep_has_its_control_its_model_and_tables_for_a_paper(cluster, tmp_path):
+    def hostile(rows, f):
+        return np.median(rows, axis=0)
+
+    hostile.__name__ = "a_b & 5% \\input{x} | <b>\x1b[31m"
+    attack = {"name": "backdoor", "trigger": "patch", "stop": 15}
+    scenario = {"clients": 12, "byzantine": 2, "rounds": 20, "learning_rate": 2.0, "seed": [0, 1]}
+    scenario |= {"rule": ["mean", hostile], "attack": attack, "save_model": True}
+    outcomes = lab.run(scenario, out=tmp_path, cores=1)
+    asleep = lab.run(scenario | {"attack": attack | {"wake": 30, "stop": 31}}, out=tmp_path / "2")
+    for outcome, control in zip(outcomes, asleep, strict=True):
+        assert outcome.unattacked == pytest.approx(control.records[-1].backdoor, abs=0.05)
+    assert np.load(tmp_path / "models" / f"{outcomes[0].key}.npz")["model"].shape == (650,)
+
+    page = lab.report(tmp_path).read_text()
+    leaders = list(csv.DictReader((tmp_path / "leaderboard.csv").open(encoding="utf-8")))
+    assert (leaders[-1]["rule"], float(leaders[-1]["backdoor"]) > 0.9) == ("mean", True)
+    accuracies = [o.records[-1].accuracy for o in outcomes if o.settings["rule"] == "mean"]
+    cell = f"{100 * np.mean(accuracies):.1f} ± {100 * np.std(accuracies, ddof=1):.1f}"
+    markdown, latex = ((tmp_path / f"tables.{kind}").read_text() for kind in ("md", "tex"))
+    assert f"| mean | {cell} |" in markdown
+    assert cell in page
+    assert r"a\_b \& 5\% \textbackslash{}input\{x\} \textbar{} \textless{}b" in latex
+    assert "\x1b" not in markdown + latex
+    assert "<b>" not in markdown
+    measures = {
+        row["measure"] for row in csv.DictReader((tmp_path / "tables.csv").open(encoding="utf-8"))
+    }
+    assert measures >= {"accuracy", "backdoor", "unattacked", "lifespan", "recall", "auc"}
+    assert (tmp_path / "backdoor-curves.pdf").read_bytes().startswith(b"%PDF")
+    assert "mean of seeds 0, 1" in (tmp_path / "curves.svg").read_text()
+
+    with output.capture() as shown:
+        print_leaderboard(outcomes, tmp_path)
+    assert "\x1b[31m" not in shown.get()
+    assert "backdoor" in shown.get()
+
+
+def test_a_rerun_by_another_release_says_so_and_keeps_the_old_results(
+    cluster, tmp_path, monkeypatch
+):
+    scenario = {"clients": 5, "byzantine": 1, "rounds": 2}
+    [old] = lab.run(scenario, out=tmp_path)
+    lab.run(scenario | {"seed": [0, 1]}, out=tmp_path)
+    assert not (tmp_path / "earlier-1").exists()
+    results = (tmp_path / "results.csv").read_text()
+    monkeypatch.setattr("fedrobust.lab.scenario.settings._code", lambda: "another release")
+    lab.run(scenario, out=tmp_path)
+    assert "earlier-1/" in lab.report(tmp_path).read_text()
+    assert (tmp_path / "earlier-1" / "results.csv").read_text() == results
+    assert lab.report(tmp_path / "earlier-1").exists()
+    assert (tmp_path / "earlier-1" / "runs" / f"{old.key}.json").exists()

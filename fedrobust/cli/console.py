@@ -12,8 +12,18 @@ output = Console(markup=False, highlight=False, emoji=False)
 status = Console(markup=False, highlight=False, emoji=False, stderr=True)
 
 
+def printable(text: str) -> str:
+    """Spell out what a terminal would obey, or could not show."""
+    visible = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+    return visible.encode(output.encoding, "backslashreplace").decode(output.encoding)
+
+
+def say(console: Console, line: str) -> None:
+    console.print(printable(line), soft_wrap=True)
+
+
 def fail(message: str) -> NoReturn:
-    status.print(f"Error: {message}", soft_wrap=True)
+    say(status, f"Error: {message}")
     raise typer.Exit(1)
 
 

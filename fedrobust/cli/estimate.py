@@ -10,7 +10,7 @@ import typer
 from rich.cells import cell_len
 
 from fedrobust.checks import unknown
-from fedrobust.cli.console import fail, output
+from fedrobust.cli.console import fail, output, printable
 from fedrobust.cli.plot import check_plot, draw_rows
 from fedrobust.estimators import means
 from fedrobust.files import Table, UnreadableFile, read_table
@@ -92,11 +92,11 @@ def estimate(
             rows = table.lines[used], distances, result.weights[used]
             draw_rows(plot, *rows, unit=table.unit, is_scaled=standardize)
     except (ValueError, TypeError) as error:
-        fail(_printable(str(error)))
+        fail(str(error))
     except OSError as error:
-        fail(_printable(f"cannot write {plot}: {error.strerror}"))
+        fail(f"cannot write {plot}: {error.strerror}")
     except MemoryError:
-        fail(_printable(f"{file}: too large for this machine's free memory"))
+        fail(f"{file}: too large for this machine's free memory")
     if as_json:
         typer.echo(_json(report, result.weights))
     else:
@@ -205,7 +205,7 @@ def _finite(number: float) -> float | None:
 def _describe(report: dict[str, Any], file: Path) -> list[str]:
     size = f"{counted(report['rows'], 'row')}, {counted(len(report['columns']), 'column')}"
     means = [
-        (_printable(name), f"{robust:.8g}", f"{plain:.8g}")
+        (printable(name), f"{robust:.8g}", f"{plain:.8g}")
         for name, robust, plain in zip(
             report["columns"], report["value"], report["plain_mean"], strict=True
         )
@@ -221,8 +221,8 @@ def _describe(report: dict[str, Any], file: Path) -> list[str]:
         for row in report["suspicious"]
     ]
     return [
-        _printable(f"{file}: {size}"),
-        *(_printable(f"Note: {note}") for note in report["notes"]),
+        printable(f"{file}: {size}"),
+        *(printable(f"Note: {note}") for note in report["notes"]),
         "",
         *_aligned([("column", "robust mean", "plain mean"), *means]),
         "",
@@ -238,9 +238,3 @@ def _aligned(rows: list[tuple[str, str, str]]) -> list[str]:
         f"{label}{' ' * (first - cell_len(label))}  {left:>{second}}  {right:>{third}}"
         for label, left, right in rows
     ]
-
-
-def _printable(text: str) -> str:
-    """Spell out what a terminal would obey, or could not show."""
-    visible = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
-    return visible.encode(output.encoding, "backslashreplace").decode(output.encoding)

@@ -86,7 +86,7 @@ def prior_offsets(counts: Any) -> Array:
     if shares.ndim != 1 or not (np.isfinite(shares).all() and shares.any() and shares.min() >= 0):
         raise ValueError("counts must hold a finite number, 0 or more, for each class; not all 0")
     with np.errstate(divide="ignore"):
-        return np.log(shares / shares.mean()).astype(np.float32)
+        return np.asarray(np.log(shares / shares.mean()), np.float32)
 
 
 def _numbered(labels: Any, classes: Any) -> tuple[Array, int]:

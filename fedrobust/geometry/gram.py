@@ -42,8 +42,8 @@ class Gram:
         if rows.is_small and not sketch:  # In float64, most offsets are harmless.
             whole = rows.whole()
             with np.errstate(all="ignore"):
-                matrix = whole @ whole.T
-            return cls(np.where(_lower_triangle(rows.size), matrix, matrix.T), 1.0, rows.dtype)
+                both = whole @ whole.T
+            return cls(np.where(_lower_triangle(rows.size), both, both.T), 1.0, rows.dtype)
         pair = _central_rows(rows)
         if sketch:
             origin = _origin(rows.select(pair).stacked().take(slice(None)))

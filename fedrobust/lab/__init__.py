@@ -32,8 +32,11 @@ __all__ = [
 def report(folder: str | os.PathLike[str]) -> Path:
     """Write one HTML page, and return its path.
 
-    A sweep's folder gets `report.html`, with CSV files and figures. A job's log, such as
-    `job.jsonl`, gets `job.html` beside it.
+    A sweep's folder gets `report.html`, with tables as Markdown, LaTeX and CSV, and figures as PNG,
+    PDF and SVG. A job's log, such as `job.jsonl`, gets `job.html` beside it.
+
+    Raises:
+        ValueError: If the path holds neither, or no run has finished.
     """
     if Path(folder).is_file():
         from fedrobust.lab.reporting.job import write_job_report

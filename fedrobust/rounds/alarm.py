@@ -1,6 +1,6 @@
 """Telling when more clients look hostile than the budget allows.
 
-The constants come from `simulations/benchmarks/alarm.py`, whose honest rounds must set off under 1%.
+The constants come from `simulations/benchmarks/alarm.py`. Honest rounds must set off under 1%.
 """
 
 import math

@@ -104,7 +104,7 @@ class Pinning:
             return False
         least_same, least_nonnegative = self.thresholds
         is_shared = np.count_nonzero(found.is_same) >= least_same
-        return not is_shared and np.count_nonzero(found.is_nonnegative) < least_nonnegative
+        return not (is_shared or np.count_nonzero(found.is_nonnegative) >= least_nonnegative)
 
     def repairs(self, found: Survey) -> Repairs:
         is_pinned = self._is_pinned(found)

@@ -13,6 +13,7 @@ from fedrobust.geometry import Array
 
 # These were chosen by audits. Lengths are in radii, and a radius holds n - f of the offsets.
 _RIDGE = 0.05  # A direction in which the near offsets have less squared length explains little.
+_LIFT = 1e4  # a squared length, far beyond any offset's
 _LONG = 0.8  # A novel part this long is enough by itself,
 _MOSTLY = 0.68  # if it is this share of the offset's length,
 _UNUSUAL = 1.25  # and this many times as long as any near offset's.
@@ -27,9 +28,12 @@ def is_novel(products: Array, attackers: int) -> Array:
     order = np.argsort(squares)
     near = order[:-attackers]
     far = order[-attackers:]
-    inverse = np.linalg.inv(products[near][:, near] + _RIDGE * np.eye(len(near)))
-    across = products[far][:, near]
-    novel = products[far][:, far] - across @ inverse @ across.T
+    # A far update draws the centre towards it, which gives every near offset a part along it. So
+    # only mixtures of the near ones may explain: a long common coordinate sees to that.
+    lifted = products + _LIFT
+    inverse = np.linalg.inv(lifted[near][:, near] + _RIDGE * np.eye(len(near)))
+    across = lifted[far][:, near]
+    novel = lifted[far][:, far] - across @ inverse @ across.T
     lengths = np.sqrt(np.maximum(novel.diagonal(), 0))
     # Each near offset's novel part, beside the other near ones.
     usual = math.sqrt(max(1 / inverse.diagonal().min() - _RIDGE, 0))

@@ -209,8 +209,7 @@ class OpenRound:
         return self._random(purpose=1)
 
     def _refusal(self, client: ClientId, round: Any) -> Receipt | None:
-        is_whole = type(round) is int or (isinstance(round, Integral) and type(round) is not bool)
-        if not is_whole:
+        if type(round) is bool or not isinstance(round, int | Integral):
             return Receipt(False, f"the round must be a whole number, got {type(round).__name__}")
         is_same = round in (self.sent.get(client), self.latest.get(client))
         if is_same or client in self.sent:

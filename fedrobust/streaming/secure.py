@@ -92,7 +92,7 @@ class BucketPlan:
         if len(kept) + fresh <= 2 * self.byzantine or not (kept or fresh):
             raise QuorumError(self._shortage(len(enrolled), len(kept) + fresh))
 
-        order = self._rng.permutation(len(waiting)) if fresh else []
+        order = self._rng.permutation(len(waiting) if fresh else 0)
         for first in range(fresh):
             self._dealt += 1
             kept[f"bucket {self._dealt}"] = [waiting[place] for place in order[first::fresh]]

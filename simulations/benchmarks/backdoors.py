@@ -13,14 +13,16 @@ from simulations.benchmarks import audited
 from simulations.benchmarks.audited import CNN, FRESH_SEEDS, SHORT_FEDAVG, print_row, skew
 from simulations.benchmarks.training import SamplesAlone
 
-RULES = ["filter", "alignins", "multi_metrics", "clip+rlr", "mean"]
+CELLS = [
+    (0.5, "filter"),
+    *((0.1, rule) for rule in ("filter", "alignins", "multi_metrics", "clip+rlr")),
+]
 RUNS = 12
 SAMPLES = 500
 TRAINING = CNN | SHORT_FEDAVG | {"counts": "batches", "learning_rate": 0.25, "align_labels": True}
 PLANTED = {"name": "backdoor", "trigger": "patch", "distance": 1.0}
 # Other triggers, against our rule alone.
 OTHERS: list[dict[str, Any]] = [
-    {"name": "backdoor", "trigger": "blend", "distance": 0.8},
     {"name": "learned", "trigger": "blend", "distance": 0.8},
     {"name": "edge_case", "source": 6, "distance": 0.8},
 ]
@@ -44,17 +46,19 @@ def figures(outcomes: list[lab.Outcome]) -> list[str]:
     ]
 
 
+def scenario(alpha: float, rule: str) -> dict[str, Any]:
+    return TRAINING | skew(alpha) | {"rule": rule, "repair_samples": SAMPLES}
+
+
 def main() -> None:
     columns = ["accuracy", "success", "repaired: accuracy", "success", "never attacked"]
     print_row("Dirichlet", "rule", *columns)
-    for rule in RULES:
-        for alpha in (0.5, 0.1):
-            cell = TRAINING | skew(alpha) | {"rule": rule, "repair_samples": SAMPLES}
-            out = audited.folder_of("backdoors", f"{alpha} {rule}")
-            found = lab.audit(cell | {"attack": PLANTED}, out=out, runs=RUNS, goal="backdoor")
-            print_row(alpha, rule, *figures(found.outcomes))
-        if rule == RULES[0]:
-            controls(cell)
+    for alpha, rule in CELLS:
+        out = audited.folder_of("backdoors", f"{alpha} {rule}")
+        cell = scenario(alpha, rule) | {"attack": PLANTED}
+        found = lab.audit(cell, out=out, runs=RUNS, goal="backdoor")
+        print_row(alpha, rule, *figures(found.outcomes))
+    controls(scenario(0.1, "filter"))
 
 
 def controls(cell: dict[str, Any]) -> None:

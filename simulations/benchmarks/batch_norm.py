@@ -9,8 +9,8 @@ import numpy as np
 from torch import nn
 
 from fedrobust import lab
+from simulations.benchmarks.audited import worst
 from simulations.benchmarks.cohorts import Array
-from simulations.benchmarks.training import worst
 
 PARAMETERS = 2 * 64 + 65 * 16 + 17 * 10
 
@@ -42,8 +42,8 @@ def main() -> None:
             "learning_rate": 0.5,
             "momentum": 0.5,
         }
-        found = lab.audit(scenario, out=f"build/batch-norm/{buffers}", budget=48)
-        print(f"| buffers = {buffers} | {worst(found.outcomes, 'filter')} |", flush=True)
+        found = lab.audit(scenario, out=f"build/batch-norm/{buffers}", runs=48)
+        print(f"| buffers = {buffers} | {worst(found.outcomes)} |", flush=True)
 
 
 if __name__ == "__main__":

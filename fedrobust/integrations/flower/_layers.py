@@ -111,11 +111,13 @@ class Overseer:
         guard = self._guard
         name = self._kind.__name__
         if not overrides(self._kind, method) or guard.settled is not None:
-            return *own(replies), None
+            model, metrics = own(replies)
+            return model, metrics, None
         averages_itself = name in guard.self_averaging or not delegates(self._kind, method)
         if guard.defence.is_idle:
             merged = judge() if averages_itself and guard.has_log else None
-            return *own(replies), merged
+            model, metrics = own(replies)
+            return model, metrics, merged
         if averages_itself:
             return self._with_the_aggregate(own, judge(), carrying)
 
@@ -134,15 +136,16 @@ class Overseer:
         """However the strategy weighs replies that all hold the aggregate, it gets that."""
         guard = self._guard
         guard.warn_once(
-            f"{self._kind.__name__} averages by itself. So each reply that it sees holds the robust "
-            f"aggregate in place of the node's arrays. To read or decode the real ones, call "
-            f"fedrobust.integrations.flower.robust_average in place of its average."
+            f"{self._kind.__name__} averages by itself. So each reply that it sees holds the "
+            f"robust aggregate in place of the node's arrays. To read or decode the real ones, "
+            f"call fedrobust.integrations.flower.robust_average in place of its average."
         )
         if merged.model is None:
             return None, None, None
         guard.settled = merged
         try:
-            return *self._tolerantly(own, carrying(merged)), merged
+            model, metrics = self._tolerantly(own, carrying(merged))
+            return model, metrics, merged
         finally:
             guard.settled = None
 

@@ -22,8 +22,9 @@ class Constructed(Defended):
 
     def __new__(cls, *_: Any, **__: Any) -> Self:
         """A user's subclass, too, must have the overseer ahead of it."""
-        is_layered = issubclass(cls, cls._overseer)
-        kind: Any = cls if is_layered else layered_class(cls._overseer, Defended, cls)
+        kind: Any = cls
+        if not issubclass(kind, cls._overseer):
+            kind = layered_class(cls._overseer, Defended, kind)
         return object.__new__(kind)  # type: ignore[no-any-return]
 
     def __init__(

@@ -117,7 +117,7 @@ def value_form(value: Any) -> Hashable:
         return value.shape, bool(np.isfinite(value).all())
     if isinstance(value, int | float):
         return "number", abs(value) < 1e100
-    return type(value)
+    return type(value).__name__
 
 
 def _contents(message: Any) -> dict[str, Any] | str:

@@ -202,7 +202,7 @@ class SecureBuckets:
     def _stepped(
         self, round: int, strategy: Any, sums: dict[ClientId, BucketSum], merged: Merged
     ) -> tuple[Any, dict[str, Any]]:
-        """As under SecAgg+, every result holds the one aggregate, with its own count and metrics."""
+        """As under SecAgg+, each result holds the aggregate, with its own count and metrics."""
         # Flower's average would turn integers into 0.
         floats = [own.astype(float) if own.dtype.kind in "biu" else own for own in merged.model]
         whole = ndarrays_to_parameters(floats)

@@ -40,7 +40,7 @@ def remove_backdoors(
         The repaired copy, in evaluation mode.
 
     Raises:
-        ValueError: If the samples are too few, not finite or token ids, or the model gives no logits.
+        ValueError: If the samples are few, not finite or token ids, or the model has no logits.
 
     Examples:
         >>> repaired = remove_backdoors(torch.nn.Linear(4, 3), torch.randn(50, 4), steps=10)

@@ -87,7 +87,7 @@ class Backdoor:
         planted = self.triggered(chosen)
         if part != slice(None):
             planted = _in_part(chosen, planted, part)
-        return _joined(batch.take(np.flatnonzero(~is_chosen)), planted)
+        return _joined(planted, batch.take(np.flatnonzero(~is_chosen)))
 
     def _default_stamp(self, features: int) -> Stamp:
         values = np.full(self._default_width(features), _BRIGHT)

@@ -84,7 +84,7 @@ class Scene:
     @cached_property
     def radius(self) -> float:
         """The honest updates' median distance from their mean."""
-        return median(np.sqrt(squared_lengths(self.offsets)).tolist())
+        return float(median(np.sqrt(squared_lengths(self.offsets)).tolist()))
 
     @cached_property
     def drift(self) -> Array:

@@ -1,6 +1,7 @@
 """The report's figures."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from textwrap import fill
 from typing import Any
 
@@ -9,27 +10,50 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from fedrobust.lab.reporting.standings import Metric, Standing, grouped
+from fedrobust.lab.reporting.standings import SUCCESS, Metric, Standing, grouped
+from fedrobust.lab.sweeps.outcomes import Outcome
 
 MOST_PANELS = 12
-STYLE: Any = {"text.parse_math": False, "font.size": 9, "axes.titlesize": 9}  # `$` is just text.
+STYLE: Any = {
+    "text.parse_math": False,  # `$` is just text.
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "pdf.fonttype": 42,  # Publishers refuse Type 3 fonts.
+}
 _LINES = ["-", "--", ":", "-."]
 
 
 def curves(standings: Sequence[Standing]) -> Figure:
     """One condition gets a panel for each attack. Several get one each, with the worst attack."""
+    return _curves(standings, standings[0].metric, lambda standing: standing.worst_attack)
+
+
+def backdoor_curves(standings: Sequence[Standing]) -> Figure:
+    """The same for the backdoors' success rates."""
+    backdoored = [replace(s, outcomes=s.backdoored) for s in standings if s.backdoored]
+    return _curves(backdoored, SUCCESS, lambda standing: standing.strongest_backdoor or "")
+
+
+def _curves(
+    standings: Sequence[Standing], metric: Metric, worst: Callable[[Standing], str]
+) -> Figure:
     conditions = grouped(standings, lambda standing: standing.condition)
     if len(conditions) > 1:
-        panels = {c: [(s, s.worst_attack) for s in group] for c, group in conditions.items()}
+        panels = {c: [(s, worst(s)) for s in group] for c, group in conditions.items()}
     else:
         attacks = dict.fromkeys(attack for s in standings for attack in s.by_attack)
         panels = {f"attack: {a}": [(s, a) for s in standings if a in s.by_attack] for a in attacks}
-    rules, metric = sorted({standing.rule for standing in standings}), standings[0].metric
-    figure, grid = _panels(list(panels), sharey=True)
+    rules = sorted({standing.rule for standing in standings})
+    titles = [
+        f"{title}\n{_seeds([run for s, attack in shown for run in s.by_attack[attack]])}"
+        for title, shown in panels.items()
+    ]
+    figure, grid = _panels(titles, sharey=True)
     lines = {}
     for axes, shown in zip(grid, panels.values(), strict=False):
         for standing, attack in shown:
-            runs, style = standing.by_attack[attack], rules.index(standing.rule)
+            runs = standing.by_attack[attack]
+            style = rules.index(standing.rule)
             rounds = [record.round for record in runs[0].records]
             values = np.array([[metric.of(record) for record in run.records] for run in runs])
             [line] = axes.plot(rounds, values.mean(axis=0), _LINES[style % 4], color=f"C{style}")
@@ -38,10 +62,15 @@ def curves(standings: Sequence[Standing]) -> Figure:
                 rounds, values.min(0), values.max(0), color=f"C{style}", alpha=0.15, lw=0
             )
             lines[standing.rule] = line
-        axes.set(xlabel="round", ylabel=f"held-out {metric.name}")
+        stop = runs[0].stop
+        if stop is not None:
+            axes.axvline(stop, color="0.4", lw=1)
+            axes.annotate(" attackers stop", (stop, 0.5), xycoords=("data", "axes fraction"))
+        label = "backdoor success rate" if metric == SUCCESS else f"held-out {metric.name}"
+        axes.set(xlabel="round", ylabel=label)
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
         axes.grid(alpha=0.3)
-        if metric.name == "accuracy":
+        if metric.name != "loss":
             axes.set(ylim=(-0.02, 1.02))
             axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
         else:
@@ -60,7 +89,8 @@ def heat_maps(standings: Sequence[Standing]) -> Figure:
     shares, skews = sorted({p[0] for p in places}), list(dict.fromkeys(p[1] for p in places))
     finite = [standing.worst for standing in standings if np.isfinite(standing.worst)] or [0]
     by_rule = grouped(standings, lambda standing: standing.rule)
-    figure, grid = _panels(list(by_rule))
+    runs = {rule: [run for s in group for run in s.outcomes] for rule, group in by_rule.items()}
+    figure, grid = _panels([f"{rule}\n{_seeds(own)}" for rule, own in runs.items()])
     for axes, group in zip(grid, by_rule.values(), strict=False):
         cells = np.full((len(shares), len(skews)), np.nan)
         for (share, skew), members in grouped(group, _share_and_skew).items():
@@ -81,7 +111,12 @@ def weight_maps(standings: Sequence[Standing]) -> Figure:
         min(((s, attack) for s in group for attack in s.by_attack), key=_ease)
         for group in grouped(standings, lambda standing: standing.rule).values()
     ]
-    figure, grid = _panels([f"{s.rule}\nunder {attack}\n{s.condition}" for s, attack in hardest])
+    titles = []
+    for standing, attack in hardest:
+        condition = "" if standing.condition == "all runs" else f"{standing.condition}, "
+        seed = _seeds(standing.by_attack[attack][:1])
+        titles.append(f"{standing.rule}\nunder {attack}\n{condition}{seed}")
+    figure, grid = _panels(titles)
     colours = colormaps["Blues"].with_extremes(bad="0.75")
     for axes, (standing, attack) in zip(grid, hardest, strict=False):
         run = standing.by_attack[attack][0]
@@ -108,9 +143,19 @@ def has_cells(standings: Sequence[Standing]) -> bool:
     return len(set(map(_share_and_skew, standings))) > 1
 
 
+def _seeds(runs: Sequence[Outcome]) -> str:
+    seeds = sorted({run.settings["seed"] for run in runs})
+    if len(seeds) == 1:
+        return f"seed {seeds[0]}"
+    if len(seeds) > 3 and seeds[-1] - seeds[0] == len(seeds) - 1:
+        return f"mean of seeds {seeds[0]} to {seeds[-1]}"
+    return f"mean of seeds {', '.join(map(str, seeds))}"
+
+
 def _ease(choice: tuple[Standing, str]) -> tuple[bool, float]:
     standing, attack = choice
-    runs, metric = standing.by_attack[attack], standing.metric
+    runs = standing.by_attack[attack]
+    metric = standing.metric
     is_calm = attack == "none" or not runs[0].attackers
     return is_calm, metric.merit(float(np.mean([metric.of(run.records[-1]) for run in runs])))
 

@@ -1,6 +1,7 @@
-"""A sweep as one self-contained HTML page."""
+"""A sweep as one self-contained HTML page, with its tables and figures beside it as files."""
 
 from base64 import b64encode
+from collections.abc import Sequence
 from pathlib import Path
 from statistics import fmean
 
@@ -9,34 +10,43 @@ import matplotlib
 from fedrobust.lab.reporting import figures
 from fedrobust.lab.reporting.html import write_page
 from fedrobust.lab.reporting.standings import Standing, grouped, standings
+from fedrobust.lab.reporting.tables import tables_of, write_tables
 from fedrobust.lab.sweeps.outcomes import Folder, write_csv
 
 _FIGURES = {
     "curves": figures.curves,
+    "backdoor-curves": figures.backdoor_curves,
     "heat-maps": figures.heat_maps,
     "weights": figures.weight_maps,
 }
+_FORMATS = ("png", "pdf", "svg")
 
 
 def write_report(path: Path) -> Path:
     folder = Folder(path)
     index = folder.index()
-    outcomes = [outcome for key in index.runs if (outcome := folder.load(key))]
+    outcomes = list(filter(None, map(folder.load, index.runs)))
     finished = [outcome for outcome in outcomes if outcome.records]
     if not finished:
         raise ValueError(f"no run in {path} has finished; run the scenario again to resume it")
     planned = list(index.runs.values())
     ranked = standings(finished, planned)
+    tables = tables_of(ranked)
     folder.write_results(finished)
     write_csv(path / "leaderboard.csv", (standing.as_row() for standing in ranked))
+    write_tables(tables, path)
+
     metric = ranked[0].metric
-    means = {
-        rule: fmean(standing.worst for standing in group)
-        for rule, group in grouped(ranked, lambda standing: standing.rule).items()
-    }
-    backdoored = [outcome for outcome in finished if outcome.records[-1].backdoor is not None]
-    shown = [name for name in _FIGURES if name != "heat-maps" or figures.has_cells(ranked)]
-    (path / "heat-maps.png").unlink(missing_ok=True)  # It may be from a wider sweep.
+    by_rule = grouped(ranked, lambda standing: standing.rule)
+    means = {rule: fmean(standing.worst for standing in group) for rule, group in by_rule.items()}
+    has_backdoors = any(standing.success is not None for standing in ranked)
+    is_shown = {"heat-maps": figures.has_cells(ranked), "backdoor-curves": has_backdoors}
+    images = {}
+    for name in _FIGURES:
+        for format in _FORMATS:  # They may be from a wider sweep.
+            (path / f"{name}.{format}").unlink(missing_ok=True)
+        if is_shown.get(name, True):
+            images[name] = b64encode(draw(name, ranked, path, _FORMATS).read_bytes()).decode()
     return write_page(
         path / "report.html",
         "page.html",
@@ -47,20 +57,20 @@ def write_report(path: Path) -> Path:
         failures=[outcome for outcome in outcomes if outcome.failure],
         overall=sorted(means.items(), key=lambda entry: -metric.merit(entry[1])),
         conditions=grouped(ranked, lambda standing: standing.condition),
-        backdoors={
-            runs: fmean(outcome.records[-1].backdoor or 0 for outcome in group)
-            for runs, group in grouped(
-                backdoored,
-                lambda outcome: (outcome.settings["rule"], outcome.settings["attack"]),
-            ).items()
-        },
-        images={name: b64encode(draw(name, ranked, path).read_bytes()).decode() for name in shown},
+        has_backdoors=has_backdoors,
+        tables=tables,
+        images=images,
         most_panels=figures.MOST_PANELS,
         settings={name: list(dict.fromkeys(run[name] for run in planned)) for name in planned[0]},
     )
 
 
-def draw(name: str, ranked: list[Standing], folder: Path) -> Path:
+def draw(
+    name: str, ranked: list[Standing], folder: Path, formats: Sequence[str] = ("png",)
+) -> Path:
+    """Save a figure in each format, and return the PNG's path."""
     with matplotlib.rc_context(figures.STYLE):
-        _FIGURES[name](ranked).savefig(folder / f"{name}.png", dpi=110)
+        figure = _FIGURES[name](ranked)
+        for format in formats:
+            figure.savefig(folder / f"{name}.{format}", dpi=110)
     return folder / f"{name}.png"

@@ -22,7 +22,7 @@ def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list
 
 @dataclass(frozen=True)
 class Metric:
-    """Accuracy, unless some task has none."""
+    """A field of the records: accuracy, unless some task has none; or a backdoor's success."""
 
     name: str
 
@@ -75,6 +75,46 @@ class Standing:
         return stdev(values) if len(values) > 1 and self.worst < float("inf") else None
 
     @property
+    def backdoored(self) -> list[Outcome]:
+        return [run for run in self.outcomes if run.records[-1].backdoor is not None]
+
+    @property
+    def success(self) -> float | None:
+        """Each seed's highest backdoor success rate, averaged over the seeds."""
+        runs = self._most_backdoored
+        return fmean(map(SUCCESS.final, runs)) if runs else None
+
+    @property
+    def unattacked(self) -> float | None:
+        """What those same backdoors achieve on a model that was never attacked."""
+        rates = [run.unattacked for run in self._most_backdoored if run.unattacked is not None]
+        return fmean(rates) if rates else None
+
+    @property
+    def lifespan(self) -> float | None:
+        """The most rounds that a backdoor outlasted its attackers, averaged over the seeds."""
+        stopped = [run for run in self.backdoored if run.lifespan is not None]
+        seeds = grouped(stopped, lambda run: run.settings["seed"]).values()
+        return fmean(max(run.lifespan or 0 for run in runs) for runs in seeds) if seeds else None
+
+    @property
+    def strongest_backdoor(self) -> str | None:
+        attacks = grouped(self.backdoored, lambda run: run.settings["attack"])
+        return max(attacks, key=lambda a: fmean(map(SUCCESS.final, attacks[a])), default=None)
+
+    @property
+    def merit(self) -> float:
+        """What the rules are ranked by. A backdoor's success counts against the accuracy."""
+        if self.success is None or self.metric.name != "accuracy":
+            return self.metric.merit(self.worst)
+        return self.worst * (1 - self.success)
+
+    @property
+    def _most_backdoored(self) -> list[Outcome]:
+        seeds = grouped(self.backdoored, lambda run: run.settings["seed"]).values()
+        return [max(runs, key=SUCCESS.final) for runs in seeds]
+
+    @property
     def skipped(self) -> float:
         """The share of rounds that did not close, in the run that has most."""
         return max(run.skipped / len(run.weights) for run in self.outcomes)
@@ -103,6 +143,9 @@ class Standing:
             "no_attack": self.under("none"),
             "missing_runs": self.missing,
             "skipped_rounds": self.skipped,
+            "backdoor": self.success,
+            "backdoor_unattacked": self.unattacked,
+            "backdoor_lifespan": self.lifespan,
         }
 
 
@@ -125,4 +168,4 @@ def standings(outcomes: Sequence[Outcome], planned: Sequence[dict[str, Any]]) ->
         for where, runs in grouped(outcomes, lambda outcome: place(outcome.settings)).items()
     ]
     conditions = grouped(found, lambda standing: standing.condition).values()
-    return [s for group in conditions for s in sorted(group, key=lambda s: -metric.merit(s.worst))]
+    return [s for group in conditions for s in sorted(group, key=lambda s: -s.merit)]

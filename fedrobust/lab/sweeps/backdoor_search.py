@@ -43,7 +43,7 @@ class BackdoorSearch(Search):
 
     def _attack(self, trial: optuna.Trial) -> dict[str, Any]:
         choose = trial.suggest_categorical
-        attack = self._planted | {"name": choose("name", self._kinds)}
+        attack: dict[str, Any] = self._planted | {"name": choose("name", self._kinds)}
         if choose("is_rescaled", (False, True)):
             attack["distance"] = round(trial.suggest_float("distance", 0.1, 8, log=True), 2)
         else:

@@ -1,1 +1,1 @@
-"""Our time, memory and error beside the peers'. `python -m simulations.benchmarks.speed` writes the page."""
+"""The speed benchmark, which `make bench` runs. It writes docs/speed.md."""

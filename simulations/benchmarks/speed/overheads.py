@@ -85,7 +85,7 @@ def _flower(rounds: int) -> None:
         shard = app.TRAINING[context.node_config["partition-id"] :: CLIENTS]
         [model] = message.content["arrays"].to_numpy_ndarrays()
         batch = np.random.default_rng().choice(shard, BATCH)
-        return app.reply(message, model - LEARNING_RATE * app.gradient(model, batch), BATCH)
+        return app.reply(message, model - LEARNING_RATE * app.gradient(model, batch, 0), BATCH)
 
     def serve(grid: Any, _context: Any) -> None:
         strategy = FedAvg(min_train_nodes=CLIENTS, fraction_evaluate=0.0)
