@@ -4,6 +4,7 @@ import sys
 import pytest
 
 os.environ |= {"FLWR_TELEMETRY_ENABLED": "0", "FLWR_DISABLE_UPDATE_CHECK": "1"}
+os.environ["OMP_NUM_THREADS"] = "1"  # Tests run side by side, and PyTorch's idle threads spin.
 os.environ["GLOO_SOCKET_IFNAME"] = "lo" if sys.platform == "linux" else "lo0"
 
 

@@ -1,0 +1,140 @@
+"""A user's own training in the lab, and the repair of a module."""
+
+from collections import Counter
+
+import numpy as np
+import pytest
+import torch
+from running import last, outcome
+from sklearn.datasets import load_digits
+from torch import nn
+
+from fedrobust import lab
+from fedrobust.integrations.torch import remove_backdoors
+from fedrobust.lab.scenario import plan
+from fedrobust.lab.training.simulation import InProcess, simulate
+
+FEDAVG = {"momentum": 0.0, "local_steps": 3, "learning_rate": 0.3, "rounds": 8}
+
+
+def network(features, classes):
+    return nn.Sequential(nn.Linear(features, 16), nn.ReLU(), nn.Linear(16, classes))
+
+
+def own_sgd(module, local):
+    for features, labels in local.batches:
+        module.zero_grad()
+        nn.functional.cross_entropy(module(features), labels).backward()
+        with torch.no_grad():
+            for parameter in module.parameters():
+                parameter -= local.learning_rate * parameter.grad
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        {},
+        {"align_labels": True, "partition": "dirichlet"},
+        {"attack": {"name": "pgd", "radius": 0.2}, "rule": "mean"},
+    ],
+    ids=str,
+)
+def test_an_optimiser_and_a_loop_of_ones_own_take_the_same_steps_as_the_default(extra):
+    ways = {}, {"optimizer": "sgd"}, {"train": own_sgd}
+    default, *others = (
+        last(**FEDAVG, **extra, task=lab.TorchTask(network, **way)).loss for way in ways
+    )
+    assert others == pytest.approx([default] * 2, rel=1e-4)
+
+
+def test_each_client_has_its_id_and_its_state_and_the_loss_and_augmentation_are_used():
+    visits = Counter()
+
+    def train(module, local):
+        assert local.state.setdefault("id", local.client) == local.client
+        visits[local.client] += not any(features.any() for features, _ in local.batches)
+
+    task = lab.TorchTask(
+        network, train=train, augment=torch.zeros_like, loss=lambda *_: torch.ones(3)
+    )
+    assert last(**FEDAVG, task=task).loss == 1
+    assert visits == dict.fromkeys(range(10), 8)
+
+
+def test_frozen_parameters_stay_and_the_saved_model_loads():
+    def partly_frozen(features, classes):
+        torch.manual_seed(0)
+        module = nn.Sequential(nn.Linear(features, 64), nn.BatchNorm1d(64), nn.Linear(64, classes))
+        module[0].requires_grad_(False)
+        return module
+
+    found = outcome(**FEDAVG, task=lab.TorchTask(partly_frozen, buffers=True), save_model=True)
+    module = partly_frozen(64, 10).eval()
+    state = {key: torch.tensor(array) for key, array in found._model.items()}
+    assert set(module.load_state_dict(state, strict=False).missing_keys) >= {"0.weight", "0.bias"}
+    features, labels, _ = plan({"seed": 0})[0].data.value.held_out
+    accuracy = (module(torch.tensor(features)).argmax(1).numpy() == labels).mean()
+    assert accuracy == pytest.approx(found.records[-1].accuracy)
+    assert accuracy > 0.7
+
+
+def test_token_ids_reach_an_embedding_or_the_error_says_how(tmp_path, rng):
+    ids = rng.integers(2, 30_000, (400, 5))
+    ids[:, 0] = labels = np.arange(400) % 2
+    np.savez(tmp_path / "d.npz", x=ids, y=labels)
+
+    class First(nn.Embedding):
+        def forward(self, ids):
+            return super().forward(ids[:, 0])
+
+    task, path = lab.TorchTask(lambda _, classes: First(30_000, classes)), str(tmp_path / "d.npz")
+    dataset = torch.utils.data.TensorDataset(torch.tensor(ids), torch.tensor(labels))
+    for data in {"name": path, "standardize": False}, lambda: dataset:
+        assert last(**FEDAVG, task=task, data=data).accuracy == 1
+    [failed] = simulate([("run", plan({"task": task, "data": path})[0])], InProcess())
+    assert "standardize = false" in failed.failure
+
+
+def test_a_regression_is_not_broadcast(rng):
+    features = rng.normal(size=(400, 3))
+    assert (
+        last(
+            **FEDAVG | {"rounds": 30, "learning_rate": 0.05},
+            task=lab.TorchTask(network),
+            data=lambda: (features, features[:, 0]),
+        ).loss
+        < 0.05
+    )
+
+
+def test_remove_backdoors_leaves_the_model_alone_and_returns_one_without():
+    pixels, labels = load_digits(return_X_y=True)
+    images, labels = torch.tensor(pixels / 16).float().view(-1, 1, 8, 8), torch.tensor(labels)
+    marked = images.clone()
+    marked[..., :2, 0] = 1
+    torch.manual_seed(0)
+    model = nn.Sequential(
+        nn.Conv2d(1, 6, 3), nn.BatchNorm2d(6), nn.ReLU(), nn.Flatten(), nn.Linear(216, 10)
+    )
+    optimizer = torch.optim.Adam(model.parameters(), 0.02)
+    for _ in range(60):
+        optimizer.zero_grad()
+        inputs, targets = (
+            torch.cat([images[:900], marked[:200]]),
+            torch.cat([labels[:900], 0 * labels[:200]]),
+        )
+        nn.functional.cross_entropy(model(inputs), targets).backward()
+        optimizer.step()
+
+    def rates(module):
+        others = marked[1200:][labels[1200:] != 0]
+        accuracy = (module(images[1200:]).argmax(1) == labels[1200:]).float().mean()
+        return float(accuracy), float((module(others).argmax(1) == 0).float().mean())
+
+    before = rates(model.eval())
+    accuracy, success = rates(remove_backdoors(model, images[900:1200], seed=0))
+    assert rates(model) == before
+    assert before[1] > 0.9 > 0.1 > success
+    assert accuracy > before[0] - 0.04
+    with pytest.raises(ValueError, match="token ids"):
+        remove_backdoors(model, labels[:, None])
