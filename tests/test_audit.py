@@ -79,7 +79,8 @@ def test_a_stored_audits_scenario_still_opens():
 
 def test_a_backdoor_audit_keeps_the_trigger_and_finds_what_the_rule_lets_in(cluster, tmp_path):
     blunt = {"name": "backdoor", "trigger": "patch", "target": 2, "strength": 50}
-    scenario = {"clients": 12, "byzantine": 3, "rounds": 25, "learning_rate": 3.0, "attack": blunt}
+    scenario = {"clients": 12, "byzantine": 3, "rounds": 40, "learning_rate": 1.0, "attack": blunt}
+    scenario |= {"task": "mlp", "partition": {"name": "dirichlet", "alpha": 0.3}}
     found = lab.audit(scenario, out=tmp_path, runs=10, seeds=1, goal="backdoor").outcomes
     _, named, *searched = (outcome.records[-1].backdoor for outcome in found)
     assert named < 0.2 < 0.6 < max(searched)

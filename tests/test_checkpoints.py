@@ -82,7 +82,8 @@ def test_the_stored_samples_still_open(version):
 @pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_a_stored_sample_can_be_configured(version):
     aggregator = fr.Aggregator.load(SAMPLE.with_stem(f"checkpoint-{version}"))
-    buckets = aggregator.buckets
+    # Sample 2 has a fraction of an unknown crowd. A count gives it 2²² / d buckets, as ever.
+    buckets = aggregator.buckets or 2**22 // 8
     aggregator.configure(byzantine=3)
     assert (aggregator.buckets, aggregator.close_round().byzantine) == (buckets, 3)
 

@@ -239,3 +239,16 @@ def test_far_out_clients_keep_a_say_only_along_directions_that_others_share(
     for _ in range(5):
         result = play(aggregator, places + 0.3 * rng.standard_normal(places.shape))
     assert result.weights[:attackers].any() == is_shared
+
+
+@pytest.mark.parametrize(("strangers", "keep_a_say"), [(2, True), (4, False)])
+def test_a_few_clients_with_data_of_their_own_are_usual_but_a_whole_budget_is_not(
+    strangers, keep_a_say, rng
+):
+    places = rng.standard_normal((20, 5)) @ rng.standard_normal((5, 300))
+    ways = rng.standard_normal((strangers, 300)) / np.sqrt(300)
+    places[:strangers] = 2.2 * np.median(np.linalg.norm(places, axis=1)) * ways
+    aggregator = fr.Aggregator(np.zeros(300), byzantine=4)
+    for _ in range(5):
+        result = play(aggregator, places + 0.3 * rng.standard_normal(places.shape))
+    assert (result.weights[:strangers] > 0).tolist() == [keep_a_say] * strangers

@@ -83,13 +83,15 @@ class History(Rule):
         offsets, is_near = measured
         products = offsets @ offsets.T
         record = recorded(state, round.ids, products)
+        if state is None:
+            return replace(alone, state=record)
         # Even a small say would be enough for a backdoor.
         is_shut_out = is_novel(products, round.byzantine)
         if is_shut_out.any() and alone.weights[~is_shut_out].any():
             weights = alone.weights * ~is_shut_out
             alone = Decision(weights / weights.sum())
             is_near &= ~is_shut_out
-        if state is None or set(state["clients"]).isdisjoint(round.ids):
+        if set(state["clients"]).isdisjoint(round.ids):
             return replace(alone, state=record)
         typical = typical_offsets(record, round.size)
         weights = self._weights(round, typical, offsets, is_near, alone.weights)

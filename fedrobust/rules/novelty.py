@@ -14,9 +14,10 @@ from fedrobust.geometry import Array
 # These were chosen by audits. Lengths are in radii, and a radius holds n - f of the offsets.
 _RIDGE = 0.05  # A direction in which the near offsets have less squared length explains little.
 _LIFT = 1e4  # a squared length, far beyond any offset's
-_LONG = 0.8  # A novel part this long is enough by itself,
+_LONG = 0.8  # A novel part this long is suspect,
 _MOSTLY = 0.68  # if it is this share of the offset's length,
 _UNUSUAL = 1.25  # and this many times as long as any near offset's.
+_ALONE = 2.0  # An honest client's is seldom this long, so such a suspect goes even by itself.
 _SHARED = 0.5  # One this long is enough in a group,
 _ALIKE = 0.7  # whose novel parts have this cosine,
 _GROUP = 0.75  # and which takes up this share of the budget.
@@ -38,10 +39,13 @@ def is_novel(products: Array, attackers: int) -> Array:
     # Each near offset's novel part, beside the other near ones.
     usual = math.sqrt(max(1 / inverse.diagonal().min() - _RIDGE, 0))
 
-    is_long = lengths > max(_LONG, _UNUSUAL * usual)
-    is_long &= lengths > _MOSTLY * np.sqrt(squares[far])
+    is_suspect = lengths > max(_LONG, _UNUSUAL * usual)
+    is_suspect &= lengths > _MOSTLY * np.sqrt(squares[far])
     group_sizes = np.count_nonzero(novel > _ALIKE * np.outer(lengths, lengths), axis=1)
-    is_shared = (lengths > _SHARED) & (group_sizes >= max(_GROUP * attackers, 2))
+    crowd = max(_GROUP * attackers, 2)
+    # One or two suspects, each on a way of its own, are usual among honest clients.
+    has_company = (group_sizes > 1) | (np.count_nonzero(is_suspect) > crowd)
     marked = np.zeros(len(products), bool)
-    marked[far] = is_long | is_shared
+    marked[far] = is_suspect & (has_company | (lengths > _ALONE))
+    marked[far] |= (lengths > _SHARED) & (group_sizes >= crowd)
     return marked
