@@ -14,9 +14,18 @@ validation:
 nav:
   - Start: [index.md, tutorial.md, choosing.md]
   - Protect a job: [flower.md, nvflare.md, pytorch.md, operators.md, models.md, streaming.md, clusters.md]
+  - Go further: [aligning.md, backdoors.md, secure-buckets.md]
   - Study and analyse: [experiments.md, audit.md, own-rule.md, estimate.md]
-  - Background: [threat-model.md, how-it-works.md, weighing.md, algorithms.md, classical-rules.md, benchmarks.md, speed.md]
-  - Look-up: [reference.md, combining.md, scenarios.md, formats.md, architecture.md]
+  - Background: [threat-model.md, how-it-works.md, weighing.md, algorithms.md, error-bound.md, classical-rules.md, benchmarks.md, speed.md]
+  - API reference:
+      - api/aggregate.md
+      - api/streaming.md
+      - api/jobs.md
+      - api/clients.md
+      - api/estimators.md
+      - api/rules.md
+      - api/lab.md
+  - Look-up: [combining.md, scenarios.md, formats.md, architecture.md]
 markdown_extensions:
   - pymdownx.arithmatex: {generic: true}
   - pymdownx.highlight

@@ -1,15 +1,15 @@
 import re
 
+import griffe
 import pytest
-from examples import PAGES, SLOW, blocks, run_examples
+from examples import PAGES, ROOT, SLOW, blocks, check_examples
 
 RUNNABLE = [page for page in PAGES if blocks(page) and page.stem not in SLOW]
 
 
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path):
-    run = run_examples(page, tmp_path)
-    assert run.returncode == 0, run.stderr
+    check_examples(page, tmp_path)
 
 
 def test_the_readme_links_lead_somewhere():
@@ -17,3 +17,17 @@ def test_the_readme_links_lead_somewhere():
     targets = re.findall(r"\]\(([^)#]+)", readme.read_text(encoding="utf-8"))
     assert targets
     assert [target for target in targets if not (readme.parent / target).exists()] == []
+
+
+def test_the_api_reference_lists_every_exported_name():
+    pages = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs" / "api").iterdir())
+    listed = set(re.findall(r"^::: (\S+)", pages, re.M))
+    package = griffe.load("fedrobust", search_paths=[ROOT])
+    adapters = (f"integrations.{host}" for host in ("flower", "nvflare", "torch"))
+    public = ("rules", "testing", "distributed", "lab", *adapters)
+    exported = {
+        f"{module.path}.{name}"
+        for module in (package, *(package[path] for path in public))
+        for name in module.exports
+    }
+    assert exported - listed == {"fedrobust.rules", "fedrobust.testing"}

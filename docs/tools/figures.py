@@ -1,4 +1,4 @@
-"""Redraws the plots of the tutorial and the README, by running what they show."""
+"""Redraws the manual's pictures. The tutorial's and the README's come from what they show."""
 
 import shutil
 import subprocess
@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import sketches
 from examples import ROOT, run_examples
 
 if __name__ == "__main__":
@@ -16,6 +17,7 @@ if __name__ == "__main__":
         run.check_returncode()
         demo = [Path(sys.executable).with_name("fedrobust"), "demo"]
         subprocess.run(demo, cwd=folder, check=True)
+        sketches.draw(docs)
         for plot in "failing", "defended", "audited":
             shutil.copy(folder / f"{plot}.png", docs / f"tutorial-{plot}.png")
         shutil.copy(folder / "fedrobust-demo" / "curves.png", docs / "demo.png")

@@ -57,7 +57,8 @@ class Patch(Trigger):
 
     Args:
         size: Its side, in pixels.
-        row, column: Its top left pixel.
+        row: Its top row.
+        column: Its left column.
 
     Examples:
         >>> attack = {"name": "backdoor", "trigger": Patch(size=4, row=1, column=1)}

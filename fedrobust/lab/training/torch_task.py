@@ -193,9 +193,9 @@ class TorchTask:
 
     def _tensors(self, batch: Samples) -> tuple[Any, Any]:
         features = self._flat.tensor(batch.features)
-        return self._augment(features) if self._augment else features, self._flat.tensor(
-            batch.labels
-        )
+        if self._augment:
+            features = self._augment(features)
+        return features, self._flat.tensor(batch.labels)
 
     def _forward(self, features: Any) -> Any:
         try:

@@ -2,23 +2,29 @@
 
 Usage: python -m simulations.benchmarks.agreement PYTHON, where PYTHON belongs to a venv of its own
 with `pip install byzfl==0.0.11`. That needs torchvision. Both resume from build/agreement.
+
+ByzFL starts all of its seeds from one model, which matters much in so short a run. So the lab runs
+twice: from a new model for each seed, and from that one.
 """
 
 import gzip
 import json
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 from statistics import fmean, stdev
 from typing import Any
 
 import numpy as np
+import torch
 
 from fedrobust import lab
-from simulations.benchmarks.agreement.parts import DATA
+from simulations.benchmarks.agreement.parts import DATA, START
 from simulations.benchmarks.audited import accuracies, print_row
 
-OUT = Path("build/agreement").absolute()
+OUT = START.parent
+SCENARIO = Path(__file__).with_name("scenario.toml")
 RULES = {
     "median": ("Median", []),
     "trimmed_mean": ("TrMean", []),
@@ -72,29 +78,41 @@ def config(aggregator: str, steps: list[str], results: Path) -> dict[str, Any]:
     }
 
 
-def by_byzfl(python: str, rule: str) -> Path:
-    """Run the three attacks on that rule, and return the folder of the results."""
+def by_byzfl(python: str, settings: dict[str, Any]) -> None:
     raw = OUT / "FashionMNIST" / "raw"  # With the files here, torchvision downloads nothing.
     raw.mkdir(parents=True, exist_ok=True)
     for packed in DATA.glob("*-ubyte.gz"):
         (raw / packed.stem).write_bytes(gzip.decompress(packed.read_bytes()))
-    results = OUT / rule
-    (OUT / "config.json").write_text(json.dumps(config(*RULES[rule], results)))
+    (OUT / "config.json").write_text(json.dumps(settings))
     command = [python, "-c", "from byzfl.benchmark import run_benchmark; run_benchmark(1)"]
     subprocess.run(command, cwd=OUT, check=True, stdout=subprocess.DEVNULL)
-    return results
+
+
+def save_byzfls_start(python: str) -> None:
+    settings = config("Median", [], OUT / "start")
+    settings["benchmark_config"] |= {"nb_steps": 1, "nb_training_seeds": 1}
+    settings["evaluation_and_results"]["store_models"] = True
+    settings["attack"] = settings["attack"][:1]
+    by_byzfl(python, settings)
+    [file] = (OUT / "start").rglob("model_step_0.pth")
+    tensors = torch.load(file, weights_only=True).values()
+    np.save(START, torch.nn.utils.parameters_to_vector(tensors).numpy())
 
 
 def main(python: str) -> None:
-    ours = lab.run(Path(__file__).with_name("scenario.toml"), out=OUT / "ours")
-    print_row("rule", "attack", "fedrobust", "ByzFL")
-    for rule in RULES:
-        results = by_byzfl(python, rule)
+    save_byzfls_start(python)
+    ours = lab.run(SCENARIO, out=OUT / "ours")
+    scenario = tomllib.loads(SCENARIO.read_text()) | {"folder": str(SCENARIO.parent)}
+    scenario["task"]["module"] = "parts.py:as_byzfl_starts"
+    matched = lab.run(scenario, out=OUT / "matched")
+    print_row("rule", "attack", "fedrobust", "fedrobust, from ByzFL's start", "ByzFL")
+    for rule, (aggregator, steps) in RULES.items():
+        by_byzfl(python, config(aggregator, steps, OUT / rule))
         for attack, their_name in ATTACKS.items():
-            files = results.glob(f"*_{their_name}_*/test_accuracy_*.txt")
-            theirs = [100 * np.loadtxt(file, delimiter=",").ravel()[-1] for file in files]
-            both = accuracies(ours, rule=rule, attack=attack), theirs
-            print_row(rule, attack, *(f"{fmean(own):.1f} ± {stdev(own):.1f}" for own in both))
+            files = (OUT / rule).glob(f"*_{their_name}_*/test_accuracy_*.txt")
+            figures = [accuracies(own, rule=rule, attack=attack) for own in (ours, matched)]
+            figures.append([100 * np.loadtxt(file, delimiter=",").ravel()[-1] for file in files])
+            print_row(rule, attack, *(f"{fmean(own):.1f} ± {stdev(own):.1f}" for own in figures))
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 DATA = Path(os.environ.get("FASHION_MNIST", "/usr/share/datasets/fashion-mnist"))
+START = Path("build/agreement/start.npy").absolute()
 
 
 def fashion_mnist() -> Any:
@@ -28,6 +29,12 @@ def network(features: int, classes: int) -> Any:
     return torch.nn.Sequential(
         torch.nn.Linear(features, 100), torch.nn.ReLU(), torch.nn.Linear(100, classes)
     )
+
+
+def as_byzfl_starts(features: int, classes: int) -> Any:
+    module = network(features, classes)
+    torch.nn.utils.vector_to_parameters(torch.tensor(np.load(START)), module.parameters())
+    return module
 
 
 def mirrored(rows: Any) -> Any:
