@@ -39,7 +39,7 @@ def combine(request, tmp_path):
             return fr.aggregate(updates, byzantine=byzantine, seed=0, **options)
         aggregator = fr.Aggregator(updates[-1], byzantine=byzantine, seed=0, **options)
         if request.param == "shards":
-            request.getfixturevalue("cluster")
+            request.getfixturevalue("in_process_ray")
             with ShardedAggregator(aggregator, shards=2) as sharded:
                 return play(sharded, updates)
         if request.param == "checkpoint":

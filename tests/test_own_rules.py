@@ -146,7 +146,7 @@ def test_another_rule_does_not_inherit_the_state(rule, tmp_path, rng):
     assert value == pytest.approx(fr.aggregate(updates, byzantine=1, rule=rule).value)
 
 
-def test_a_rule_of_distances_runs_on_shards_and_no_other_is_misled(cluster, rng):
+def test_a_rule_of_distances_runs_on_shards_and_no_other_is_misled(in_process_ray, rng):
     cloudpickle.register_pickle_by_value(sys.modules[__name__])  # Ray's workers cannot import it.
     updates = rng.standard_normal((7, 6))
     with ShardedAggregator(fr.Aggregator(updates[0], byzantine=2, rule=Nearest()), shards=2) as on:

@@ -101,7 +101,7 @@ def test_doubt_about_a_reference_survives_a_checkpoint(tmp_path):
         assert any("The reference" in said for said in result.warnings) == (each is not None)
 
 
-def test_the_remote_aggregator_takes_a_reference_and_trusted_clients(cluster):
+def test_the_remote_aggregator_takes_a_reference_and_trusted_clients(in_process_ray):
     options = {"byzantine": 5, "seed": 0, "trusted": [3]}
     with RemoteAggregator(fr.Aggregator(np.zeros(100), **options)) as remote:
         error = lasting_error(lambda own: own, remote, rounds=2)[0]

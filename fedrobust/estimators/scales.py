@@ -13,8 +13,11 @@ Namer = Callable[[Any], str]  # from the index of a column
 
 _FARTHEST = 1e100  # scales
 _MAD_PER_DEVIATION = 0.6745
-_LEAST_EVENTS, _USUAL_EVENT = 4, 10.0
-_WIDE_RATIO, _LEAST_COMPARED_ROWS, _MOST_COMPARED = 30.0, 10, 1000
+_LEAST_EVENTS = 4
+_USUAL_EVENT = 10.0
+_WIDE_RATIO = 30.0
+_LEAST_COMPARED_ROWS = 10
+_MOST_COMPARED = 1000
 _MOST_NAMED = 5
 
 
@@ -51,7 +54,8 @@ class Scales:
 
     def notes(self, rows: Array, weights: Array, name: Namer) -> Iterator[CodedWarning]:
         """Say how the events fared, since nothing tells a rare one from a corrupt value."""
-        kept, lost = [], []
+        kept = []
+        lost = []
         for column in np.flatnonzero(self.is_tied):
             is_event = rows[:, column].astype(float) / 2 != self.centers[column]
             if (share := is_event.mean()) > 0:
@@ -92,7 +96,8 @@ def about_scales(matrix: Array, name: Namer) -> Iterator[CodedWarning]:
     if len(sample := sample[np.isfinite(sample).all(axis=1)]) < _LEAST_COMPARED_ROWS:
         return
     spreads = np.subtract(*np.quantile(sample, [0.8, 0.2], axis=0))
-    wide, narrow = spreads.argmax(), np.where(spreads > 0, spreads, np.inf).argmin()
+    wide = spreads.argmax()
+    narrow = np.where(spreads > 0, spreads, np.inf).argmin()
     if spreads[wide] / _WIDE_RATIO > spreads[narrow]:
         yield CodedWarning(
             "scales_differ",
@@ -105,4 +110,5 @@ def about_scales(matrix: Array, name: Namer) -> Iterator[CodedWarning]:
 
 def _listed(items: list[str]) -> str:
     more = len(items) - _MOST_NAMED
-    return ", ".join(items[:_MOST_NAMED]) + f" and {more} more" * (more > 0)
+    named = ", ".join(items[:_MOST_NAMED])
+    return f"{named} and {more} more" if more > 0 else named

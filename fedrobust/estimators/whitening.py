@@ -14,7 +14,8 @@ from fedrobust.geometry.cloud import squared_lengths
 
 _LEAST_VARIANCE = 1e-10  # Below it, columns count as exact combinations of each other.
 _LONGEST = 1e3
-_MOST_STEPS, _SKEW_STEPS = 8, 6
+_MOST_STEPS = 8
+_SKEW_STEPS = 6
 _USUAL_GROWTH = 0.4
 
 

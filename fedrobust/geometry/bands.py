@@ -18,7 +18,8 @@ from fedrobust.geometry.shards import joined, summed
 from fedrobust.geometry.views import ColumnRows
 
 _BAND_RATIO = 4.0  # of the variances per value
-_SAMPLED_SHARE, _LEAST_SAMPLED = 1 / 32, 2**14
+_SAMPLED_SHARE = 1 / 32  # of the columns
+_LEAST_SAMPLED = 2**14  # columns
 _MOST_SAMPLED_ROWS = 256
 _ROUNDING = 1e-13  # A spread below this share of the squared length is float32's rounding.
 
@@ -92,9 +93,11 @@ def differ(variances: Array, ratio: float = _BAND_RATIO) -> bool:
 
 def joined_bands(shards: Sequence[dict[int, tuple[float, int, Gram]]], keep: int) -> Points:
     """Join each shard's bands, given by level as their spread, dimension and Gram matrix."""
-    whole, bands = joined([gram for own in shards for *_, gram in own.values()], keep), []
-    if len(present := {level for own in shards for level in own}) == 1:
+    whole = joined([gram for own in shards for *_, gram in own.values()], keep)
+    present = {level for own in shards for level in own}
+    if len(present) == 1:
         return whole
+    bands = []
     for level in present:
         spreads, sizes, grams = zip(*(own[level] for own in shards if level in own), strict=True)
         bands.append(Band(level, sum(spreads), sum(sizes), joined(grams, keep)))
@@ -108,7 +111,8 @@ def levels(variances: Array) -> list[int]:
 
 
 def split(points: Points, edges: Sequence[int], variances: Array) -> list[Band]:
-    spans, spreads = defaultdict(list), defaultdict[int, float](float)
+    spans = defaultdict(list)
+    spreads = defaultdict[int, float](float)
     for (start, stop), variance, level in zip(
         pairwise(edges), variances, levels(variances), strict=True
     ):
@@ -117,7 +121,8 @@ def split(points: Points, edges: Sequence[int], variances: Array) -> list[Band]:
             spreads[level] += float(variance) * (stop - start)
     bands = []
     for level, own in spans.items():
-        rows, sketch = ColumnRows(points.rows, own), points.sketch
+        rows = ColumnRows(points.rows, own)
+        sketch = points.sketch
         is_sketched = sketch and rows.dimension > 2 * sketch.width
         part = Points(rows, sketch=sketch if is_sketched else None)
         bands.append(Band(level, spreads[level], rows.dimension, part))
@@ -132,8 +137,10 @@ def leaf_variances(rows: Rows, edges: Sequence[int], rng: np.random.Generator) -
     """
     if rows.size > _MOST_SAMPLED_ROWS:
         rows = rows.select(np.sort(rng.choice(rows.size, _MOST_SAMPLED_ROWS, replace=False)))
-    widths, majority = np.diff(edges), rows.size // 2 + 1
-    allowed, widest = max(_SAMPLED_SHARE * rows.dimension, _LEAST_SAMPLED), int(widths.max())
+    widths = np.diff(edges)
+    majority = rows.size // 2 + 1
+    allowed = max(_SAMPLED_SHARE * rows.dimension, _LEAST_SAMPLED)
+    widest = int(widths.max())
     while widest > 256 and np.minimum(widths, widest).sum() > allowed:
         widest = widest * 3 // 4
     variances = np.zeros(len(widths))

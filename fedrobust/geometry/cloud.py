@@ -144,7 +144,8 @@ def squared_lengths(rows: Array) -> Array:
 
 def lengths(rows: Array) -> Array:
     """Return lengths in float64, rescaling the rows whose squares overflow or vanish."""
-    squares, limits = squared_lengths(rows), np.finfo(rows.dtype)
+    squares = squared_lengths(rows)
+    limits = np.finfo(rows.dtype)
     found = np.sqrt(squares, dtype=float)
     unsafe = ~((limits.tiny / limits.eps < squares) & (squares < limits.max))
     if unsafe.any():

@@ -49,7 +49,8 @@ class Gram:
             origin = _origin(rows.select(pair).stacked().take(slice(None)))
             return cls._sketched(rows, None if origin is None else Frame(origin, 1.0), sketch)
 
-        if (matrix := rows.products(rows.spans_of(rows.dimension), int(pair[0]))) is not None:
+        matrix = rows.products(rows.spans_of(rows.dimension), int(pair[0]))
+        if matrix is not None:
             return cls(matrix, 1.0, rows.dtype)
 
         def centre(block: Array, _columns: slice, scratch: Array) -> Array:

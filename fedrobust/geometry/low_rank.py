@@ -26,10 +26,12 @@ def refactored(left: Array, right: Array, rank: int) -> tuple[Array, Array, floa
 
 def product_gram(lefts: Sequence[Array], rights: Sequence[Array]) -> Array:
     """Return ⟨B_i A_i, B_j A_j⟩, which is tr((B_iᵀ B_j)(A_j A_iᵀ)). Ranks may differ."""
-    left, right = np.hstack(lefts, dtype=float).T, np.vstack(rights, dtype=float)
+    left = np.hstack(lefts, dtype=float).T
+    right = np.vstack(rights, dtype=float)
     owners = np.repeat(np.arange(len(rights)), [len(factor) for factor in rights])
     starts = np.searchsorted(owners, np.arange(len(rights)))
-    gram, height = np.zeros((len(rights), len(rights))), max(_MOST_VALUES // len(right), 1)
+    gram = np.zeros((len(rights), len(rights)))
+    height = max(_MOST_VALUES // len(right), 1)
     with np.errstate(all="ignore"):
         for rows in (slice(top, top + height) for top in range(0, len(right), height)):
             terms = (left[rows] @ left.T) * (right[rows] @ right.T)

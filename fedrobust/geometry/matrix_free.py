@@ -66,7 +66,8 @@ class MatrixFreeCloud:
         top = 0.0
         steps = self._krylov([weights], np.hstack([self._leading, fresh]))
         for depth, (basis, values, vectors) in enumerate(steps):  # noqa: B007
-            gain, top = values[-1] - top, max(float(values[-1]), 0.0)
+            gain = values[-1] - top
+            top = max(float(values[-1]), 0.0)
             # A direction that only the fresh probes hold needs a few products to show.
             if depth >= 3 and gain <= tolerance * top:
                 break

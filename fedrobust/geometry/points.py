@@ -92,13 +92,19 @@ class Points:
         """Return inner products that are accurate among the tightest `keep` points."""
         self._gram = self._gram or Gram.quick(self.rows, self.sketch)
         if keep not in self._accurate_for and not self._gram.is_accurate(keep):
-            self._gram, self._accurate_for = Gram.careful(self.rows, keep, self.sketch), set()
+            self._gram = Gram.careful(self.rows, keep, self.sketch)
+            self._accurate_for = set()
         self._accurate_for.add(keep)
         return self._gram
 
     def inner_products(self) -> Array:
         """Return the exact inner products about 0, in true units."""
-        parts = self.rows.map(lambda block, *_: (wide := block.astype(float)) @ wide.T)
+
+        def products(block: Array, *_: object) -> Array:
+            wide = block.astype(float)
+            return np.asarray(wide @ wide.T)
+
+        parts = self.rows.map(products)
         with np.errstate(all="ignore"):
             return np.asarray(sum(parts, np.zeros((self.size, self.size))))
 
@@ -148,7 +154,8 @@ class Points:
         # The median depends on the axes. The mean of the points nearest to it soon does not.
         for _ in range(_RECENTRING_STEPS):
             distances = self.squared_distances(self._frame)
-            previous, core = core, distances <= kth_smallest(distances, keep)
+            previous = core
+            core = distances <= kth_smallest(distances, keep)
             if (core == previous).all() or not distances[core].any():
                 break
             self._frame = Frame(self.mean(core / core.sum()), self._frame.scale)
@@ -198,7 +205,9 @@ class Points:
         """Return that eigenvalue, unless given, and how far a sketch may have understated it."""
         if norm is not None and self.sketch is None:
             return norm, 0.0
-        points, weights, hidden = self.select(weights > 0), weights[weights > 0], 0.0
+        points = self.select(weights > 0)
+        weights = weights[weights > 0]
+        hidden = 0.0
         if points._frame:  # It was fitted to other points.
             points = Points(points.rows)
         if norm is None:

@@ -267,7 +267,8 @@ def scratch_space(size: int, dtype: np.dtype[Any]) -> Callable[[int, int], Array
     spaces: dict[int, Array] = {}
 
     def space(height: int, width: int) -> Array:
-        if (thread := threading.get_ident()) not in spaces:
+        thread = threading.get_ident()
+        if thread not in spaces:
             spaces[thread] = _aligned(size, dtype)
         return spaces[thread][: height * width].reshape(height, width)
 

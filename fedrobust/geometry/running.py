@@ -35,7 +35,8 @@ class RunningDistances:
 
     def extended(self, rows: Mapping[Any, Vector], most_threads: int) -> "RunningDistances":
         known = set(self.order)
-        order, panels = (*self.order, *(key for key in rows if key not in known)), [*self.panels]
+        order = (*self.order, *(key for key in rows if key not in known))
+        panels = [*self.panels]
         for first in range(len(known), len(order), kernel.PANEL):
             vectors = [[rows[key]] for key in order[: first + kernel.PANEL]]
             so_far = ListedRows(vectors, np.float32, most_threads)
@@ -74,7 +75,8 @@ class MeasuredRows(ListedRows):
         self, rows: list[Vector], most_threads: int, known: RunningDistances, places: list[int]
     ) -> None:
         super().__init__([[row] for row in rows], np.float32, most_threads)
-        self._known, self._places = known, places
+        self._known = known
+        self._places = places
 
     def products(self, spans: Sequence[slice], origin: int | None) -> Array | None:
         edges = np.array(self._known.edges)
@@ -85,7 +87,8 @@ class MeasuredRows(ListedRows):
             return super().products(spans, origin)
         squares = self._known.within(leaves)[np.ix_(self._places, self._places)]
         radii = kth_smallest(squares, self.size // 2 + 1)
-        radius, from_medoid = radii.min(), squares[radii.argmin()]
+        radius = radii.min()
+        from_medoid = squares[radii.argmin()]
         # A far row's distances are too coarse to give its direction.
         if not squares.max() < _FARTHEST**2 * radius:
             return super().products(spans, origin)

@@ -13,7 +13,8 @@ MOST_EXACT_ROWS = 256
 MOST_SKETCHED_ROWS = 8192
 FAILURE_CHANCE = 0.01
 
-_COLUMNS_PER_ROW, _LEAST_COLUMNS_PER_ROW = 48, 24
+_COLUMNS_PER_ROW = 48
+_LEAST_COLUMNS_PER_ROW = 24
 _SPAN = 8192  # No span is wider than the sketch, so its columns never collide with each other.
 LEAST_SHRINKAGE = 3
 _GROUP_ROWS = 32
@@ -51,7 +52,8 @@ class Sketch:
         One more column holds the length that a row lost, if chance does not explain it. So a
         vector that cancels is as far out as ever, and copies of it still point the same way.
         """
-        rng, spans = np.random.default_rng(self.seed), rows.spans_of(_SPAN)
+        rng = np.random.default_rng(self.seed)
+        spans = rows.spans_of(_SPAN)
         shifts = rng.integers(self.width, size=len(spans)).tolist()
         coins = np.unpackbits(np.frombuffer(rng.bytes(-(-rows.dimension // 8)), np.uint8))
         signs = 1 - 2 * coins.view(np.int8)
@@ -59,7 +61,8 @@ class Sketch:
         squares = np.zeros(rows.size)
 
         def fold(chosen: Array) -> None:
-            group, place = rows.select(chosen), slice(chosen[0], chosen[-1] + 1)
+            group = rows.select(chosen)
+            place = slice(chosen[0], chosen[-1] + 1)
             space = np.empty(group.size * _SPAN, group.dtype)
             sums = np.zeros((group.size, self.width + _SPAN), group.dtype)
             for columns, shift in zip(spans, shifts, strict=True):

@@ -36,10 +36,12 @@ def _other_limits() -> Iterator[int]:
     """Yield the limits that BLAS may not report: it loaded before they were set, or is unseen."""
     # Ray sets the first to each task's share of the CPUs. The second is for Apple's Accelerate.
     for name in ("OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
-        if (stated := os.environ.get(name, "")).isdecimal() and int(stated):
+        stated = os.environ.get(name, "")
+        if stated.isdecimal() and int(stated):
             yield int(stated)
     yield len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if torch_threads := getattr(sys.modules.get("torch"), "get_num_threads", None):
+    torch_threads = getattr(sys.modules.get("torch"), "get_num_threads", None)
+    if torch_threads:
         yield torch_threads()
 
 
@@ -82,7 +84,8 @@ class _SerialBlas:
             with self._lock:
                 self._callers.remove(caller)
                 if not self._callers:
-                    own, self._pooled = own | self._pooled, {}
+                    own = own | self._pooled
+                    self._pooled = {}
                 for library, threads in own.items():
                     _set_threads(library, threads)
 

@@ -48,7 +48,9 @@ class ColumnRows(Rows):
 
     def __init__(self, rows: Rows, spans: Sequence[slice]) -> None:
         super().__init__(rows.size, [0, *accumulate(s.stop - s.start for s in spans)], rows.dtype)
-        self.dtype, self.is_small, self.most_threads = rows.dtype, rows.is_small, rows.most_threads
+        self.dtype = rows.dtype
+        self.is_small = rows.is_small
+        self.most_threads = rows.most_threads
         self._rows = rows
         self._spans = spans
 
@@ -72,7 +74,9 @@ class ShiftedRows(Rows):
 
     def __init__(self, rows: Rows, origin: Array) -> None:
         super().__init__(rows.size, rows.edges, rows.dtype)
-        self.dtype, self.is_small, self.most_threads = rows.dtype, rows.is_small, rows.most_threads
+        self.dtype = rows.dtype
+        self.is_small = rows.is_small
+        self.most_threads = rows.most_threads
         self._rows = rows
         self._origin = origin
 

@@ -46,18 +46,20 @@ def combined(claims: Claims, attackers: int, combine: Combine) -> tuple[dict[str
             return None
 
     def best(some: Claims) -> dict[str, Any]:
-        if (found := attempt(some)) is not None:
+        found = attempt(some)
+        if found is not None:
             return found
         return (attempt(usual(some)) or {}) | (attempt(_common(some)) or {})
 
-    found, said = best(claims), []
+    found = best(claims)
+    said = []
     if errors:
         kept = {node: len(metrics) for node, (_, metrics) in usual(claims).items()}
         odd = [node for node, (_, metrics) in claims.items() if kept.get(node) != len(metrics)]
-        said.append(
-            f"Some metrics were left out: combining them raised {errors[0]!r}."
-            + f" Those of {odd} differ from most in their keys or types." * bool(odd)
-        )
+        message = f"Some metrics were left out: combining them raised {errors[0]!r}."
+        if odd:
+            message += f" Those of {odd} differ from most in their keys or types."
+        said.append(message)
     for key in [key for key, value in found.items() if not _is_finite(value)]:
         spoilt = [
             node

@@ -38,7 +38,8 @@ def find_pairs(leaves: Mapping[Path, Any]) -> list[Pair]:
 
 def with_rank(pair: Pair, leaves: Mapping[Path, Any], rank: int) -> dict[Path, tuple[int, ...]]:
     """Return the shapes that the pair would have at that rank."""
-    a, b = leaves[pair.a].shape, leaves[pair.b].shape
+    a = leaves[pair.a].shape
+    b = leaves[pair.b].shape
     return {pair.a: (rank, *a[1:]), pair.b: (*b[:1], rank, *b[2:])}
 
 
@@ -49,7 +50,8 @@ def padded(
 
     Huge factors that cancel would otherwise look different in the Gram matrix and in the mean.
     """
-    room, rank = expected[pair.a].shape[0], (*sent[pair.a].shape, 0)[0]
+    room = expected[pair.a].shape[0]
+    rank = (*sent[pair.a].shape, 0)[0]
     if not 0 < rank <= room:
         raise BadUpdate(f"{describe(pair.a)} has rank {rank}, but 1 to {room} are accepted")
     for path, shape in with_rank(pair, expected, rank).items():
@@ -59,7 +61,8 @@ def padded(
             raise BadUpdate(f"{describe(path)} is not numeric and real")
         if not np.isfinite(np.asarray(sent[path])).all():
             raise NotFinite(not_finite(path))
-    b, a = np.asarray(sent[pair.b]).reshape(-1, rank), np.asarray(sent[pair.a]).reshape(rank, -1)
+    b = np.asarray(sent[pair.b]).reshape(-1, rank)
+    a = np.asarray(sent[pair.a]).reshape(rank, -1)
     left, right, _ = refactored(b.astype(float), a.astype(float), rank)
     missing = room - len(right)
     with np.errstate(over="ignore"):

@@ -55,7 +55,8 @@ class Batch:
             points = Points(ListedRows(pieces, layout.dtype), sketch=self.points.sketch)
             masked = replace(self, layout=layout, points=points, discrete=list(discrete), trees=())
             return masked.finite(before_solving=before_solving)
-        rows, rejected = self.points.rows, dict(self.rejected)
+        rows = self.points.rows
+        rejected = dict(self.rejected)
         for place in np.flatnonzero(~finite):
             row = rows.select(np.array([place])).copied()[0] if len(rows.edges) > 2 else np.zeros(1)
             rejected[int(self.accepted[place])] = self.layout.not_finite(row)
@@ -176,7 +177,8 @@ def _low_rank_layout(
     trees: dict[int, Tree], size: int, byzantine: int, rejected: dict[int, str]
 ) -> Layout:
     """Vote with every rank taken as 1. The result has the median rank."""
-    voters, ranks = [], defaultdict(list)
+    voters = []
+    ranks = defaultdict(list)
     for index, pairs in screen_each(lambda tree: find_pairs(tree.leaves), trees, rejected).items():
         leaves = dict(trees[index].leaves)
         for pair in pairs:
@@ -185,7 +187,8 @@ def _low_rank_layout(
                 leaves[path] = Leaf(shape, leaves[path].dtype)
         voters.append(trees[index]._replace(leaves=leaves))
     require_some(len(voters), rejected.values())
-    layout, rooms = majority_layout(voters, size, byzantine), {}
+    layout = majority_layout(voters, size, byzantine)
+    rooms = {}
     for pair in find_pairs(layout.leaves):
         rank = median_high(ranks[pair.a])
         rooms[pair._replace(rank=rank)] = min(

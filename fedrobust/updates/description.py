@@ -70,10 +70,14 @@ def describe_layout(layout: Layout) -> Any:
 
 
 def described_layout(description: Any) -> Layout:
-    leaves, infinities, ranks, counters = {}, {}, {}, []
+    leaves = {}
+    infinities = {}
+    ranks = {}
+    counters = []
 
     def visit(node: Any, path: Path) -> Skeleton:
-        kind, detail = _revived_kind(node), _hashable(node.get("detail"))
+        kind = _revived_kind(node)
+        detail = _hashable(node.get("detail"))
         if kind is Constant:
             return Skeleton(kind, detail=detail)
         if "parts" not in node:

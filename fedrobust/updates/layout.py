@@ -134,7 +134,8 @@ class Layout:
                     and has_infinity(array)
                 ):
                     alike[array.tobytes()].append(array)
-            if len(common := max(alike.values(), key=len, default=[])) >= least:
+            common = max(alike.values(), key=len, default=[])
+            if len(common) >= least:
                 infinities[path] = np.where(np.isinf(common[0]), np.sign(common[0]), 0).astype("i1")
         return replace(self, infinities=infinities)
 
@@ -260,7 +261,8 @@ class Layout:
             raise BadUpdate(f"{describe(path)} cannot be read as an array: {error}") from None
         if path not in tree.labels or path not in self.labels:
             return array
-        if (ordered := aligned(array, tree.labels[path], self.labels[path])) is None:
+        ordered = aligned(array, tree.labels[path], self.labels[path])
+        if ordered is None:
             raise BadUpdate(f"{describe(path)} has other labels than expected, or repeats one")
         return ordered
 
@@ -271,14 +273,16 @@ class Layout:
         for path, value in self.constants.items():
             if path in tree.leaves or tree.constants.get(path, value) != value:
                 return f"{describe(path)} must be the constant {reprlib.repr(value)}"
-        own, other = self.leaves | self.constants, tree.leaves | tree.constants
+        own = self.leaves | self.constants
+        other = tree.leaves | tree.constants
         missing = [path for path in own if path not in other]
         extra = [path for path in other if path not in own]
-        return "wrong structure: " + "; ".join(
-            f"{problem} key {describe(paths[0])}" + f" and {len(paths) - 1} more" * (len(paths) > 1)
-            for problem, paths in (("missing", missing), ("extra", extra))
-            if paths
-        )
+        faults = []
+        for problem, paths in ("missing", missing), ("extra", extra):
+            if paths:
+                others = f" and {len(paths) - 1} more" if len(paths) > 1 else ""
+                faults.append(f"{problem} key {describe(paths[0])}{others}")
+        return "wrong structure: " + "; ".join(faults)
 
 
 def screen_count(count: Any) -> float:

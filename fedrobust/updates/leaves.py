@@ -50,7 +50,8 @@ def fitted(array: Array, dtype: np.dtype[Any], path: Path) -> Array:
 
 def _check_fit(array: Array, dtype: np.dtype[Any], path: Path) -> None:
     with np.errstate(invalid="ignore"):
-        least, most = array.min(), array.max()
+        least = array.min()
+        most = array.max()
     if not (np.isfinite(least) and np.isfinite(most)):
         raise NotFinite(not_finite(path))
     lowest, highest = _limits(dtype)

@@ -155,7 +155,8 @@ class _Walk:
             self.has_joined = True
             self.leaves[path] = numbers
             return _PLAIN_ARRAY
-        if (container := _opened(node)) is None:
+        container = _opened(node)
+        if container is None:
             return self._leaf(node, path)
         kind, items = container
         children = (self.visit(child, (*path, key)) for key, child in items.items())
@@ -167,11 +168,14 @@ class _Walk:
             self.constants[path] = node
             return Skeleton(Constant, detail=node)
         device = str(node.device) if is_tensor(node) else None
-        if format := sparse_format(node):
+        format = sparse_format(node)
+        if format:
             self.leaves[path] = _as_array(node, path, Sparse)
             return Skeleton(Sparse, device=device, detail=format)
-        if labels := labels_of(node):
-            self.leaves[path], self.labels[path] = _as_array(node, path, labelled_values), labels
+        labels = labels_of(node)
+        if labels:
+            self.leaves[path] = _as_array(node, path, labelled_values)
+            self.labels[path] = labels
             return Skeleton(Labelled, detail=labels)
         if not (isinstance(node, int | float | complex) or hasattr(node, "__array__")):
             raise BadUpdate(f"{describe(path)} is not numeric: got {type(node).__name__}")

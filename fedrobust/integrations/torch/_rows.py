@@ -9,7 +9,8 @@ import torch
 from fedrobust.geometry import Array, Points, Rows
 from fedrobust.rounds.sharding import Shard
 
-_CPU_BLOCK_VALUES, _DEVICE_BLOCK_VALUES = 2**18, 2**24
+_CPU_BLOCK_VALUES = 2**18
+_DEVICE_BLOCK_VALUES = 2**24
 
 
 class TensorRows(Rows):
@@ -19,7 +20,8 @@ class TensorRows(Rows):
 
     def __init__(self, matrix: Any, index: Array) -> None:
         super().__init__(len(index), [0, matrix.shape[1]], np.dtype(f"f{matrix.itemsize}"))
-        self._matrix, self._index = matrix, index
+        self._matrix = matrix
+        self._index = index
         self._is_whole = np.array_equal(index, np.arange(len(matrix)))
 
     def read(self, columns: slice, scratch: Array) -> Array:

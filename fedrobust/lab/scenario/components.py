@@ -131,7 +131,8 @@ def bound(target: Any, options: dict[str, Any]) -> Any:
 
 def called(target: Any, options: dict[str, Any]) -> Any:
     """As `bound`, for a part that must then be callable."""
-    if not callable(made := bound(target, options)):
+    made = bound(target, options)
+    if not callable(made):
         raise SettingError(f"expected a function, got {made!r}")
     return made
 

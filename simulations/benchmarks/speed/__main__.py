@@ -1,24 +1,36 @@
+"""Rewrites docs/speed.md. With the argument `jobs`, only its first table, which is quick."""
+
+import subprocess
+import sys
 from pathlib import Path
 
-from simulations.benchmarks.speed import hosts, overheads, page
+from simulations.benchmarks.speed import overheads, page
 from simulations.benchmarks.speed.inputs import SHAPES
 from simulations.benchmarks.speed.races import Measured, clear_losers, measure
 
 PAGE = Path(__file__).parents[3] / "docs" / "speed.md"
 
 
+def rows_of(module: str) -> list[list[str]]:
+    """The allocator's state changes these times, so each module gets a new process."""
+    command = [sys.executable, "-m", f"{__package__}.{module}"]
+    return [line.split(" | ") for line in subprocess.check_output(command, text=True).splitlines()]
+
+
 def main() -> None:
+    print("Timing Flower, the streamed round, the all-reduce and the two ends", flush=True)
+    page.write_jobs(PAGE, rows_of("hosts") + rows_of("ends"))
+    if sys.argv[1:] == ["jobs"]:
+        return
     print("Timing the import and the simulations", flush=True)
     imports, rates = overheads.import_ratio(), overheads.update_rates()
-    print("Timing Flower, the streamed round and the all-reduce", flush=True)
-    jobs = hosts.rows_from_a_new_process()
     shapes: dict[str, Measured] = {}
     for shape in SHAPES:
         print(f"Timing {shape.name}", flush=True)
         outclassed = clear_losers(shapes["100 × 1M"]) if shape.is_huge else set()
         shapes[shape.name] = measure(shape, outclassed)
-    page.write(PAGE, list(shapes.values()), imports, rates, jobs)
-    print(f"Wrote {PAGE} and its plot")
+    page.write(PAGE, list(shapes.values()), imports, rates)
+    print(f"Wrote {PAGE} and its plots")
 
 
 if __name__ == "__main__":

@@ -48,7 +48,7 @@ def _tiny() -> Iterator[list[str]]:
     take_turns(workers, turns=25, seconds_each=10)
     once, whole, peer = (worker.timing for worker in workers)
     yield _row("`aggregate`, 20 × 650", once, "ByzFL's CAF", peer)
-    yield _row("an `Aggregator`'s round with history, 20 × 650", whole, "ByzFL's CAF", peer)
+    yield _row("an `Aggregator`'s round, 20 × 650", whole, "ByzFL's CAF", peer)
 
 
 def _shapes() -> dict[str, tuple[int, ...]]:
@@ -92,7 +92,7 @@ def _language_model() -> Iterator[list[str]]:
     call = f"`aggregate`, {CLIENTS} state dicts × 82M"
     yield _row(call, wide, "an in-place torch mean", mean, f"{(wide.peak or 0) / size:.2f} results")
     memory = f"{2 * (narrow.peak or 0) / size:.2f} results"
-    yield _row("the same in bfloat16", narrow, "our float32", wide, memory)
+    yield _row("those state dicts in bfloat16", narrow, "our float32", wide, memory)
 
 
 def _upper_half(array: Any) -> Any:

@@ -46,12 +46,6 @@ def rows() -> Iterator[list[str]]:
     yield from _all_reduced()
 
 
-def rows_from_a_new_process() -> list[list[str]]:
-    """The allocator's state changes these times, so no other measurement may come before."""
-    printed = subprocess.check_output([sys.executable, "-m", __name__], text=True)
-    return [line.split(" | ") for line in printed.splitlines()]
-
-
 def _row(
     call: str, ours: list[float], peer: str, theirs: list[float], memory: str = ""
 ) -> list[str]:

@@ -21,7 +21,9 @@ from simulations.benchmarks.speed.races import (
 from simulations.benchmarks.speed.workers import Timing
 
 MARKER = "<!-- `make bench` writes everything below. -->"
-_HEADLINE, _LARGEST = "100 × 1M", "1,000 × 1M"
+JOBS_MARKER = "<!-- `make bench` writes this table. -->"
+_HEADLINE = "100 × 1M"
+_LARGEST = "1,000 × 1M"
 _SOLVER_HEAD = (
     "shape | call | time | memory | error | "
     "÷ Flower, fresh | ÷ Flower, reused | ÷ floor | CAF ÷ this"
@@ -29,14 +31,18 @@ _SOLVER_HEAD = (
 _RACE_HEAD = "rule | time | memory | error | fastest peer | its time | its memory | its error"
 
 
-def write(
-    page: Path, shapes: Sequence[Measured], imports: float, rates: Rates, jobs: list[list[str]]
-) -> None:
+def write_jobs(page: Path, rows: list[list[str]]) -> None:
+    """Replace the first table, and draw its chart beside the page."""
+    before, _, after = page.read_text(encoding="utf-8").split(JOBS_MARKER)
+    table = _table(hosts.HEAD, rows)
+    page.write_text(JOBS_MARKER.join([before, f"\n\n{table}\n\n", after]), encoding="utf-8")
+    _job_chart(rows).savefig(page.with_name("speed-jobs.png"), dpi=110)
+
+
+def write(page: Path, shapes: Sequence[Measured], imports: float, rates: Rates) -> None:
     """Replace what follows the marker, and draw the plot beside the page."""
     sections = [
         page.read_text(encoding="utf-8").split(MARKER)[0] + MARKER,
-        "## Inside a job",
-        _table(hosts.HEAD, jobs),
         "## One call to `aggregate`",
         "![Times of one round, and classical rules beside the fastest peer](speed.png)",
         "### Filter and QUE",
@@ -115,6 +121,22 @@ def _ratio(above: Timing, below: Timing) -> str:
 
 def _figure(number: float) -> str:
     return f"{number:.1g}" if number < 0.01 else f"{number:,.{2 if number < 10 else 0}f}"
+
+
+def _job_chart(rows: list[list[str]]) -> Figure:
+    figure = Figure(figsize=(9, 4.4), layout="constrained")
+    axes = figure.subplots()
+    names = [f"{call} ÷ {peer}".replace("`", "") for call, _, peer, *_ in rows]
+    ratios = [float(row[4]) for row in rows]
+    colours = ["C0" if ratio < 1 else "C1" for ratio in ratios]
+    bars = axes.barh(names, [ratio - 1 for ratio in ratios], left=1, color=colours)
+    axes.bar_label(bars, [row[4] for row in rows], padding=3)
+    axes.axvline(1, color="black", linewidth=1)
+    axes.set(xscale="log", xlim=(0.35, 2 * max(ratios)), xlabel="left of 1, we are faster")
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.invert_yaxis()
+    return figure
 
 
 def _plot(shapes: Sequence[Measured]) -> Figure:
