@@ -241,3 +241,8 @@ def test_no_weights_are_made_up_for_a_rule_that_gives_none():
 def test_a_function_of_neither_kind_is_refused_at_once():
     with pytest.raises(TypeError, match="give other parameters defaults"):
         fr.Aggregator(0.0, byzantine=0, rule=lambda rows, f, beta: rows[0])
+
+
+def test_a_function_may_leave_the_budget_out():
+    result = fr.aggregate([[1.0], [2.0], [90.0]], byzantine=1, rule=lambda rows: rows.min(axis=0))
+    assert result.value.tolist() == [1.0]

@@ -102,7 +102,8 @@ def save_byzfls_start(python: str) -> None:
 def main(python: str) -> None:
     save_byzfls_start(python)
     ours = lab.run(SCENARIO, out=OUT / "ours")
-    scenario = tomllib.loads(SCENARIO.read_text()) | {"folder": str(SCENARIO.parent)}
+    scenario = tomllib.loads(SCENARIO.read_text())
+    scenario["folder"] = str(SCENARIO.parent)
     scenario["task"]["module"] = "parts.py:as_byzfl_starts"
     matched = lab.run(scenario, out=OUT / "matched")
     print_row("rule", "attack", "fedrobust", "fedrobust, from ByzFL's start", "ByzFL")

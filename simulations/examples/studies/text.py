@@ -16,8 +16,8 @@ TOKENS = 20
 
 
 def docstrings() -> Any:
-    texts = []
-    labels = []
+    texts: list[str] = []
+    labels: list[str] = []
     for package in PACKAGES:
         for file in sorted(Path(sysconfig.get_path("stdlib"), package).glob("*.py")):
             nodes = ast.walk(ast.parse(file.read_bytes()))
