@@ -44,7 +44,7 @@ CELLS = {
     "fifth": Cell(FIFTH | skew(0.1), (0.1, 0.3, 0.6, 1.2), EVERYONE),
     "third": Cell(THIRD | skew(0.1), (0.1, 0.3, 0.6), EVERYONE[:3]),
     "fedavg": Cell(MLP | FEDAVG | skew(0.1), (0.05, 0.2), EVERYONE[:3], runs=36),
-    "cnn": Cell(CNN | SHORT_FEDAVG | skew(0.1), (0.1, 0.25), EVERYONE[:2], runs=24),
+    "cnn": Cell(CNN | SHORT_FEDAVG | skew(0.1), (0.1, 0.25), EVERYONE[:1], runs=24),
     "rotated": Cell(FIFTH | {"rotation": 90.0}, (0.3, 1.2), EVERYONE[:2], runs=24),
 }
 

@@ -1,4 +1,4 @@
-"""A Flower app under secure aggregation. Node 0 is hostile, and node 1 drops out of round 2."""
+"""A Flower app under secure aggregation. Node 0 is hostile, and node 1 drops out."""
 
 from typing import Any
 
@@ -25,7 +25,7 @@ class Client(NumPyClient):  # type: ignore[misc]
         self.node = node
 
     def fit(self, parameters: Any, config: Any) -> Any:
-        if (self.node, config["round"]) == (1, 2):
+        if self.node == 1:
             raise ConnectionError("this node drops out")
         rows = TRAINING[self.node :: NODES]
         [start] = parameters
@@ -56,8 +56,7 @@ def serve(grid: Any, context: Any) -> None:
         min_available_clients=NODES,
         fraction_evaluate=0.0,
         initial_parameters=ndarrays_to_parameters([np.zeros((64, 10))]),
-        on_fit_config_fn=lambda round: {"round": round},
         evaluate_fn=evaluate,
     )
     workflow = DefaultWorkflow(fit_workflow=SecureBuckets(byzantine=1, bucket_size=4))
-    workflow(grid, LegacyContext(context, ServerConfig(num_rounds=2), strategy))
+    workflow(grid, LegacyContext(context, ServerConfig(num_rounds=1), strategy))
