@@ -7,6 +7,9 @@ os.environ |= {"FLWR_TELEMETRY_ENABLED": "0", "FLWR_DISABLE_UPDATE_CHECK": "1"}
 os.environ["OMP_NUM_THREADS"] = "1"  # Tests run side by side, and PyTorch's idle threads spin.
 os.environ["GLOO_SOCKET_IFNAME"] = "lo" if sys.platform == "linux" else "lo0"
 
+# Scripts that the tests start. The search for doctests would import them, and so run them.
+collect_ignore = ["ddp_jobs.py", "five_ranks.py", "nvflare_jobs"]
+
 
 @pytest.fixture(params=["MessageApi", "LegacyApi"])
 def api(request):
