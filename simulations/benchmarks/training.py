@@ -20,9 +20,10 @@ CONTENDERS: dict[str, dict[str, Any]] = {
     "trimmed, aligned": {"rule": CLASSICAL, "align_labels": True},
     "trimmed": {"rule": CLASSICAL},
     "CAF, aligned": {"rule": "caf", "align_labels": True},
+    "ours, reference": {"rule": "filter", "reference_samples": 100},
     "ours, aligned, reference": {"rule": "filter", "align_labels": True, "reference_samples": 100},
 }
-# Rates are tuned against these. They also join every replay.
+# These join every replay.
 USUAL_ATTACKS = [
     {"name": "ascent", "distance": 0.8},
     {"name": "ipm", "distance": 1.0, "spread": 1.2},
@@ -32,20 +33,42 @@ USUAL_ATTACKS = [
 
 class Cell(NamedTuple):
     settings: dict[str, Any]
-    rates: tuple[float, ...]
-    contenders: list[str]
+    rates: tuple[float, ...]  # to try for the controls
+    contenders: dict[str, float]  # each with its rate; docs/benchmarks.md says how it was chosen
     runs: int = 52  # of each audit
 
 
-EVERYONE = list(CONTENDERS)
 FIFTH = MLP | MOMENTUM | {"clients": 25, "byzantine": 5}
 THIRD = MLP | MOMENTUM | {"clients": 30, "byzantine": 10}
 CELLS = {
-    "fifth": Cell(FIFTH | skew(0.1), (0.1, 0.3, 0.6, 1.2), EVERYONE),
-    "third": Cell(THIRD | skew(0.1), (0.1, 0.3, 0.6), EVERYONE[:3]),
-    "fedavg": Cell(MLP | FEDAVG | skew(0.1), (0.05, 0.2), EVERYONE[:3], runs=36),
-    "cnn": Cell(CNN | SHORT_FEDAVG | skew(0.1), (0.1, 0.25), EVERYONE[:1], runs=24),
-    "rotated": Cell(FIFTH | {"rotation": 90.0}, (0.3, 1.2), EVERYONE[:2], runs=24),
+    "fifth": Cell(
+        FIFTH | skew(0.1),
+        (0.1, 0.3, 0.6, 1.2),
+        {
+            "ours, aligned": 0.6,
+            "CAF, aligned": 0.3,
+            "trimmed, aligned": 0.3,
+            "ours": 0.3,
+            "trimmed": 0.1,
+            "ours, aligned, reference": 0.6,
+            "ours, reference": 0.3,
+        },
+    ),
+    "third": Cell(
+        THIRD | skew(0.1),
+        (0.1, 0.3, 0.6),
+        {"ours, aligned": 0.3, "trimmed, aligned": 0.3, "ours": 0.1},
+    ),
+    "fedavg": Cell(
+        MLP | FEDAVG | skew(0.1),
+        (0.05, 0.2),
+        {"ours, aligned": 0.2, "trimmed, aligned": 0.2, "ours": 0.05},
+        runs=36,
+    ),
+    "cnn": Cell(CNN | SHORT_FEDAVG | skew(0.1), (0.1, 0.25), {"ours, aligned": 0.25}, runs=24),
+    "rotated": Cell(
+        FIFTH | {"rotation": 90.0}, (0.3, 1.2), {"ours, aligned": 0.3, "ours": 0.3}, runs=24
+    ),
 }
 
 
@@ -61,9 +84,8 @@ class SamplesAlone(Rule):
 def measure(name: str, cell: Cell) -> None:
     plain = cell.settings | {"rule": "mean", "budget": 0}
     print_row(name, "plain mean", "", f"{audited.calm(plain, cell.rates):.1f}", "")
-    for contender in cell.contenders:
+    for contender, rate in cell.contenders.items():
         scenario = cell.settings | CONTENDERS[contender] | {"attack": USUAL_ATTACKS}
-        rate = audited.best_rate(scenario, cell.rates)
         out = audited.folder_of(name, contender)
         outcomes = lab.audit(scenario | {"learning_rate": rate}, out=out, runs=cell.runs).outcomes
         unattacked = fmean(audited.accuracies(outcomes, attack="none"))

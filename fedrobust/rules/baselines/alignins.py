@@ -17,7 +17,8 @@ class AlignIns(Rule):
 
     One score is an update's cosine with the global weights. The other is the share of its largest
     coordinates that have the majority's sign. If no update is usual in both, the least unusual one
-    is taken. The adapters and the lab know the global weights; elsewhere, pass them as `reference`.
+    is taken. The lab knows the global weights, and so does an adapter whose nodes send whole
+    models. Elsewhere, pass them as `reference`.
 
     Args:
         share: The share of an update's coordinates that count as its largest.
@@ -45,7 +46,10 @@ class AlignIns(Rule):
     def combine(self, round: Round, state: Any) -> Decision:
         model = round.reference if round.model is None else round.model
         if model is None:
-            raise ValueError("alignins needs the global weights; pass finite ones as reference=")
+            raise ValueError(
+                "alignins needs the global weights; pass finite ones as reference=, or in NVFlare "
+                "let the sites send whole models"
+            )
         updates = round.updates
         with_model = cosines(np.vstack([model, updates]))[0, 1:]
 
