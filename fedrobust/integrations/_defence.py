@@ -14,6 +14,7 @@ from fedrobust.integrations._keys import counters_in, prefix_cause, with_counter
 from fedrobust.integrations._reporting import Reporter
 from fedrobust.rounds import warnings
 from fedrobust.rounds.batch import run_batch
+from fedrobust.rounds.pinning import Leaves
 from fedrobust.rounds.policy import Policy
 from fedrobust.rounds.run import Memory
 from fedrobust.rounds.verdicts import Verdict
@@ -86,6 +87,13 @@ class Defence:
         self._round = 0
         self._dimension = 0
         self._counters: set[LeafPath] = set()
+        self._last_layout: Layout | None = None
+
+    def adopt(self, policy: Policy) -> None:
+        """Change the options, unless `frozen` names a leaf that the model lacks."""
+        if self._last_layout:
+            Leaves.of(self._last_layout, policy)
+        self.policy = policy
 
     @property
     def is_idle(self) -> bool:
@@ -150,6 +158,7 @@ class Defence:
         self._memory = memory
         self._round += 1
         self._dimension = dimension
+        self._last_layout = batch.layout
         self.is_vouched_for = True
         verdicts = dict(zip(nodes, result.verdicts.values(), strict=True))
         said = result.warnings

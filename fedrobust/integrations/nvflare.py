@@ -214,9 +214,9 @@ class RobustAggregator(ModelAggregator):  # type: ignore[misc]
             self.system_panic(f"fedrobust: {error}", fl_ctx)
 
     def _adopt(self, policy: Policy) -> None:
+        if self._started is not None:
+            self._started.defence.adopt(policy)
         self._policy = policy
         self.byzantine = policy.byzantine
         self.trusted = sorted(map(str, policy.trusted)) or None
         self.frozen = policy.frozen if policy.frozen == "auto" else list(policy.frozen)
-        if self._started is not None:
-            self._started.defence.policy = policy

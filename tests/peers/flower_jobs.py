@@ -84,6 +84,22 @@ class ScoresAfterwards(Job, modern.FedAvgM):
         return arrays, metrics
 
 
+class WantsOnlyTheMetrics(Job, modern.FedAvg):
+    def aggregate_train(self, server_round, replies):
+        _, metrics = super().aggregate_train(server_round, replies)
+        models = [arrays_in(reply.content["arrays"]) for reply in replies]
+        return record({key: np.mean([own[key] for own in models], 0) for key in START}), metrics
+
+
+class OverwritesTheAverage(Job, legacy.FedAvg):
+    def aggregate_fit(self, server_round, results, failures):
+        parameters, metrics = super().aggregate_fit(server_round, results, failures)
+        if parameters is None:
+            return None, {}
+        parameters = pack(aggregate([(unpack(answer.parameters), 1) for _, answer in results]))
+        return parameters, metrics
+
+
 class DecaysTheRate(Job, modern.FedYogi):
     def configure_train(self, server_round, arrays, config, grid):
         config["rate"] = 0.5**server_round
@@ -244,6 +260,8 @@ JOBS = {
             FromScratch,
             Checkpoints,
             DecaysTheRate,
+            WantsOnlyTheMetrics,
+            OverwritesTheAverage,
             ChecksHashes,
             SavesUpdates,
             OwnMomentum,

@@ -188,3 +188,87 @@ def test_alignins_reads_the_global_model(api):
     strategy = api.robust(byzantine=1, rule="alignins")
     api.send(strategy, model(1))
     assert api.fit(strategy, [(9, model(-1e6), 10, 1.0), *honest()[1:]])[0][0].min() > 2
+
+
+@pytest.mark.parametrize("fails", ["before super", "after super"])
+def test_a_second_run_starts_from_what_the_first_one_found(api, fails):
+    """The strategy edits the replies, its own state and the aggregate, all in place."""
+    is_legacy = isinstance(api, LegacyApi)
+
+    def add_100(holder):
+        if is_legacy:
+            first, counter = flower_jobs.unpack(holder)
+            holder.tensors = flower_jobs.pack([first + 100, counter]).tensors
+        else:
+            holder["0"] = record({"0": holder["0"].numpy() + 100})["0"]
+
+    class Edits(api.plain):
+        def aggregate_train(self, server_round, replies):
+            self.prepare([(reply.content["arrays"], reply.content["m"]) for reply in replies])
+            arrays, metrics = super().aggregate_train(server_round, replies)
+            self.finish(arrays, [reply.content["m"] for reply in replies])
+            return arrays, metrics
+
+        def aggregate_fit(self, server_round, results, failures):
+            self.prepare([(answer.parameters, answer.metrics) for _, answer in results])
+            arrays, metrics = super().aggregate_fit(server_round, results, failures)
+            self.finish(arrays, [answer.metrics for _, answer in results])
+            return arrays, metrics
+
+        def prepare(self, pairs):
+            self.calls += 1
+            for arrays, metrics in pairs:
+                add_100(arrays)
+                if fails == "before super":
+                    self.taus.append(metrics["tau"])
+
+        def finish(self, arrays, reports):
+            add_100(arrays)
+            self.total += 1
+            if fails == "after super":
+                self.taus.extend(metrics["tau"] for metrics in reports)
+
+    own = Edits()
+    own.calls, own.total, own.taus = 0, np.zeros(2), []
+    taus = own.taus
+    replies = [(node, model(1), 10, {"loss": 1.0, "tau": node}) for node in range(5)]
+    arrays, _ = api.fit(defend(own, byzantine=1), [*replies, (9, model(1), 10, {"loss": 1.0})])
+    assert arrays[0] == pytest.approx(201)
+    assert (own.calls, own.total.tolist(), taus) == (1, [1, 1], [0, 1, 2, 3, 4])
+
+
+def test_a_second_run_finds_a_module_as_it_was():
+    import torch
+
+    network = torch.nn.Linear(1, 1)
+    start = network.bias.item()
+
+    class Steps(FedAvg):
+        def aggregate_train(self, server_round, replies):
+            self.network.bias.data += 1
+            self.losses = [reply.content["m"]["loss"] for reply in replies]
+            return super().aggregate_train(server_round, replies)
+
+    own = Steps()
+    own.network = network
+    MessageApi().fit(defend(own, byzantine=1), [*honest(), (9, model(1), 10, {})])
+    assert network.bias.item() == pytest.approx(start + 1)
+
+
+def test_the_minimums_fall_with_the_budget_but_not_below_the_users_own():
+    for strategy in (
+        defend(FedAvg(min_available_nodes=4), byzantine=10),
+        RobustStrategy(byzantine=10, min_available_nodes=4),
+    ):
+        assert strategy.min_train_nodes == 21
+        strategy.configure(byzantine=1)
+        assert (strategy.min_train_nodes, strategy.min_available_nodes) == (3, 4)
+
+
+def test_a_mistyped_leaf_does_not_stop_a_running_job():
+    strategy = defend(FedAvg(), byzantine=1)
+    replies = replies_to(strategy, lambda node: START)
+    strategy.aggregate_train(1, replies)
+    with pytest.raises(ValueError, match="nope"):
+        strategy.configure(frozen=["nope"])
+    assert list(strategy.aggregate_train(2, replies)[0]) == list(START)

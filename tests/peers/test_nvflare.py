@@ -102,6 +102,9 @@ def test_a_void_round_changes_nothing_and_leaves_nothing_behind():
     aggregator.configure(byzantine=0)
     aggregator.accept(result(0, 2, {"w": np.ones(3)}), in_round(2))
     assert from_shareable(aggregator.aggregate(in_round(2))).data["w"].tolist() == [1, 1, 1]
+    with pytest.raises(ValueError, match="nope"):
+        aggregator.configure(frozen=["nope"])
+    assert aggregator.frozen == "auto"
 
 
 def merged(aggregator, rows, kinds=()):

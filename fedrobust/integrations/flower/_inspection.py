@@ -4,7 +4,9 @@ That must be known before it runs, since it decides what the strategy may be sho
 is caught in the round itself, and a wrong "no" is safe.
 """
 
+import ast
 import inspect
+import textwrap
 from functools import cache
 from types import CodeType, FunctionType
 
@@ -32,9 +34,51 @@ def delegates(kind: type, method: str) -> bool:
         names = _names_used(vars(base)[method], kind)
         if "robust_average" in names or {method, "strategy"} <= names:
             return True
-        if not {method, "super"} <= names:
+        if not {method, "super"} <= names or _discards_model(vars(base)[method], method):
             return False
     return True
+
+
+def _discards_model(function: FunctionType, method: str) -> bool:
+    """Whether it calls `super()` only for the metrics, and so makes the model some other way."""
+    try:
+        definition = ast.parse(textwrap.dedent(inspect.getsource(function))).body[0]
+    except (OSError, SyntaxError, TypeError):
+        return False
+    parents = {child: node for node in ast.walk(definition) for child in ast.iter_child_nodes(node)}
+    calls = [
+        node
+        for node in parents
+        if isinstance(node, ast.Call) and getattr(node.func, "attr", None) == method
+    ]
+    for call in calls:
+        match parents[call]:
+            case ast.Subscript(slice=ast.Constant(value=1)):
+                continue
+            case ast.Assign(targets=[ast.Tuple(elts=[ast.Name(id=model), _])]) as assignment:
+                if not _is_read(model, assignment, definition, parents):
+                    continue
+        return False
+    return bool(calls)
+
+
+def _is_read(
+    name: str, assignment: ast.stmt, definition: ast.stmt, parents: dict[ast.AST, ast.AST]
+) -> bool:
+    """Whether the value is used, beyond a test for None, before the name gets another."""
+    for statement in getattr(definition, "body", []):
+        if (statement.end_lineno or 0) < assignment.lineno:
+            continue
+        uses = [own for own in ast.walk(statement) if isinstance(own, ast.Name) and own.id == name]
+        for use in uses:
+            parent = parents[use]
+            is_tested = isinstance(parent, ast.Compare | ast.If | ast.UnaryOp)
+            is_changed = isinstance(parent, ast.AugAssign)
+            if is_changed or (isinstance(use.ctx, ast.Load) and not is_tested):
+                return True
+        if uses and statement is not assignment and isinstance(statement, ast.Assign):
+            return False
+    return False
 
 
 def _names_used(start: object, kind: type) -> set[str]:

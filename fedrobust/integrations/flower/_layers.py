@@ -16,6 +16,7 @@ from typing import Any
 from fedrobust.integrations._defence import Merged
 from fedrobust.integrations.flower._guard import Guard, warn
 from fedrobust.integrations.flower._inspection import delegates, is_flowers, overrides
+from fedrobust.integrations.flower._snapshot import Snapshot
 from fedrobust.rounds.policy import Frozen
 from fedrobust.rules.rule import ClientId
 
@@ -57,7 +58,8 @@ class Defended:
             ValueError: If one is out of range. Nothing has changed then.
         """
         defence = self._guard.defence
-        defence.policy = defence.policy.changed(byzantine=byzantine, trusted=trusted, frozen=frozen)
+        policy = defence.policy.changed(byzantine=byzantine, trusted=trusted, frozen=frozen)
+        defence.adopt(policy)
         raise_minimums(self, defence.policy.least_updates)
 
     @contextmanager
@@ -75,16 +77,26 @@ class Defended:
     def _once(self, step: Callable[[], Any]) -> Any:
         """Take the round's step, unless the user's code has done so and is now being retried."""
         guard = self._guard
-        if not (guard.is_retrying and guard.answer is not None):
-            guard.answer = step()
+        if guard.is_retrying and guard.after_step is not None:
+            guard.after_step.restore()
+            return guard.answer
+        guard.answer = step()
+        if guard.on_trial is not None:
+            guard.after_step = Snapshot(guard.on_trial, guard.answer)
         return guard.answer
 
 
 def raise_minimums(strategy: Any, least: int) -> None:
+    """Have Flower wait for enough nodes. A minimum that was raised before may fall again."""
     while strategy is not None:
-        for name in MINIMUMS:
-            if vars(strategy).get(name):
-                setattr(strategy, name, max(getattr(strategy, name), least))
+        raised = strategy._guard.raised_minimums if isinstance(strategy, Defended) else {}
+        for name in filter(vars(strategy).get, {*MINIMUMS, *raised}):
+            current = getattr(strategy, name)
+            own, ours = raised.get(name, (current, current))
+            if current != ours:  # The user has set it since.
+                own = current
+            raised[name] = own, max(own, least)
+            setattr(strategy, name, max(own, least))
         strategy = getattr(strategy, "strategy", None)
 
 
@@ -154,23 +166,26 @@ class Overseer:
         guard = self._guard
         if guard.is_retrying or not guard.defence.policy.byzantine:
             return own(replies)
-        guard.answer = None
+        forms = self._forms(replies)
+        votes = Counter(form for _, form in forms if form is not None)
+        usual, voters = votes.most_common(1)[0] if votes else (None, 0)
+        odd = [node for node, form in forms if form != usual]
+        if not odd or 2 * voters <= votes.total() or guard.on_trial is not None:
+            return own(list(replies))
+
+        before = Snapshot(self, replies)
+        guard.on_trial = self
         try:
             return own(list(replies))
         except Exception as error:  # The user's code meets the nodes' values.
-            forms = self._forms(replies)
-            votes = Counter(form for _, form in forms if form is not None)
-            usual, voters = votes.most_common(1)[0] if votes else (None, 0)
-            odd = [node for node, form in forms if form != usual]
-            if not odd or 2 * voters <= votes.total():
-                raise
             warn([f"The strategy raised {error!r}, so it is run again without the nodes {odd}."])
-        guard.is_retrying = True
-        try:
-            return own(
-                [one for one, (_, form) in zip(replies, forms, strict=True) if form == usual]
-            )
+            before.restore()
+            guard.is_retrying = True
+            alike = [one for one, (_, form) in zip(replies, forms, strict=True) if form == usual]
+            return own(alike)
         finally:
+            guard.on_trial = None
+            guard.after_step = None
             guard.is_retrying = False
 
 

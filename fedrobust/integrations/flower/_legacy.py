@@ -246,7 +246,8 @@ def _form_of(answer: Any) -> Hashable:
     arrays = views(answer.parameters.tensors) if hasattr(answer, "parameters") else [answer.loss]
     metrics = frozenset((key, value_form(value)) for key, value in answer.metrics.items())
     shapes = "unreadable" if isinstance(arrays, str) else tuple(map(value_form, arrays))
-    return shapes, metrics, answer.num_examples > 0
+    count = answer.num_examples
+    return shapes, metrics, isinstance(count, int | float | np.number) and bool(count > 0)
 
 
 def _is_called_by_secagg() -> bool:

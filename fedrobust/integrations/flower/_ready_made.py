@@ -66,6 +66,11 @@ class Constructed(Defended):
         options = dict.fromkeys(sampled, least) | fedavg_options
         most = max(least, *(options[name] for name in sampled))
         super().__init__(**{available: most} | options)
+        given = max(fedavg_options.get(name, 1) for name in sampled)
+        for name in self._minimums:
+            if name not in fedavg_options:  # It follows the budget, so `configure` may lower it.
+                own = given if name == available else 1
+                self._guard.raised_minimums[name] = own, getattr(self, name)
 
 
 class RobustStrategy(Constructed, DefendedStrategy, FedAvg):  # type: ignore[misc]

@@ -114,6 +114,9 @@ def form_of(message: Any) -> Hashable:
 
 def value_form(value: Any) -> Hashable:
     if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
+        if value.dtype in (np.float32, np.float64):  # One quick pass, which finds huge values too.
+            with np.errstate(all="ignore"):
+                return value.shape, bool(np.isfinite(np.vdot(value, value)))
         return value.shape, bool(np.isfinite(value).all())
     if isinstance(value, int | float):
         return "number", abs(value) < 1e100

@@ -128,6 +128,7 @@ class RobustAllReduce:
         self._rng = np.random.default_rng(0)  # Every rank solves for itself, and all must agree.
         self._received: Any = torch.empty(0)
         self._steps = 0
+        self._last_paths: list[Path] = []
         self._was_averaged = False
         self._defended_length = math.inf
         self.last: Reduction | None = None
@@ -180,6 +181,8 @@ class RobustAllReduce:
         changed = self._policy.changed(
             byzantine=byzantine, trusted=trusted, frozen=frozen, history=history
         )
+        if self._last_paths:
+            Leaves.of_gradients(self._last_paths, changed)  # It refuses an unknown name.
         self._adopt(changed)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -218,7 +221,8 @@ class RobustAllReduce:
         forms = told[:, 1:].max(axis=0).astype(int).tolist()
 
         flat = flattened(parameters, gradients, len(self._ranks))
-        leaves = Leaves.of_gradients(list(named), self._policy)
+        self._last_paths = list(named)
+        leaves = Leaves.of_gradients(self._last_paths, self._policy)
         self._average(flat, leaves, is_present)
         if joining is not None:
             self._adjust_for_finished(flat.vector, int(is_present.sum()), joining)

@@ -1,0 +1,75 @@
+"""Undoing what a strategy's code has changed, so that it can be run a second time."""
+
+import sys
+from collections import deque
+from dataclasses import is_dataclass
+from typing import Any
+
+import numpy as np
+from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
+from flwr.server.strategy import Strategy as LegacyStrategy
+from flwr.serverapp.strategy import Strategy
+
+from fedrobust.updates.tensors import as_array, is_tensor
+
+_FLOWERS = (ArrayRecord, ConfigRecord, LegacyStrategy, Message, MetricRecord, RecordDict, Strategy)
+
+
+class Snapshot:
+    """The contents of all containers and arrays that can be reached from some objects.
+
+    They are put back in place, since other code may hold the same lists or the same model.
+    """
+
+    def __init__(self, *roots: Any) -> None:
+        self._saved: list[tuple[Any, Any]] = []
+        seen = set()
+        waiting = list(roots)
+        while waiting:
+            value = waiting.pop()
+            if id(value) not in seen:
+                seen.add(id(value))
+                waiting.extend(self._save(value))
+
+    def restore(self) -> None:
+        for value, saved in self._saved:
+            if isinstance(value, np.ndarray):
+                value[...] = saved
+            elif is_tensor(value):
+                if as_array(value).tobytes() != as_array(saved).tobytes():
+                    value.data.copy_(saved)
+            elif _identities(value) != _identities(saved):
+                value.clear()
+                refill = value.update if isinstance(value, dict | set) else value.extend
+                refill(saved)
+
+    def _save(self, value: Any) -> list[Any]:
+        """Keep a copy of the value's own contents, and return the values inside it."""
+        if isinstance(value, dict):
+            self._saved.append((value, dict(value)))
+            return list(value.values())
+        if isinstance(value, list | deque | set):
+            self._saved.append((value, list(value)))
+            return list(value)
+        if isinstance(value, tuple):
+            return list(value)
+        if isinstance(value, np.ndarray) and value.flags.writeable:
+            self._saved.append((value, value.copy()))
+        elif is_tensor(value) and not (value.is_sparse or value.is_quantized):
+            self._saved.append((value, value.detach().clone()))
+        elif _holds_data(value) and hasattr(value, "__dict__"):
+            return [vars(value)]
+        return []
+
+
+def _identities(container: Any) -> list[int]:
+    entries = [*container, *container.values()] if isinstance(container, dict) else container
+    return [id(entry) for entry in entries]
+
+
+def _holds_data(value: Any) -> bool:
+    """Other objects, such as connections and loggers, may be in use by other threads."""
+    torch = sys.modules.get("torch")
+    if torch and isinstance(value, torch.nn.Module | torch.optim.Optimizer):
+        return True
+    return isinstance(value, _FLOWERS) or (is_dataclass(value) and not isinstance(value, type))
