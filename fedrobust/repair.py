@@ -58,12 +58,20 @@ def repaired(
     first_moment = np.zeros_like(student[parameters])
     second_moment = np.zeros_like(first_moment)
     schedule = np.interp(np.arange(steps) + 0.5, [0, _WARM_UP * steps, steps], [0, 1, 0])
+    least = features.min(axis=0).astype(np.float32)
+    most = features.max(axis=0).astype(np.float32)
 
-    for share, (clean, corrupted) in zip(schedule, _batches(features, pixels, rng), strict=False):
+    @np.errstate(invalid="ignore")
+    def gradient_on(clean: Array, corrupted: Array) -> Array:
         logits = classifier.logits(model, clean)
         targets = np.exp(logits - logits.max(axis=1, keepdims=True))
         targets /= targets.sum(axis=1, keepdims=True)
-        gradient = classifier.soft_gradient(student, corrupted, targets)
+        return classifier.soft_gradient(student, corrupted, targets)
+
+    for share, (clean, corrupted) in zip(schedule, _batches(features, pixels, rng), strict=False):
+        gradient = gradient_on(clean, corrupted)
+        if not np.isfinite(gradient).all():  # The model may take a logarithm of its inputs.
+            gradient = gradient_on(clean.clip(least, most), corrupted.clip(least, most))
 
         # Adam, with decoupled weight decay.
         first_moment += (1 - _MOMENTUM) * (gradient[parameters] - first_moment)

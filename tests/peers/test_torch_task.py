@@ -138,3 +138,50 @@ def test_remove_backdoors_leaves_the_model_alone_and_returns_one_without():
     assert accuracy > before[0] - 0.04
     with pytest.raises(ValueError, match="token ids"):
         remove_backdoors(model, labels[:, None])
+
+
+class Unusual(nn.Module):
+    """It has an infinite mask, dropout and wrapped logits, and takes no negative inputs."""
+
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("mask", nn.Transformer.generate_square_subsequent_mask(6))
+        self.layers = nn.Sequential(nn.Linear(6, 16), nn.Dropout(0.1), nn.Linear(16, 3))
+
+    def forward(self, inputs):
+        return {"logits": self.layers(inputs.sqrt() @ self.mask.softmax(1))}
+
+
+def test_an_unusual_model_is_repaired_repeatably_even_in_inference_mode():
+    torch.manual_seed(0)
+    model, samples = Unusual().eval(), torch.rand(200, 6).bfloat16()
+    state = torch.get_rng_state()
+    with torch.inference_mode():
+        first, second = (remove_backdoors(model, samples, steps=200, seed=1) for _ in range(2))
+    assert torch.equal(state, torch.get_rng_state())
+    before, once, again = (own(samples.float())["logits"] for own in (model, first, second))
+    assert torch.equal(once, again)
+    assert torch.allclose(once.softmax(1), before.softmax(1), atol=0.05)
+
+
+def test_a_head_that_the_logits_do_not_use_is_kept_and_named():
+    model = Unusual()
+    model.spare = nn.Linear(16, 2)
+    with pytest.warns(UserWarning, match="spare.weight, spare.bias"):
+        repaired = remove_backdoors(model, torch.rand(50, 6), steps=20)
+    assert torch.equal(repaired.spare.weight, model.spare.weight)
+    assert repaired.spare.weight.requires_grad
+
+
+@pytest.mark.parametrize(
+    ("model", "samples", "message"),
+    [
+        (Unusual(), -torch.ones(50, 6), "NaN"),
+        (nn.LSTM(6, 3), torch.ones(50, 6), "gave tuple"),
+        (nn.Linear(6, 3), (torch.ones(50, 6), torch.ones(50)), "no labels"),
+        (nn.Linear(6, 3), torch.utils.data.TensorDataset(torch.ones(50, 6)), "no labels"),
+    ],
+)
+def test_a_repair_that_cannot_work_says_why(model, samples, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        remove_backdoors(model, samples, steps=3)

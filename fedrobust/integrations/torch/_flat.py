@@ -1,6 +1,6 @@
 """A module whose trained values can be read and set as one flat array."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -21,7 +21,8 @@ class FlatModule:
         self.parameters = list(named.values())
         self._private = []  # Training may change these, but no client may pass that on.
         for name, buffer in module.named_buffers():
-            if shares_buffers and buffer.is_floating_point():
+            # One that is not finite is a constant, such as an attention mask.
+            if shares_buffers and buffer.is_floating_point() and buffer.to_dense().isfinite().all():
                 named[name] = buffer
             else:
                 self._private.append((buffer, buffer.clone()))
@@ -89,6 +90,8 @@ class FlatModule:
                 return outputs
             if torch.is_tensor(outputs):
                 return outputs + self.tensor(logit_offsets)
+            if type(outputs) is dict:
+                return outputs | {"logits": outputs["logits"] + self.tensor(logit_offsets)}
             outputs.logits = outputs.logits + self.tensor(logit_offsets)
             return outputs
 
@@ -99,6 +102,8 @@ class FlatModule:
 
 def logits_of(outputs: Any) -> Any:
     """Hugging Face's models wrap their logits."""
+    if isinstance(outputs, Mapping) and "logits" in outputs:
+        return outputs["logits"]
     return getattr(outputs, "logits", outputs)
 
 
