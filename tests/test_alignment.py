@@ -126,3 +126,17 @@ def test_a_task_that_cannot_align_is_refused():
     with pytest.raises(ScenarioError, match="with classes"):
         plan({"task": "mean", "align_labels": True})
     assert plan({"task": Perceptron(4), "align_labels": True})
+
+
+def test_keyed_classes_and_counts_go_by_their_numbers_not_by_their_order():
+    listed = fr.align_labels(["b"], classes=["b", "a"]).logit_offsets
+    assert fr.align_labels(["b"], classes={"a": 1, "b": 0}).logit_offsets == pytest.approx(listed)
+    assert fr.align_labels([0], classes=np.array(2)).logit_offsets == pytest.approx(listed)
+    for counts in pd.Series([0, 1, 1, 1]).value_counts(), {1: 3, 0: 1}, {0: 1, 1: 3}.values():
+        assert fr.prior_offsets(counts) == pytest.approx(np.log([0.5, 1.5]))
+    with pytest.raises(ValueError, match="its own number"):
+        fr.align_labels(["b"], classes={0: "a", 1: "b"})
+    with pytest.raises(ValueError, match="every class's number"):
+        fr.prior_offsets({0: 5, 2: 1})
+    with pytest.raises(TypeError, match="generator"):
+        fr.align_labels((label for label in [0, 1]), classes=2)

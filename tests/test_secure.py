@@ -101,3 +101,13 @@ def test_in_the_lab_the_rule_sees_only_buckets_and_drops_the_spoilt(attack):
 def test_a_scenario_that_cannot_be_secure_is_refused(options, message):
     with pytest.raises(ScenarioError, match=message):
         plan({"clients": 60, "byzantine": 3, "secure_bucket_size": 4, "attack": "ipm"} | options)
+
+
+def test_a_late_sum_does_not_count_in_the_next_round():
+    plan, aggregator = fr.BucketPlan(byzantine=0), fr.Aggregator(0.0, byzantine=0)
+    (first, early), (second, late) = plan.deal(range(8)).items()
+    assert plan.submit(aggregator, first, 1.0, survivors=early, round=0).accepted
+    aggregator.close_round()
+    assert not plan.submit(aggregator, second, 1.0, survivors=late, round=0).accepted
+    with pytest.raises(TypeError, match="list of ids"):
+        plan.deal("hospital")

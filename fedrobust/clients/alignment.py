@@ -1,6 +1,6 @@
 """Training on skewed labels as if they were even, so that honest clients' updates agree."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence, ValuesView
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -29,7 +29,9 @@ class LabelAlignment:
     logit_offsets: Array
 
 
-def align_labels(labels: Any, *, classes: int | Sequence[Any]) -> LabelAlignment:
+def align_labels(
+    labels: Any, *, classes: int | Sequence[Any] | Mapping[Any, int]
+) -> LabelAlignment:
     """Work out, from a client's own labels, how to train towards the optimum that all share.
 
     An attacker's room is the honest clients' spread, and skewed labels cause most of that. The
@@ -41,7 +43,8 @@ def align_labels(labels: Any, *, classes: int | Sequence[Any]) -> LabelAlignment
     Args:
         labels: The class of each of the client's rows, as a list, array or tensor.
         classes: How many classes the whole task has, if the labels count from 0. For any other
-            labels, such as text, list every class in the order of the model's outputs.
+            labels, such as text, list every class in the order of the model's outputs, or give
+            each one's number in a dict.
 
     Returns:
         A weight for each row, and an offset for each class.
@@ -71,6 +74,7 @@ def prior_offsets(counts: Any) -> Array:
 
     Args:
         counts: How common each class is where the model will be used, as counts or as shares.
+            List them in the order of the model's outputs, or key them by class number.
 
     Returns:
         One float32 for each class. A class with a count of 0 gets minus infinity.
@@ -82,7 +86,7 @@ def prior_offsets(counts: Any) -> Array:
         >>> prior_offsets([900, 100]).round(2)
         array([ 0.59, -1.61], dtype=float32)
     """
-    shares = as_array(counts).astype(float)
+    shares = as_array(_by_class(counts)).astype(float)
     if shares.ndim != 1 or not (np.isfinite(shares).all() and shares.any() and shares.min() >= 0):
         raise ValueError("counts must hold a finite number, 0 or more, for each class; not all 0")
     with np.errstate(divide="ignore"):
@@ -92,6 +96,8 @@ def prior_offsets(counts: Any) -> Array:
 def _numbered(labels: Any, classes: Any) -> tuple[Array, int]:
     """Return each row's class as a number from 0, and how many classes there are."""
     given = as_array(labels)
+    if given.ndim == 0:
+        raise TypeError(f"labels must be a list, array or tensor, got a {type(labels).__name__}")
     if given.ndim == 2 and given.shape[1] == 1:
         given = given[:, 0]
     if given.ndim != 1 or not len(given):
@@ -99,6 +105,10 @@ def _numbered(labels: Any, classes: Any) -> tuple[Array, int]:
             f"labels must hold one class for each row, but has shape {given.shape}; for one-hot "
             f"labels, pass their argmax"
         )
+    if getattr(classes, "ndim", None) == 0:
+        classes = classes.item()
+    if isinstance(classes, Mapping):
+        classes = _in_order(classes)
     if isinstance(classes, Integral) and not isinstance(classes, bool):
         return _counted(given, int(classes)), int(classes)
     is_unordered = isinstance(classes, str | bytes | set | frozenset)
@@ -112,6 +122,26 @@ def _numbered(labels: Any, classes: Any) -> tuple[Array, int]:
         return np.array([places[label] for label in given.tolist()]), len(names)
     except KeyError as error:
         raise ValueError(f"the label {error.args[0]!r} is not among the classes") from None
+
+
+def _in_order(numbers: Mapping[Any, Any]) -> list[Any]:
+    """Return the classes of a dict that gives each one's number, as `label2id` does."""
+    if set(numbers.values()) != set(range(len(numbers))):
+        raise ValueError("as a dict, classes must give each class its own number, from 0 on")
+    return sorted(numbers, key=numbers.__getitem__)
+
+
+def _by_class(counts: Any) -> Any:
+    """Counts that come with keys, as from `Counter` or `value_counts`, may be in any order."""
+    if not hasattr(counts, "keys"):
+        return list(counts) if isinstance(counts, ValuesView) else counts
+    keyed = dict(counts)
+    if set(keyed) != set(range(len(keyed))):
+        raise ValueError(
+            "counts with keys must have one for every class's number, from 0 on; or list the "
+            "counts in the order of the model's outputs"
+        )
+    return [keyed[number] for number in range(len(keyed))]
 
 
 def _counted(labels: Array, classes: int) -> Array:

@@ -82,6 +82,8 @@ class BucketPlan:
         Raises:
             QuorumError: If the buckets would lack an honest majority. It names sizes that would do.
         """
+        if isinstance(clients, str | bytes):
+            raise TypeError(f"clients must be a list of ids, got the single id {clients!r}")
         enrolled = {checked_id(client) for client in clients}
         kept = {}
         for name, members in self._buckets.items():
@@ -107,6 +109,7 @@ class BucketPlan:
         *,
         survivors: Collection[ClientId],
         count: float | None = None,
+        round: int | None = None,
     ) -> Receipt:
         """Add a bucket's mean to an aggregator's open round. It is screened as any update is.
 
@@ -116,6 +119,7 @@ class BucketPlan:
             mean: The mean of its survivors' updates.
             survivors: The clients whose updates are in that mean.
             count: The samples that it stands for. The default is one for each survivor.
+            round: The round whose model its clients started from, so that a late sum is refused.
 
         Returns:
             Whether the mean counts, and if not, why.
@@ -138,7 +142,8 @@ class BucketPlan:
                 f"{bucket} has {len(heard)} survivors, and its sum must stay masked with fewer "
                 f"than {self.least_survivors}; leave it out of this round"
             )
-        return aggregator.submit(bucket, mean, count=len(heard) if count is None else count)
+        samples = len(heard) if count is None else count
+        return aggregator.submit(bucket, mean, count=samples, round=round)
 
     def _shortage(self, clients: int, buckets: int) -> str:
         needed = 2 * self.byzantine + 1
