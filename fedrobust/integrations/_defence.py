@@ -13,6 +13,7 @@ from fedrobust.checks import QuorumError
 from fedrobust.integrations._keys import counters_in, prefix_cause, with_counters
 from fedrobust.integrations._reporting import Reporter
 from fedrobust.rounds import warnings
+from fedrobust.rounds.aggregate import aggregate
 from fedrobust.rounds.batch import run_batch
 from fedrobust.rounds.pinning import Leaves
 from fedrobust.rounds.policy import Policy
@@ -34,6 +35,21 @@ class Reply(NamedTuple):
 
     examples: Any
     content: Any
+
+
+def pooled(replies: list[Reply]) -> Reply:
+    """Return a node's replies as one, since a strategy that buffers them must not add votes."""
+    if len(replies) == 1:
+        return replies[0]
+    usable = [reply for reply in replies if not isinstance(reply.content, str)]
+    if len(usable) < 2:
+        return (usable or replies)[0]
+    counts, contents = zip(*usable, strict=True)
+    try:
+        mean = aggregate(contents, byzantine=0, counts=counts)
+    except (TypeError, ValueError) as error:
+        return Reply(None, f"its {len(usable)} replies cannot be averaged: {error}")
+    return Reply(sum(counts[place] for place in np.flatnonzero(mean.weights)), mean.value)
 
 
 class Merged(NamedTuple):

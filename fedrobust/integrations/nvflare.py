@@ -13,7 +13,6 @@ with _needs("nvflare", "nvflare"):
     from nvflare.app_common.aggregators.model_aggregator import ModelAggregator
     from nvflare.app_common.app_constant import AppConstants
     from nvflare.app_common.app_event_type import AppEventType
-    from nvflare.app_common.utils.fl_model_utils import FLModelUtils
 
     from fedrobust.integrations._nvflare import (
         Buckets,
@@ -21,8 +20,10 @@ with _needs("nvflare", "nvflare"):
         Policy,
         Rounds,
         Sketching,
+        as_collection,
         controller_of,
         ignore_result_errors,
+        model_in,
         site_of,
         warn,
     )
@@ -172,10 +173,18 @@ class RobustAggregator(ModelAggregator):  # type: ignore[misc]
         try:
             if shareable.get_return_code() != ReturnCode.OK:
                 return False
-            result = FLModelUtils.from_shareable(shareable)
+            result, parts = model_in(shareable)
         except Exception:  # A site's result may make NVFlare's reader raise anything.
             return False
-        return rounds.add(site, result)
+        return rounds.add(site, result, parts)
+
+    def aggregate(self, fl_ctx: Any) -> Any:
+        """Return the robust aggregate, as ScatterAndGather and a swarm take it."""
+        parts = self._rounds.usual_parts()
+        if not parts:
+            return super().aggregate(fl_ctx)
+        self.fl_ctx = fl_ctx
+        return as_collection(self.aggregate_model().params, parts)
 
     def accept_model(self, model: Any) -> None:
         """Keep a site's first result, as FedAvg hands it in. That sets its `client_name`."""
@@ -184,13 +193,13 @@ class RobustAggregator(ModelAggregator):  # type: ignore[misc]
     def aggregate_model(self) -> Any:
         """Return the robust aggregate. If too few results are usable, it changes nothing."""
         rounds = self._rounds
-        rounds.exclude_vars = self.exclude_vars
+        patterns = [self.exclude_vars]
         if self.fl_ctx:
             rounds.round = self.fl_ctx.get_prop(AppConstants.CURRENT_ROUND)
             controller = controller_of(self, self.fl_ctx)
-            patterns = filter(None, [self.exclude_vars, getattr(controller, "exclude_vars", None)])
-            rounds.exclude_vars = "|".join(f"(?:{pattern})" for pattern in patterns)
+            patterns.append(getattr(controller, "exclude_vars", None))
             rounds.aggregation_weights = getattr(controller, "aggregation_weights", None) or {}
+        rounds.exclude_vars = [re.compile(pattern) for pattern in patterns if pattern]
         model, merged = rounds.close()
         rounds.round = None
         self.verdicts = merged.verdicts

@@ -120,7 +120,7 @@ def budget_shrank(usable: int, budget: int, attackers: int, overlong: int) -> Co
         "budget_shrank",
         f"The budget shrank: {usable} usable updates or buckets can withstand {budget} attackers, "
         f"not {attackers}. So any that was far longer than an honest one got no weight, which "
-        f"struck {overlong}. Mend what the rejections name, or collect more updates.",
+        f"struck {overlong}. Mend what any rejections name, or collect more updates.",
     )
 
 

@@ -13,6 +13,7 @@ from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
+import pytest
 import torch
 import torch.distributed as dist
 from torch import nn
@@ -52,7 +53,11 @@ def batches(spoil, steps=4):
 
 def loop(guard, spoil, habit=None, **options):
     model = DDP(Net(habit), **options)
+    if habit == "thawed":
+        model.module.first.requires_grad_(False)
     guard(model)
+    if habit == "thawed":
+        model.module.first.requires_grad_(True)
     if habit == "deepcopy":
         model = copy.deepcopy(model)
     if habit == "saved":
@@ -173,6 +178,7 @@ JOBS = {
             "clipping",
             "scaler",
             "frozen",
+            "thawed",
             "checkpoint",
             "deepcopy",
             "saved",
@@ -216,11 +222,37 @@ def options_work():
     return weights
 
 
+def mistakes_are_caught():
+    model = DDP(Net("frozen"))
+    defence = defend(model, byzantine=1)
+    model.module.first.requires_grad_(True)
+    (x,) = batches(lambda x: x, steps=1)
+    with pytest.warns(UserWarning, match="first.weight, first.bias"):
+        model(x).backward()
+    with pytest.raises(ValueError, match="nope"):
+        defence.configure(frozen=["nope"])
+    defence.configure(trusted=[RANK])
+    with pytest.raises(ValueError, match="different options"):
+        model(x).backward()
+
+
+def nan_stays_out_when_a_rank_finishes():
+    model = DDP(Net())
+    defend(model, byzantine=1)
+    with model.join():
+        for x in batches(lambda x: x * (torch.nan if RANK == 2 else 1), 3 if RANK else 2):
+            model.zero_grad()
+            model(x).backward()
+            assert all(own.grad.isfinite().all() for own in model.parameters())
+
+
 if __name__ == "__main__":
     torch.set_num_threads(1)
     os.environ |= {"RANK": str(RANK), "LOCAL_RANK": str(RANK), "WORLD_SIZE": "3"}
     os.environ |= {"LOCAL_WORLD_SIZE": "3", "MASTER_ADDR": "127.0.0.1", "OMP_NUM_THREADS": "1"}
     dist.init_process_group("gloo", (FOLDER / "store").as_uri(), rank=RANK, world_size=3)
+    mistakes_are_caught()
+    nan_stays_out_when_a_rank_finishes()
     found = {"options": options_work()}
     for name, job in JOBS.items():
         plain = values(job)

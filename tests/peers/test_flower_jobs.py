@@ -272,3 +272,11 @@ def test_a_mistyped_leaf_does_not_stop_a_running_job():
     with pytest.raises(ValueError, match="nope"):
         strategy.configure(frozen=["nope"])
     assert list(strategy.aggregate_train(2, replies)[0]) == list(START)
+
+
+@pytest.mark.parametrize("byzantine", [0, 1])
+def test_a_buffer_of_two_rounds_counts_both(api, byzantine):
+    buffer = [(node, model(value), value, 1.0) for value in (10, 30) for node in range(5)]
+    hostile = [(9, model(-1e6), 10, 1.0)] * 20 * byzantine
+    found, _ = api.fit(api.robust(byzantine=byzantine), buffer + hostile)
+    assert found[0] == pytest.approx(25)

@@ -44,9 +44,9 @@ HABITS = {
 
 @pytest.mark.parametrize("habit", HABITS)
 def test_without_a_budget_a_swarm_or_scatter_and_gather_is_unchanged(habit, rng):
-    theirs = InTimeAccumulateWeightedAggregator(exclude_vars="local")
+    theirs = InTimeAccumulateWeightedAggregator(exclude_vars="(?i)LOCAL")
     theirs.handle_event(EventType.START_RUN, FLContext())
-    pair = theirs, RobustAggregator(byzantine=0, exclude_vars="local")
+    pair = theirs, RobustAggregator(byzantine=0, exclude_vars="(?i)LOCAL")
     for round in range(3):
         arrivals = [(0, round - 1), *((site, round) for site in range(5)), (2, round)]
         for site, made_for in arrivals:
@@ -143,3 +143,29 @@ def test_a_job_holds_no_seed_and_no_library_and_its_log_is_the_servers(tmp_path,
     monkeypatch.setattr(aggregator, "system_panic", lambda reason, _: panics.append(reason))
     aggregator.handle_event(EventType.START_RUN, FLContext())
     assert "job.jsonl" in panics[0] or "/only/on" in panics[0]
+
+
+@pytest.mark.parametrize(("byzantine", "sites"), [(0, 5), (1, 6), (1, 1)])
+def test_scaffolds_collection_comes_back_in_its_parts(byzantine, sites, rng):
+    kinds = {"weights": DataKind.WEIGHTS, "control": DataKind.WEIGHT_DIFF}
+    theirs = InTimeAccumulateWeightedAggregator(expected_data_kind=kinds)
+    theirs.handle_event(EventType.START_RUN, FLContext())
+    ours = RobustAggregator(byzantine)
+    for site in range(sites):
+        is_hostile = site == 5
+        parts = {
+            name: DXO(kind, {"w": rng.normal(size, 0.01, 9)}, {STEPS: site + 1})
+            for (name, kind), size in zip(kinds.items(), [1, 1e6 if is_hostile else 5], strict=True)
+        }
+        sent = result(site, 0, {})
+        DXO(DataKind.COLLECTION, parts).update_shareable(sent)
+        assert ours.accept(sent, in_round(0))
+        assert is_hostile or theirs.accept(sent, in_round(0))
+    expected, found = (from_shareable(one.aggregate(in_round(0))).data for one in (theirs, ours))
+    for name, kind in kinds.items():
+        if sites == 1:
+            assert (found[name].data_kind, found[name].data) == (DataKind.WEIGHT_DIFF, {})
+            continue
+        assert found[name].data_kind == kind
+        slack = 0.02 if byzantine else 1e-12
+        assert found[name].data["w"] == pytest.approx(expected[name].data["w"], abs=slack)

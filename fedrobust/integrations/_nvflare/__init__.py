@@ -4,6 +4,8 @@ NVFlare copies a component's file into the job, and every module that it imports
 and so on. It does not follow a package.
 """
 
+from fedrobust.integrations._nvflare.parts import as_collection as as_collection
+from fedrobust.integrations._nvflare.parts import model_in as model_in
 from fedrobust.integrations._nvflare.rounds import Rounds as Rounds
 from fedrobust.integrations._nvflare.rounds import warn as warn
 from fedrobust.integrations._nvflare.sites import controller_of as controller_of

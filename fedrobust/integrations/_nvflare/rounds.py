@@ -38,7 +38,7 @@ class Rounds:
             seed = int.from_bytes(Path(seed_file).read_bytes().strip()[:64])
         self.defence = Defence(policy, seed=seed, log=log, has_reference=False)
         self.global_model: Any = None
-        self.exclude_vars: str | None = None
+        self.exclude_vars: list[re.Pattern[str]] = []
         self.aggregation_weights: Mapping[str, float] = {}
         self.round: int | None = None
         self.clear()
@@ -46,6 +46,7 @@ class Rounds:
     def clear(self) -> None:
         self._results: dict[ClientId, Any] = {}  # None for a site that sent nothing usable
         self._refused: dict[ClientId, str] = {}
+        self._parts: Counter[tuple[str, ...]] = Counter()
 
     def note(self, site: ClientId) -> None:
         """Some results, such as errors, never reach the aggregator."""
@@ -56,14 +57,19 @@ class Rounds:
         if self._results.get(site) is None:
             self._results.pop(site, None)
 
-    def add(self, site: ClientId | None, result: Any) -> bool:
+    def add(self, site: ClientId | None, result: Any, parts: Iterable[str] = ()) -> bool:
         """Keep a site's first result, and return whether this was it."""
         site = site or f"result {len(self._results) + 1}"
         if self._results.get(site) is not None:
             self.refuse(site, "duplicate: this site has already submitted")
             return False
         self._results[site] = result
+        self._parts[tuple(parts)] += 1
         return True
+
+    def usual_parts(self) -> tuple[str, ...]:
+        """Return the names in the collection that most sites sent, if they sent one."""
+        return max(self._parts, key=self._parts.__getitem__, default=())
 
     def close(self) -> tuple[Any, Merged]:
         """Return the aggregate, which changes nothing if too few results are usable."""
@@ -110,10 +116,12 @@ class Rounds:
         return Reply(_steps(result) * self.aggregation_weights.get(str(site), 1.0), arrays)
 
     def _included(self, params: Mapping[Any, Any]) -> dict[Any, Any]:
-        if not self.exclude_vars:
-            return dict(params)
-        excluded = re.compile(self.exclude_vars)
-        return {key: value for key, value in params.items() if not excluded.search(str(key))}
+        included = {}
+        for key, value in params.items():
+            name = str(key[-1] if isinstance(key, tuple) and key else key)  # as in parts.py
+            if not any(pattern.search(name) for pattern in self.exclude_vars):
+                included[key] = value
+        return included
 
 
 class _Meta(dict[str, Any]):

@@ -13,7 +13,7 @@ from flwr.common import Parameters, ndarrays_to_parameters
 from flwr.server import strategy as flower
 from flwr.server.workflow import SecAggPlusWorkflow
 
-from fedrobust.integrations._defence import Merged, Reply
+from fedrobust.integrations._defence import Merged, Reply, pooled
 from fedrobust.integrations._metrics import Claims, credible, weighted_means
 from fedrobust.integrations.flower._arrays import views
 from fedrobust.integrations.flower._first_model import typical_offer
@@ -149,10 +149,10 @@ class DefendedLegacyStrategy(Defended, flower.Strategy):  # type: ignore[misc]
                 self.momentum_vector = [np.zeros_like(array) for array in merged.model]  # if void
             proxy, answer = next(iter(accepted.values()))
             whole = (proxy, replace(answer, parameters=parameters, num_examples=1, metrics=metrics))
+            senders = [_client(self._guard, one[0], place) for place, one in enumerate(results)]
+            usable = [one for one, node in zip(results, senders, strict=True) if node in accepted]
             with self._answering("fit_metrics_aggregation_fn", metrics):
-                parameters, metrics = step(
-                    server_round, list(accepted.values()) if is_idle else [whole], []
-                )
+                parameters, metrics = step(server_round, usable if is_idle else [whole], [])
         return parameters, metrics | merged.diagnostics(reasons=True)
 
     def _metrics(self, answers: dict[ClientId, Any], function: str) -> dict[str, Any]:
@@ -172,7 +172,7 @@ class ScreenedLegacyWrapper(Defended, flower.Strategy):  # type: ignore[misc]
 
     def aggregate_fit(self, server_round: int, results: list[Any], failures: list[Any]) -> Any:
         answers = by_client(results, self._guard)
-        read, offline = _replies(self._guard, answers, failures)
+        read, offline = _replies(self._guard, results, failures)
         if isinstance(self, flower.DifferentialPrivacyClientSideAdaptiveClipping):
             for node, (_, answer) in answers.items():
                 if "norm_bit" not in answer.metrics:
@@ -189,12 +189,16 @@ def judged(guard: Guard, server_round: int, results: list[Any], failures: list[A
     is_one_mean = len(results) > 1 and len({id(answer.parameters) for _, answer in results}) == 1
     if is_one_mean and guard.defence.policy.byzantine:
         warn([f"Every result holds the very same parameters. {_SECAGG}."])
-    read, offline = _replies(guard, by_client(results, guard), failures)
+    read, offline = _replies(guard, results, failures)
     return guard.merge(server_round, read, partial(_reference, guard, server_round), offline)
 
 
 def by_client(results: list[Any], guard: Guard) -> dict[ClientId, Any]:
-    return {guard.names.of(getattr(one[0], "cid", place)): one for place, one in enumerate(results)}
+    return {_client(guard, one[0], place): one for place, one in enumerate(results)}
+
+
+def _client(guard: Guard, proxy: Any, place: int) -> ClientId:
+    return guard.names.of(getattr(proxy, "cid", place))
 
 
 def _accepted(answers: dict[ClientId, Any], merged: Merged) -> dict[ClientId, Any]:
@@ -203,12 +207,14 @@ def _accepted(answers: dict[ClientId, Any], merged: Merged) -> dict[ClientId, An
 
 
 def _replies(
-    guard: Guard, answers: dict[ClientId, Any], failures: list[Any]
+    guard: Guard, results: list[Any], failures: list[Any]
 ) -> tuple[dict[ClientId, Reply], list[ClientId]]:
     """Return the replies, with the errors among them, and the nodes that are offline."""
-    replies = {}
-    for node, (_, answer) in answers.items():
-        replies[node] = Reply(answer.num_examples, views(answer.parameters.tensors))
+    sent: dict[ClientId, list[Reply]] = {}
+    for place, (proxy, answer) in enumerate(results):
+        reply = Reply(answer.num_examples, views(answer.parameters.tensors))
+        sent.setdefault(_client(guard, proxy, place), []).append(reply)
+    replies = {node: pooled(own) for node, own in sent.items()}
     for proxy, answer in (failure for failure in failures if isinstance(failure, tuple)):
         reason = f"it reported an error: {repr(answer.status)[:200]}"
         replies.setdefault(guard.names.of(proxy.cid), Reply(None, reason))

@@ -112,7 +112,8 @@ class DefendedStrategy(Defended, flower.Strategy):  # type: ignore[misc]
         step = super().aggregate_train
         accepted = _accepted(Answers.of(replies, self._guard), merged)
         if self._guard.defence.is_idle:
-            usable = [one for one in replies if one.has_error() or one in accepted.values()]
+            senders = {message.metadata.src_node_id for message in accepted.values()}
+            usable = [r for r in replies if r.has_error() or r.metadata.src_node_id in senders]
             with suppress(InconsistentMessageReplies):
                 arrays, metrics = step(server_round, usable)
                 return arrays, _with_verdicts(metrics, merged)
@@ -170,12 +171,11 @@ class ScreenedWrapper(Defended, flower.Strategy):  # type: ignore[misc]
                 if not message.has_error() and not counted_record(message, "norm_bit"):
                     read[node] = Reply(None, "its metrics lack norm_bit")
         clips_here = isinstance(self, CLIPPING_ON_SERVER)
+        clippable = self._guard.clippable(read, answers.offline, clips_here=clips_here)
+        messages = answers.messages
         screened = []
-        for node, arrays in self._guard.clippable(
-            read, answers.offline, clips_here=clips_here
-        ).items():
-            message = answers.messages[node]
-            screened.append(with_records(message, as_records(arrays, message)))
+        for node, arrays in clippable.items():
+            screened.append(with_records(messages[node], as_records(arrays, messages[node])))
         return super().aggregate_train(server_round, screened) if screened else (None, None)
 
 

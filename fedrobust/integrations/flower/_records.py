@@ -7,7 +7,7 @@ import numpy as np
 from flwr.app import Array, ArrayRecord, Message, MetricRecord, RecordDict
 from flwr.common.constant import SUPERLINK_NODE_ID, ErrorCode
 
-from fedrobust.integrations._defence import Reply
+from fedrobust.integrations._defence import Reply, pooled
 from fedrobust.integrations.flower._arrays import views
 from fedrobust.integrations.flower._guard import Guard
 from fedrobust.rules.rule import ClientId
@@ -20,15 +20,15 @@ UNAVAILABLE = (
 
 
 class Answers(NamedTuple):
-    """Each node's first reply, and the nodes for which the SuperLink made up an error."""
+    """Each node's replies, and the nodes for which the SuperLink made up an error."""
 
-    messages: dict[ClientId, Any]
+    sent: dict[ClientId, list[Any]]
     offline: list[ClientId]
 
     @classmethod
     def of(cls, replies: Iterable[Any], guard: Guard) -> "Answers":
         asked = {metadata.message_id: metadata.dst_node_id for metadata in guard.asked}
-        first: dict[int, Any] = {}
+        sent: dict[int, list[Any]] = {}
         offline: list[ClientId] = []
         for reply in replies:
             metadata = reply.metadata
@@ -37,29 +37,35 @@ class Answers(NamedTuple):
                 unknown = f"unknown {len(offline) + 1}"
                 offline.append(guard.names.of(asked.get(metadata.reply_to_message_id, unknown)))
             else:
-                first.setdefault(metadata.src_node_id, reply)
-        return cls({guard.names.of(node): first[node] for node in sorted(first)}, offline)
+                sent.setdefault(metadata.src_node_id, []).append(reply)
+        return cls({guard.names.of(node): sent[node] for node in sorted(sent)}, offline)
+
+    @property
+    def messages(self) -> dict[ClientId, Any]:
+        """Each node's first reply that is no error, if it has one."""
+        return {node: min(own, key=Message.has_error) for node, own in self.sent.items()}
 
     def read(self, count_key: str) -> dict[ClientId, Reply]:
         """If most nodes send no count, the strategy has no use for one, and all weigh alike."""
-        counted = {
-            node: counted_record(message, count_key) for node, message in self.messages.items()
+        answered = [message for message in self.messages.values() if not message.has_error()]
+        counted = sum(counted_record(message, count_key) is not None for message in answered)
+        needed_key = count_key if 2 * counted >= len(answered) else None
+        return {
+            node: pooled([_reply(message, needed_key) for message in own])
+            for node, own in self.sent.items()
         }
-        answered = sum(not message.has_error() for message in self.messages.values())
-        needs_count = 2 * sum(found is not None for found in counted.values()) >= answered
-        replies = {}
-        for node, message in self.messages.items():
-            found = counted[node]
-            if message.has_error():
-                reason = str(message.error.reason)[:200]
-                replies[node] = Reply(None, f"it reported an error: {reason!r}")
-            elif not needs_count:
-                replies[node] = Reply(1, _contents(message))
-            elif found is None:
-                replies[node] = Reply(None, f"its metrics lack {count_key!r}")
-            else:
-                replies[node] = Reply(found[1][count_key], _contents(message))
-        return replies
+
+
+def _reply(message: Any, count_key: str | None) -> Reply:
+    if message.has_error():
+        reason = str(message.error.reason)[:200]
+        return Reply(None, f"it reported an error: {reason!r}")
+    if count_key is None:
+        return Reply(1, _contents(message))
+    found = counted_record(message, count_key)
+    if found is None:
+        return Reply(None, f"its metrics lack {count_key!r}")
+    return Reply(found[1][count_key], _contents(message))
 
 
 def records(content: Any, kind: type) -> dict[str, Any]:

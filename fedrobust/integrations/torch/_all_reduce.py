@@ -4,6 +4,7 @@ import logging
 import math
 import os
 import warnings
+import zlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -40,6 +41,11 @@ _OUTNUMBERED = CodedWarning(
     "ranks_finished",
     "Too few ranks still have data to outvote a faulty one: their plain mean is taken, and only "
     "its length is limited. Give the ranks equal numbers of batches.",
+)
+_NOBODY_LEFT = CodedWarning(
+    "ranks_finished",
+    "Too few ranks still have both data and a finite gradient, so every rank gets a gradient of "
+    "0. Give the ranks equal numbers of batches.",
 )
 _AVERAGED = (
     "every rank passed the same gradient, so there is nothing left to judge. If "
@@ -200,6 +206,9 @@ class RobustAllReduce:
             raise ValueError(f"trusted must hold ranks among {self._ranks}, got {set(strangers)}")
         self._policy = policy
         self._attackers = attackers
+        options = [attackers, type(policy.last_rule).__name__, policy.history]
+        options += [sorted(map(str, policy.trusted)), sorted(map(str, policy.frozen))]
+        self._options_checksum = zlib.crc32(repr(options).encode())
 
     @torch.no_grad()  # type: ignore[untyped-decorator]
     def _reduce(
@@ -216,9 +225,14 @@ class RobustAllReduce:
         self._device = parameters[0].device
         # A rank that did not use a parameter learns from the others what its gradient looks like.
         own_forms = [-1 if gradient is None else gradient.sparse_dim() for gradient in gradients]
-        told = self._gathered(np.array([has_data, *own_forms]))
-        is_present = told[:, 0] > 0
-        forms = told[:, 1:].max(axis=0).astype(int).tolist()
+        told = self._gathered(np.array([self._options_checksum, has_data, *own_forms]))
+        if len(set(told[:, 0])) > 1:  # Each rank would average its slice in its own way.
+            raise ValueError(
+                "the ranks have different options; give every rank the same byzantine, rule, "
+                "history, trusted and frozen"
+            )
+        is_present = told[:, 1] > 0
+        forms = told[:, 2:].max(axis=0).astype(int).tolist()
 
         flat = flattened(parameters, gradients, len(self._ranks))
         self._last_paths = list(named)
@@ -256,9 +270,11 @@ class RobustAllReduce:
         usable = len(ranks) - len(rejected)
         self._was_averaged = False
         if rejected and (not attackers or usable <= max(attackers, len(rejected))):
-            flat.vector.fill_(torch.nan)
+            # A rank that has been outvoted so far must not spoil the model once others finish.
+            is_tail = self._attackers > 0 and len(ranks) < len(self._ranks)
+            flat.vector.fill_(0.0 if is_tail else torch.nan)
             verdicts = [Verdict(0.0, 0.0, rejected.get(place)) for place in range(len(ranks))]
-            self._report(ranks, verdicts, None, [_OVERFLOW])
+            self._report(ranks, verdicts, None, [_NOBODY_LEFT if is_tail else _OVERFLOW])
             return
 
         plan = plan.resized(clients=usable, buckets=usable)
@@ -297,7 +313,7 @@ class RobustAllReduce:
     def _adjust_for_finished(self, vector: Any, present: int, joining: str) -> None:
         """Limit a mean that no vote has checked, and divide as DDP was told to."""
         length = torch.linalg.vector_norm(vector, dtype=torch.float64).item()
-        if present > self._attackers and math.isfinite(length):
+        if present > self._attackers and 0 < length < math.inf:
             # One rank's gradient is noisier than a mean of many, by at most this root.
             self._defended_length = length * math.sqrt(present)
         elif length > _MOST_GROWTH * self._defended_length:

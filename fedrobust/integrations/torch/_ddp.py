@@ -5,6 +5,7 @@ pass, the whole gradient is judged at once, since an attack can hide in separate
 """
 
 import os
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -104,11 +105,7 @@ class _Hooks:
     def __init__(self, model: Any, all_reduce: RobustAllReduce) -> None:
         self.model = model
         self.all_reduce = all_reduce
-        self.parameters: dict[Path, Any] = {
-            (name,): parameter
-            for name, parameter in model.module.named_parameters()
-            if parameter.requires_grad and name not in model.parameters_to_ignore
-        }
+        self._find_parameters()
         self.is_due = False  # whether DDP has asked for an average that it has not had yet
         self.has_data = True
 
@@ -119,7 +116,30 @@ class _Hooks:
     def rebuild_reducer(self, *arguments: Any, **options: Any) -> None:
         """DDP calls this when it is copied or loaded, and forgets its communication hook."""
         type(self.model)._ddp_init_helper(self.model, *arguments, **options)
+        self._find_parameters()
         self.register()
+
+    def _find_parameters(self) -> None:
+        """DDP averages those that were trainable when it wrapped them, whatever they are now."""
+        buckets = self.model.reducer._get_zeros_like_grad_buckets()
+        averaged = {parameter for bucket in buckets for parameter in bucket.parameters()}
+        self.parameters: dict[Path, Any] = {}
+        self.left_out: dict[str, Any] = {}
+        for name, parameter in self.model.module.named_parameters():
+            if parameter in averaged:
+                self.parameters[(name,)] = parameter
+            elif name not in self.model.parameters_to_ignore:
+                self.left_out[name] = parameter
+
+    def _warn_of_thawed(self) -> None:
+        thawed = [name for name, parameter in self.left_out.items() if parameter.grad is not None]
+        if thawed:
+            self.left_out = {}
+            warnings.warn(
+                f"DDP neither averages nor defends {', '.join(thawed)}, since those were frozen "
+                f"when it wrapped the model. Wrap it and defend it again.",
+                stacklevel=1,
+            )
 
     def join_hook(self, **options: Any) -> JoinHook:
         return _Joined(self, type(self.model).join_hook(self.model, **options))
@@ -136,6 +156,7 @@ class _Hooks:
         if not self.is_due:
             return
         self.is_due = False
+        self._warn_of_thawed()
         joining = None
         if self.model._join_config.enable:
             joining = "initial" if self.model._divide_by_initial_world_size else "remaining"
