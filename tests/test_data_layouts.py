@@ -2,6 +2,7 @@
 
 import io
 import json
+import shutil
 import sys
 
 import numpy as np
@@ -243,3 +244,45 @@ def test_each_site_turns_its_images_by_its_own_angle():
     expected = rotate(before[0].reshape(8, 8), -30, reshape=False, order=1, mode="grid-constant")
     assert turned[0] == pytest.approx(expected.ravel(), abs=1e-5)
     assert turned[-1] == pytest.approx(before[-1], abs=1e-5)
+
+
+@pytest.mark.parametrize(("extra", "said"), [("train_extra", "same part"), ("holdout", "Left out")])
+def test_no_folder_of_images_is_dropped_in_silence(extra, said, tmp_path):
+    image_folders(tmp_path)
+    shutil.copytree(tmp_path / "test", tmp_path / extra)
+    try:
+        told = " ".join(from_path(tmp_path).notes)
+    except UnreadableFile as error:
+        told = str(error)
+    assert said in told
+    assert extra in told
+
+
+def test_a_table_keeps_its_own_split_and_does_not_learn_from_its_labels(tmp_path):
+    table = pd.DataFrame({"x": np.arange(40.0), "target": np.arange(40) % 2})
+    table["label"] = np.where(table["target"], "yes", "no")
+    table["class"] = np.arange(40) % 3
+    table["fold"] = ["Test"] * 6 + ["train"] * 34
+    table.drop(columns="class").to_csv(tmp_path / "a.csv", index=False)
+    data = from_path(tmp_path / "a.csv", standardize=False)
+    assert data.held_out.features.tolist() == [[row] for row in range(6)]
+    assert data.training.labels.tolist() == [0, 1] * 17
+    table.drop(columns="target").to_csv(tmp_path / "b.csv", index=False)
+    assert 'set label = "label"' in " ".join(from_path(tmp_path / "b.csv").notes)
+
+
+@pytest.mark.parametrize("test_labels", [np.full(8, -1), np.eye(2)[np.arange(8) % 2]])
+def test_parts_whose_labels_do_not_match_are_refused(test_labels, tmp_path, rng):
+    training = {"x_train": rng.normal(size=(20, 2)), "y_train": 1 + np.arange(20) % 2}
+    np.savez(tmp_path / "d.npz", **training, x_test=rng.normal(size=(8, 2)), y_test=test_labels)
+    with pytest.raises(UnreadableFile, match="no training row"):
+        from_path(tmp_path / "d.npz")
+
+
+def test_other_arrays_change_nothing_and_are_named(tmp_path):
+    rows = np.arange(20)
+    np.savez(tmp_path / "d.npz", x=rows, y=1 + rows % 2, ids=rows, test_idx=rows[:5])
+    data = from_path(tmp_path / "d.npz")
+    assert not data.has_tokens
+    assert "'ids', 'test_idx'" in data.notes[0]
+    assert "label 1 is class 0" in data.notes[1]

@@ -11,6 +11,7 @@ from torch import nn
 
 from fedrobust import lab
 from fedrobust.integrations.torch import remove_backdoors
+from fedrobust.lab.data.loading import from_function
 from fedrobust.lab.scenario import plan
 from fedrobust.lab.training.simulation import InProcess, simulate
 
@@ -185,3 +186,28 @@ def test_a_head_that_the_logits_do_not_use_is_kept_and_named():
 def test_a_repair_that_cannot_work_says_why(model, samples, message):
     with pytest.raises((TypeError, ValueError), match=message):
         remove_backdoors(model, samples, steps=3)
+
+
+def test_batch_norm_scores_alike_when_the_test_rows_are_sorted_by_class(rng):
+    labels = np.arange(2000) // 1000
+    samples = lab.Samples(np.float32(rng.normal(size=(2000, 1)) + 6 * labels[:, None]), labels, 2)
+    task = lab.TorchTask(lambda *_: nn.Sequential(nn.BatchNorm1d(1), nn.Linear(1, 2, bias=False)))
+    task.initial(samples, rng)
+    assert task.score(np.float32([1, 0, -1, 1]), samples).accuracy > 0.99
+
+
+@pytest.mark.parametrize(
+    "drawing",
+    [
+        lambda rows: {"sampler": torch.utils.data.SubsetRandomSampler(rows)},
+        lambda rows: {
+            "sampler": torch.utils.data.WeightedRandomSampler(np.isin(range(20), rows), 5)
+        },
+        lambda rows: {"batch_sampler": [rows[:2], rows[2:]]},
+    ],
+)
+def test_loaders_that_split_one_data_set_keep_their_rows_apart(drawing):
+    whole = torch.utils.data.TensorDataset(torch.arange(20.0)[:, None], torch.arange(20) % 2)
+    parts = list(range(15)), list(range(15, 20))
+    data = from_function(lambda: [torch.utils.data.DataLoader(whole, **drawing(p)) for p in parts])
+    assert (data.training.features[:, 0].tolist(), data.held_out.features[:, 0].tolist()) == parts

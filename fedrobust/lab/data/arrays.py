@@ -31,19 +31,28 @@ def from_npz(path: Path, label: str | None, user: str | None) -> Stored:
     label_names = ("_".join(words(label)),) if label else LABEL_NAMES
 
     parts = {}
+    are_tokens = False
     for split, roles in splits.items():
-        features = [roles[name] for name in _FEATURE_NAMES if name in roles]
-        labels = [roles[name] for name in label_names if name in roles]
+        features = [name for name in _FEATURE_NAMES if name in roles]
+        labels = [name for name in label_names if name in roles]
         if features and labels:
-            parts[split] = Part(features[0], labels[0])
+            parts[split] = Part(roles[features[0]], roles[labels[0]])
+            are_tokens |= features[0] in _TOKEN_NAMES
         elif split is not None and (features or labels):
             raise ValueError(f"the {split} part lacks its features or its labels; got {[*arrays]}")
     if not parts:
         raise ValueError(
             f"expected x and y, or x_train, y_train, x_test and y_test; got {[*arrays]}"
         )
-    are_tokens = any(name in roles for roles in splits.values() for name in _TOKEN_NAMES)
     stored = joined(parts)._replace(are_tokens=are_tokens)
+    read = {id(array) for part in parts.values() for array in part}
+    unused = [
+        repr(name)
+        for name, array in arrays.items()
+        if id(array) not in read and name.lower() != (user or "").lower()
+    ]
+    if unused:
+        stored = stored._replace(notes=(*stored.notes, f"Left out the arrays {', '.join(unused)}."))
     if not user:
         return stored
     owners = [array for name, array in arrays.items() if name.lower() == user.lower()]

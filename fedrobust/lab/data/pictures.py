@@ -25,10 +25,16 @@ Source = Path | bytes
 def from_folders(root: Path, size: int | None) -> Stored:
     """Read CLASS/picture.png, or train/CLASS/picture.png beside test/CLASS/picture.png."""
     folders = _visible_folders(root)
-    splits = {split_named(folder.name): folder for folder in folders if _is_split(folder)}
-    if not splits:
-        splits = {None: root}
+    splits: dict[str | None, Path] = {}
+    for folder in filter(_is_split, folders):
+        first = splits.setdefault(split_named(folder.name), folder)
+        if first != folder:
+            raise ValueError(f"{first.name} and {folder.name} name the same part; move one away")
+    others = [repr(folder.name) for folder in folders if splits and not _is_split(folder)]
+    splits = splits or {None: root}
     chosen, notes = chosen_splits(splits)
+    if others:
+        notes += (f"Left out {', '.join(others)}; name a part train, test or validation.",)
     listings = [_listing(splits[split]) for split in chosen]
     unseen = {name for _, name in listings[-1]} - {name for _, name in listings[0]}
     if unseen:

@@ -14,6 +14,7 @@ _LEAST_ROWS = 4
 _USUAL_CLASSES = 20  # More whole numbers than this may be measurements.
 _ROWS_PER_CLASS = 4  # With fewer on average, they are.
 _SAMPLED_IMAGES = 5000
+_MOST_UNSEEN = 0.25  # the share of test rows whose class the training rows lack
 
 Target = Literal["auto", "classes", "number"]
 
@@ -53,6 +54,8 @@ class Preparation:
             raise ValueError(f"it takes {_LEAST_ROWS} or more rows")
         notes = list(stored.notes)
         labels, classes = self._numbered(np.concatenate([part.labels for part in parts]), notes)
+        if classes and len(parts) > 1:
+            notes += _unseen_classes(first.labels, parts[1].labels)
         are_tokens = self._are_tokens(first.features, stored.are_tokens)
         features = _flat(parts, np.int64 if are_tokens else np.float32)
 
@@ -108,7 +111,24 @@ class Preparation:
             raise ValueError(f"it has {len(names):,} classes, and the limit is {MOST_CLASSES:,}")
         if self.target == "auto" and is_numeric and len(names) > _USUAL_CLASSES:
             notes.append(f'Took the labels for {len(names)} classes; else set target = "number".')
+        if is_numeric and (names != np.arange(len(names))).any():
+            notes.append(f"Numbered the classes from 0, so the label {names[0]:g} is class 0.")
         return numbers, len(names)
+
+
+def _unseen_classes(training: Array, held_out: Array) -> list[str]:
+    """Tell of test labels that no training row has. If there are many, the two do not match."""
+    known = set(training.tolist())
+    unseen = [label for label in held_out.tolist() if label not in known]
+    if not unseen:
+        return []
+    finding = (
+        f"{len(unseen):,} of {len(held_out):,} test rows have a label, such as {unseen[0]!r}, that "
+        f"no training row has"
+    )
+    if len(unseen) > _MOST_UNSEEN * len(held_out):
+        raise ValueError(f"{finding}; label both parts alike, or leave the test part out")
+    return [f"{finding}."]
 
 
 def _are_measurements(distinct: Array, rows: int) -> bool:

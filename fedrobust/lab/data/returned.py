@@ -1,6 +1,7 @@
 """What a user's own function returns: arrays, or PyTorch data sets."""
 
 from collections.abc import Iterable, Mapping
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ _EXPECTED = (
 )
 _FEATURE_NAMES = ("x", "features", "input_ids", "pixel_values", "image", "img")
 _USER_NAMES = ("users", "user")
+_MOST_PASSES = 20  # over a data set, for a sampler that never ends
 
 
 def from_returned(returned: Any) -> Stored:
@@ -40,7 +42,8 @@ def _part(given: Any) -> Part:
 def _gathered(dataset: Any) -> Part:
     """Read each sample once, so any random transform in the data set is drawn only once."""
     if hasattr(dataset, "batch_size") and hasattr(dataset, "dataset"):  # a DataLoader
-        dataset = dataset.dataset
+        rows = _sampled_rows(dataset)
+        dataset = dataset.dataset if rows is None else map(dataset.dataset.__getitem__, rows)
     if hasattr(dataset, "__len__") and not isinstance(dataset, Iterable):
         dataset = map(dataset.__getitem__, range(len(dataset)))
     if not isinstance(dataset, Iterable) or isinstance(dataset, str):
@@ -61,6 +64,20 @@ def _gathered(dataset: Any) -> Part:
     if len({sample[0].shape for sample in samples}) != 1:
         raise ValueError("the samples differ in shape, or there are none; pad or scale them")
     return Part(*map(np.stack, zip(*samples, strict=True)))
+
+
+def _sampled_rows(loader: Any) -> list[int] | None:
+    """Return the rows that a loader can draw, or None for all. Samplers often make the split."""
+    sampler = loader.sampler
+    if loader.batch_size is None and loader.batch_sampler is not None:
+        sampler = chain.from_iterable(loader.batch_sampler)
+    kind = type(sampler).__name__
+    if kind in ("SequentialSampler", "RandomSampler", "_InfiniteConstantSampler"):
+        return None
+    if kind == "WeightedRandomSampler":
+        return np.flatnonzero(as_array(sampler.weights)).tolist()
+    drawn = islice(sampler, _MOST_PASSES * len(loader.dataset))
+    return sorted(set(map(int, drawn)))
 
 
 def _fields(named: Mapping[Any, Any]) -> list[Any]:

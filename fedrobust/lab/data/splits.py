@@ -41,7 +41,9 @@ def chosen_splits(found: Iterable[str | None]) -> tuple[list[str | None], tuple[
     if len(present) == 1:
         return present, ()
     if "train" not in present:
-        raise ValueError("it has several parts, and none is named train")
+        raise ValueError(
+            "it has several parts, and none is named train, as in x_train or train.csv"
+        )
     held_out = [split for split in ("test", "validation") if split in present][:1]
     chosen: list[str | None] = ["train", *held_out]
     unused = [split or "unnamed" for split in present if split not in chosen]

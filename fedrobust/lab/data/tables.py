@@ -13,7 +13,7 @@ from fedrobust.files.idx import MOST_VALUES
 from fedrobust.files.wording import counted, listing, places, quote
 from fedrobust.geometry import Array
 from fedrobust.lab.data.prepared import Part, Stored
-from fedrobust.lab.data.splits import LABEL_NAMES, chosen_splits
+from fedrobust.lab.data.splits import LABEL_NAMES, chosen_splits, split_named, words
 
 _MOST_CATEGORIES = 1000
 _FEW_CATEGORIES = 20  # More than this are free text, unless each has several rows.
@@ -44,17 +44,52 @@ def from_tables(
     columns = {
         name: _joined([sheet.columns[name] for sheet in sheets]) for name in sheets[0].columns
     }
-    features = _encoded(columns, notes)
     labels = _joined([sheet.labels for sheet in sheets])
+    users = _joined([sheet.users for sheet in sheets if sheet.users is not None]) if user else None
+    if not label:
+        _drop_copies_of(labels, columns, notes)
     split = sum(len(sheet.labels) for sheet in sheets[: len(files[chosen[0]])])
-    users = None
-    if user:
-        users = _joined([sheet.users for sheet in sheets if sheet.users is not None])[:split]
+    rows = np.split(np.arange(len(labels)), [split])[: len(chosen)]
+    if len(chosen) == 1:
+        rows = _rows_by_split_column(columns, notes) or rows
+    features = _encoded(columns, notes)
+    users = None if users is None else users[rows[0]]
     for name, cells in (label or "label", labels), (user, users):
         if name and cells is not None and cells.dtype == object:
             notes += _spellings(name, cells)
-    held_out = Part(features[split:], labels[split:]) if len(chosen) > 1 else None
-    return Stored(Part(features[:split], labels[:split], users), held_out, (*dict.fromkeys(notes),))
+    training = Part(features[rows[0]], labels[rows[0]], users)
+    held_out = Part(features[rows[1]], labels[rows[1]]) if len(rows) > 1 else None
+    return Stored(training, held_out, (*dict.fromkeys(notes),))
+
+
+def _drop_copies_of(labels: Array, columns: dict[str, Array], notes: list[str]) -> None:
+    """Another column may be named like labels. If it only respells them, it gives them away."""
+    for name in [name for name in LABEL_NAMES if name in columns]:
+        pairs = set(zip(labels.tolist(), columns[name].tolist(), strict=True))
+        is_copy = len(pairs) == len(set(labels.tolist())) == len(set(columns[name].tolist()))
+        if is_copy and 2 * len(pairs) <= len(labels) and len(columns) > 1:
+            del columns[name]
+            notes.append(f"Left out {name!r}, which holds the labels under other names.")
+        else:
+            notes.append(
+                f'Took {name!r} for a feature; if it holds the labels, set label = "{name}".'
+            )
+
+
+def _rows_by_split_column(columns: dict[str, Array], notes: list[str]) -> list[Array]:
+    """Take out a column that says "train" or "test", and return the rows of each part."""
+    for name, cells in columns.items():
+        if cells.dtype != object or len(columns) == 1:
+            continue
+        splits = {cell: split_named(cell) if len(words(cell)) == 1 else None for cell in set(cells)}
+        found = set(splits.values())
+        if None in found or "train" not in found or len(found) == 1:
+            continue
+        chosen, said = chosen_splits(found)
+        notes += [f"Split the rows as {name!r} says.", *said]
+        own = np.array([splits[cell] for cell in columns.pop(name)])
+        return [np.flatnonzero(own == split) for split in chosen]
+    return []
 
 
 def _read(

@@ -192,6 +192,8 @@ class Settings(BaseModel):
     @property
     def notes(self) -> list[str]:
         notes = list(self.data.value.notes)
+        if self.secure_bucket_size:
+            notes.append("Under secure buckets, detection figures count buckets, and not clients.")
         sample = self.sample
         if self.present_attackers and sample:
             budget = self.round_budget

@@ -137,9 +137,12 @@ class TorchTask:
 
         flat = self._flat
         flat.load(model, training=False)
-        batches = np.array_split(samples.features, -(-len(samples.labels) // _SCORED_ROWS))
+        # BatchNorm may use a batch's own statistics, and the rows may be sorted by class.
+        order = np.random.default_rng(0).permutation(len(samples.labels))
+        batches = np.array_split(order, -(-len(order) // _SCORED_ROWS))
         with torch.no_grad():
-            outputs = torch.cat([self._forward(flat.tensor(rows)) for rows in batches])
+            shuffled = [self._forward(flat.tensor(samples.features[rows])) for rows in batches]
+            outputs = torch.cat(shuffled)[flat.tensor(order.argsort())]
             if logit_offsets is not None:
                 outputs = outputs + flat.tensor(logit_offsets)
             loss = self._measured(outputs, flat.tensor(samples.labels), samples.classes)
