@@ -24,7 +24,7 @@ HONEST_MEAN = np.average(list(UPDATES.values()), axis=0, weights=NODES)
 class Grid:
     """`tamper(node, stage, reply)` may change a reply, or return None to lose it."""
 
-    def __init__(self, sent=None, tamper=lambda node, stage, reply: reply, nodes=NODES):
+    def __init__(self, sent=None, tamper=lambda node, stage, reply: reply, nodes=NODES, last=3):
         self.tamper, self.received, self.stages = tamper, [], []
         self.contexts = {node: Context(1, node, {}, RecordDict(), {}) for node in nodes}
 
@@ -34,7 +34,7 @@ class Grid:
 
             def fit(self, parameters, config):
                 values, count = (sent or {}).get(self.node, (UPDATES[self.node], self.node))
-                return [values, np.array(3)], count, {"loss": 1.0}
+                return [values, np.array(last)], count, {"loss": 1.0}
 
         self.app = ClientApp(lambda context: Client(context.node_id).to_client(), [secaggplus_mod])
 
@@ -52,8 +52,8 @@ class Grid:
         return replies
 
 
-def trained(workflow, grid, kind=FedAvg, rounds=1, defended=False, **options):
-    start = ndarrays_to_parameters([np.zeros(50, "f4"), np.array(0)])
+def trained(workflow, grid, kind=FedAvg, rounds=1, defended=False, last=0, **options):
+    start = ndarrays_to_parameters([np.zeros(50, "f4"), np.array(last)])
     strategy = kind(initial_parameters=start, fraction_evaluate=0, **options)
     strategy = defend(strategy, byzantine=1) if defended else strategy
     context = LegacyContext(Context(1, 1, {}, RecordDict(), {}), ServerConfig(rounds), strategy)
@@ -172,3 +172,66 @@ def test_what_cannot_work_is_refused_before_any_node_trains(workflow, options, m
     with pytest.raises(ValueError, match=message):
         trained(workflow, grid, **options)
     assert not grid.stages
+
+
+@pytest.mark.parametrize("stage", Stage.all()[:3])
+def test_a_bucket_goes_on_without_a_member_that_leaves_at_any_stage(stage):
+    def tamper(node, now, reply):
+        return None if (node, now) == (11, stage) else reply
+
+    (weights, _), _ = trained(SecureBuckets(byzantine=0), Grid(tamper=tamper))
+    expected = np.average([UPDATES[node] for node in NODES[1:]], axis=0, weights=NODES[1:])
+    assert weights == pytest.approx(expected, abs=2e-4)
+
+
+def test_a_halted_bucket_does_not_halt_a_round_that_has_no_spare(caplog):
+    twin = SecureBuckets(byzantine=1, seed=0)._plan.deal(map(str, NODES))
+    lost = [int(node) for node in twin["bucket 1"][:2]]
+    grid = Grid(tamper=lambda node, stage, reply: None if node in lost else reply)
+    (weights, _), _ = trained(SecureBuckets(byzantine=1, seed=0), grid)
+    assert weights == pytest.approx(HONEST_MEAN, abs=0.15)
+    assert "budget shrank" in caplog.text
+
+
+@pytest.mark.parametrize("last", [10**6, -np.inf])
+def test_a_large_counter_or_a_mask_costs_the_weights_no_precision(last, caplog):
+    found, _ = trained(SecureBuckets(byzantine=0), Grid(last=last), rounds=2, last=last)
+    assert found[0] == pytest.approx(HONEST_MEAN, abs=1e-5)
+    assert (found[1], found[1].dtype) == (last, np.array(last).dtype)
+    assert caplog.text.count("keeps the global model's values") == 1
+
+
+def test_one_member_that_is_cut_off_is_noticed_and_then_fits(caplog):
+    sent = {node: (np.full(50, 100.0 if node == 11 else 1.0), 500) for node in NODES[:4]}
+    (weights, _), _ = trained(SecureBuckets(byzantine=0), Grid(sent, nodes=NODES[:4]), rounds=4)
+    assert "exceed what its secure sum could hold" in caplog.text
+    assert weights == pytest.approx(25.75, abs=1e-2)
+
+
+@pytest.mark.parametrize("count", [[1], np.nan, -5])
+def test_a_malformed_count_spoils_its_bucket_for_one_round(count):
+    forged = [count]
+
+    def tamper(node, stage, reply):
+        if (node, stage) == (11, Stage.COLLECT_MASKED_VECTORS) and forged:
+            reply.content["fitres.num_examples"]["num_examples"] = forged.pop()
+        return reply
+
+    (weights, _), metrics = trained(SecureBuckets(byzantine=0), Grid(tamper=tamper), rounds=2)
+    assert sum(key.startswith("fedrobust/rejected/") for key in metrics) == 1
+    assert weights == pytest.approx(HONEST_MEAN, abs=2e-4)
+
+
+def test_counts_cannot_single_an_update_out_in_silence(caplog):
+    def with_counts(workflow, *counts):
+        sent = {node: (UPDATES[node], own) for node, own in zip(NODES, counts, strict=False)}
+        trained(workflow, grid := Grid(sent, nodes=list(sent)))
+        return {stage for _, stage in grid.stages}
+
+    workflow = SecureBuckets(byzantine=0)
+    assert Stage.UNMASK not in with_counts(workflow, 100, 0, 0, 0)
+    assert Stage.UNMASK in with_counts(workflow, 900, 1, 1, 1)
+    assert "nearly shows its update" in caplog.text
+    assert "new mix" not in caplog.text
+    with_counts(workflow, 5, 5, 5, 5)
+    assert "new mix" in caplog.text

@@ -20,6 +20,7 @@ from fedrobust.integrations.flower._arrays import views
 from fedrobust.integrations.flower._defend import check_strategy
 from fedrobust.integrations.flower._guard import warn
 from fedrobust.integrations.flower._legacy import CLIPPING_ON_SERVER
+from fedrobust.integrations.flower._secure_means import Means, is_weights, largest
 from fedrobust.integrations.flower._secure_sum import MOST_MEMBERS, BucketSum, BucketWorkflow
 from fedrobust.rounds.policy import Policy
 from fedrobust.rules.rule import ClientId, Rule
@@ -31,7 +32,8 @@ _LEAST_RANGE = 8.0  # This and the next are Flower's defaults.
 _FIRST_MAX_WEIGHT = 1000.0
 _CUT_OFF = (
     "its counts or values exceed what its secure sum could hold. If you set max_weight or "
-    "clipping_range, raise them; the defaults adapt by the next round"
+    "clipping_range, raise them; the defaults adapt by the next round. Nodes must send no NaN, "
+    "and no float16"
 )
 
 
@@ -48,8 +50,8 @@ class SecureBuckets:
         least_survivors: The fewest updates that a sum is unmasked with. The default is one less
             than `bucket_size`, and at least 3.
         max_weight: As in SecAgg+. The default is twice the largest count that each bucket last had.
-        clipping_range: As in SecAgg+. The default is twice the global model's largest value, and at
-            least 8. A bucket whose values would be cut off sits the round out, with a warning.
+        clipping_range: As in SecAgg+. The default is twice the global model's largest weight, and
+            at least 8. A bucket whose values may be cut off sits the round out, with a warning.
         timeout: The seconds to wait for the nodes, in each of the protocol's four stages.
         rule: A rule's name, a rule, a solver, or a `function(rows, f)`.
         history: Whether a solver also weighs buckets by their past rounds.
@@ -95,6 +97,7 @@ class SecureBuckets:
         self._clipping_range = clipping_range
         self._timeout = timeout
         self._has_dealt = False
+        self._means = Means()
 
     def __call__(self, grid: Any, context: Any) -> None:
         """Run one round of training."""
@@ -110,7 +113,8 @@ class SecureBuckets:
         if isinstance(model, str) or not model:
             raise ValueError("SecureBuckets needs a global model of NumPy arrays")
 
-        sums = self._invited(round, parameters, max(_largest(model), self._largest_value), context)
+        largest_weight = largest([array for array in model if is_weights(array)])
+        sums = self._invited(round, parameters, max(largest_weight, self._largest_value), context)
         if not sums:
             return
         with ThreadPoolExecutor(len(sums)) as pool:  # Each stage waits for its nodes.
@@ -120,16 +124,19 @@ class SecureBuckets:
             return
 
         parameters, metrics = self._stepped(round, context.strategy, sums, merged)
-        if parameters:
+        if not parameters:
+            warn(["The strategy returned no model, so the global one is kept for this round."])
+        else:
+            parameters = _with_counters(parameters, model, merged.model)
             record = compat.parameters_to_arrayrecord(parameters, keep_input=True)
             context.state.array_records[MAIN_PARAMS_RECORD] = record
             metrics = metrics | merged.diagnostics(reasons=True)
             context.history.add_metrics_distributed_fit(server_round=round, metrics=metrics)
 
-    def _workflow(self, name: ClientId, largest: float) -> BucketWorkflow:
+    def _workflow(self, name: ClientId, reach: float) -> BucketWorkflow:
         """A count far below `max_weight` loses precision, so each bucket gets its own."""
         usual_weight = _HEADROOM * self._largest_counts.get(name, 0) or _FIRST_MAX_WEIGHT
-        usual_range = max(_HEADROOM * largest, _LEAST_RANGE)
+        usual_range = max(_HEADROOM * reach, _LEAST_RANGE)
         return BucketWorkflow(
             self._plan.least_survivors,
             float(self._max_weight or usual_weight),
@@ -138,7 +145,7 @@ class SecureBuckets:
         )
 
     def _invited(
-        self, round: int, parameters: Any, largest: float, context: Any
+        self, round: int, parameters: Any, reach: float, context: Any
     ) -> dict[ClientId, BucketSum]:
         """Have the strategy choose among whole buckets, and instruct their members."""
         strategy = context.strategy
@@ -169,7 +176,7 @@ class SecureBuckets:
         for name, nodes in buckets.items():
             instructions = [instructed[node] for node in nodes if node in instructed]
             if len(instructions) >= self._plan.least_survivors:
-                sums[name] = BucketSum(instructions, self._workflow(name, largest))
+                sums[name] = BucketSum(instructions, self._workflow(name, reach))
             elif instructions:
                 warn([f"The strategy chose too few of {name}, so they sit this round out."])
         return sums
@@ -181,22 +188,27 @@ class SecureBuckets:
         for name, bucket in sums.items():
             if bucket.fault is None:
                 self._largest_counts[name] = max(*bucket.counts, 0)
-                mean = _like(bucket.mean, model)
-                reached.append(_largest(mean))
-                if bucket.workflow.is_exact(bucket.counts, max(_largest(model), reached[-1])):
+                mean, reach = self._means.read(name, bucket, model)
+                reached.append(reach)
+                if bucket.workflow.is_exact(bucket.counts, reach):
                     # A member can lie in its masked weight, so the mean may be anything.
                     replies[name] = Reply(sum(bucket.counts), mean)
                 else:
-                    absent[name] = _CUT_OFF
+                    replies[name] = Reply(None, _CUT_OFF)
             elif bucket.is_malformed:
                 replies[name] = Reply(None, bucket.fault)
             else:
                 absent[name] = bucket.fault
         if len(reached) > self._plan.byzantine:  # The next range must hold what honest ones reach.
             self._largest_value = sorted(reached)[-self._plan.byzantine - 1]
+        if len(replies) < self._defence.policy.least_updates:
+            # A halted bucket must not halt the round, so the rest go on with a smaller budget.
+            replies |= {name: Reply(None, fault) for name, fault in absent.items()}
+            absent = {}
         self._defence.model = model
         merged = self._defence.merge(round, replies, refused=absent)
-        warn(merged.notices)
+        warn(merged.notices + self._defence.reporter.once(self._means.notices))
+        self._means.notices = []
         return merged
 
     def _stepped(
@@ -268,18 +280,14 @@ class _WholeBuckets(ClientManager):  # type: ignore[misc]
         raise TypeError("the buckets are dealt already; unregister with the context's own manager")
 
 
-def _largest(arrays: list[Any]) -> float:
-    sizes = (np.abs(array[np.isfinite(array)]).max(initial=0) for array in arrays)
-    return float(max(sizes, default=0))
-
-
-def _like(mean: list[Any], model: list[Any]) -> list[Any]:
-    """Round the counters, which have been averaged as floats."""
-    pairs = zip(mean, model, strict=False)
-    rounded = [
-        np.asarray(np.rint(own)) if start.dtype.kind in "biu" else own for own, start in pairs
-    ]
-    return rounded + mean[len(model) :]
+def _with_counters(stepped: Any, model: list[Any], aggregate: list[Any]) -> Any:
+    """The strategy's step has made floats of the counters, and NaN of any infinite mask."""
+    tensors = list(stepped.tensors)
+    if len(tensors) == len(model) == len(aggregate):
+        for place, start in enumerate(model):
+            if not is_weights(start):
+                [tensors[place]] = ndarrays_to_parameters([aggregate[place]]).tensors
+    return Parameters(tensors, stepped.tensor_type)
 
 
 def _check(strategy: Any) -> None:

@@ -44,6 +44,8 @@ class BucketSum:
             self.is_malformed = True
         if not self.results and self.fault is None:
             self.fault = f"fewer than {self.workflow.least_survivors} members stayed to the end"
+            if self.workflow.failures:
+                self.fault += f"; one failed with {repr(self.workflow.failures[0])[:200]}"
 
     @property
     def counts(self) -> list[int]:
@@ -84,12 +86,34 @@ class BucketWorkflow(SecAggPlusWorkflow):  # type: ignore[misc]
         )
         self.least_survivors = least_survivors
         self.shapes: list[tuple[int, ...]] = []
+        self.failures: list[Any] = []
+
+    def setup_stage(self, grid: Any, context: Any, state: Any) -> Any:
+        self.failures = state.failures
+        return super().setup_stage(grid, context, state)
+
+    def collect_masked_vectors_stage(self, grid: Any, context: Any, state: Any) -> Any:
+        """Forget the members that never shared keys, since Flower would ask for their shares."""
+        state.sampled_node_ids = set(state.active_node_ids)
+        for neighbours in state.nid_to_neighbours.values():
+            neighbours &= state.active_node_ids
+        is_complete = super().collect_masked_vectors_stage(grid, context, state)
+        counts = [result.num_examples for _, result in state.legacy_results]
+        if not all(isinstance(count, int | float) and 0 <= count < 2**63 for count in counts):
+            raise ValueError("its count is no number of samples")
+        # A member with a count of 0 adds nothing to hide the others behind.
+        return is_complete and np.count_nonzero(counts) >= self.least_survivors
 
     def unmask_stage(self, grid: Any, context: Any, state: Any) -> Any:
         """Flower rescales each sum in place, which misses a scalar such as BatchNorm's counter."""
         self.shapes = [np.shape(masked) for masked in state.aggregate_ndarrays[1:]]
         state.aggregate_ndarrays = [np.atleast_1d(masked) for masked in state.aggregate_ndarrays]
         return super().unmask_stage(grid, context, state)
+
+    @property
+    def step(self) -> float:
+        """What the values are rounded to, at best."""
+        return float(2 * self.clipping_range / _LEVELS)
 
     def is_exact(self, counts: list[int], largest_value: float) -> bool:
         """Whether members with these counts, and values up to that size, fit in the sum.
