@@ -34,6 +34,9 @@ class Net(nn.Module):
             self.last.double()
         if habit in ("unused", "skipped"):
             self.spare = nn.Linear(600, 600)
+        if habit == "sparse":
+            self.table = nn.Embedding(5, 8, sparse=True)
+            self.fixed = nn.Parameter(torch.ones(1), requires_grad=False)
         if habit == "frozen":
             self.first.requires_grad_(False)
 
@@ -42,6 +45,9 @@ class Net(nn.Module):
             hidden = checkpoint(self.first, x.requires_grad_(), use_reentrant=True)
         else:
             hidden = self.first(x)
+        if self.habit == "sparse":
+            # Without the factor, plain DDP would divide a gradient that two layers share.
+            hidden = hidden + 0.5 * self.table(torch.arange(len(x)) % 3)
         loss = (self.last(hidden.to(self.last.weight.dtype)) - 1).square().mean()
         return loss if labels is None else {"loss": loss}
 
@@ -71,7 +77,8 @@ def loop(guard, spoil, habit=None, **options):
             scaler.scale(model(x)).backward()
         if not is_saving_up:
             scaler.unscale_(optimizer)
-            nn.utils.clip_grad_norm_(model.parameters(), 2.0 if habit == "clipping" else 1e30)
+            if habit == "clipping":
+                nn.utils.clip_grad_norm_(model.parameters(), 2.0)
             scaler.step(optimizer)
             scaler.update()
             optimizer.zero_grad(set_to_none=habit != "views")
@@ -179,6 +186,7 @@ JOBS = {
             "scaler",
             "frozen",
             "thawed",
+            "sparse",
             "checkpoint",
             "deepcopy",
             "saved",

@@ -96,7 +96,8 @@ class OverwritesTheAverage(Job, legacy.FedAvg):
         parameters, metrics = super().aggregate_fit(server_round, results, failures)
         if parameters is None:
             return None, {}
-        parameters = pack(aggregate([(unpack(answer.parameters), 1) for _, answer in results]))
+        if parameters:
+            parameters = pack(aggregate([(unpack(answer.parameters), 1) for _, answer in results]))
         return parameters, metrics
 
 

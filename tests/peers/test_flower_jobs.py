@@ -246,13 +246,16 @@ def test_a_second_run_finds_a_module_as_it_was():
     class Steps(FedAvg):
         def aggregate_train(self, server_round, replies):
             self.network.bias.data += 1
+            self.network.bias.sum().backward()
             self.losses = [reply.content["m"]["loss"] for reply in replies]
             return super().aggregate_train(server_round, replies)
 
     own = Steps()
     own.network = network
+    own.others = torch.nn.LazyLinear(1), torch.nn.Linear(1, 1, device="meta")
     MessageApi().fit(defend(own, byzantine=1), [*honest(), (9, model(1), 10, {})])
     assert network.bias.item() == pytest.approx(start + 1)
+    assert network.bias.grad.item() == 1
 
 
 def test_the_minimums_fall_with_the_budget_but_not_below_the_users_own():

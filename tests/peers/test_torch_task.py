@@ -204,6 +204,7 @@ def test_batch_norm_scores_alike_when_the_test_rows_are_sorted_by_class(rng):
             "sampler": torch.utils.data.WeightedRandomSampler(np.isin(range(20), rows), 5)
         },
         lambda rows: {"batch_sampler": [rows[:2], rows[2:]]},
+        lambda rows: {"sampler": torch.utils.data.BatchSampler(rows, 4, True), "batch_size": None},
     ],
 )
 def test_loaders_that_split_one_data_set_keep_their_rows_apart(drawing):

@@ -7,6 +7,7 @@ is caught in the round itself, and a wrong "no" is safe.
 import ast
 import inspect
 import textwrap
+from collections.abc import Iterator
 from functools import cache
 from types import CodeType, FunctionType
 
@@ -66,7 +67,9 @@ def _is_read(
     name: str, assignment: ast.stmt, definition: ast.stmt, parents: dict[ast.AST, ast.AST]
 ) -> bool:
     """Whether the value is used, beyond a test for None, before the name gets another."""
-    for statement in getattr(definition, "body", []):
+    if name == "_":
+        return False
+    for statement in _main_path(getattr(definition, "body", []), name):
         if (statement.end_lineno or 0) < assignment.lineno:
             continue
         uses = [own for own in ast.walk(statement) if isinstance(own, ast.Name) and own.id == name]
@@ -79,6 +82,16 @@ def _is_read(
         if uses and statement is not assignment and isinstance(statement, ast.Assign):
             return False
     return False
+
+
+def _main_path(statements: list[ast.stmt], name: str) -> Iterator[ast.stmt]:
+    """Yield the statements that run whenever the name holds a model."""
+    guards = name, f"{name} is not None"
+    for statement in statements:
+        if isinstance(statement, ast.If) and ast.unparse(statement.test) in guards:
+            yield from _main_path(statement.body, name)
+        else:
+            yield statement
 
 
 def _names_used(start: object, kind: type) -> set[str]:

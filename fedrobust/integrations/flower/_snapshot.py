@@ -3,6 +3,7 @@
 import sys
 from collections import deque
 from dataclasses import is_dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ class Snapshot:
 
     def __init__(self, *roots: Any) -> None:
         self._saved: list[tuple[Any, Any]] = []
+        self._gradients: list[tuple[Any, Any]] = []
         seen = set()
         waiting = list(roots)
         while waiting:
@@ -32,6 +34,8 @@ class Snapshot:
                 waiting.extend(self._save(value))
 
     def restore(self) -> None:
+        for tensor, gradient in self._gradients:
+            tensor.grad = gradient
         for value, saved in self._saved:
             if isinstance(value, np.ndarray):
                 value[...] = saved
@@ -55,8 +59,11 @@ class Snapshot:
             return list(value)
         if isinstance(value, np.ndarray) and value.flags.writeable:
             self._saved.append((value, value.copy()))
-        elif is_tensor(value) and not (value.is_sparse or value.is_quantized):
+        elif is_tensor(value) and _has_plain_values(value):
             self._saved.append((value, value.detach().clone()))
+            if value.is_leaf:
+                self._gradients.append((value, value.grad))
+                return [value.grad]
         elif _holds_data(value) and hasattr(value, "__dict__"):
             return [vars(value)]
         return []
@@ -67,9 +74,17 @@ def _identities(container: Any) -> list[int]:
     return [id(entry) for entry in entries]
 
 
+def _has_plain_values(tensor: Any) -> bool:
+    torch = sys.modules["torch"]
+    if torch.nn.parameter.is_lazy(tensor) or tensor.is_meta or tensor.is_quantized:
+        return False
+    return bool(tensor.layout == torch.strided)
+
+
 def _holds_data(value: Any) -> bool:
     """Other objects, such as connections and loggers, may be in use by other threads."""
     torch = sys.modules.get("torch")
     if torch and isinstance(value, torch.nn.Module | torch.optim.Optimizer):
         return True
-    return isinstance(value, _FLOWERS) or (is_dataclass(value) and not isinstance(value, type))
+    is_record = is_dataclass(value) and not isinstance(value, type)
+    return is_record or isinstance(value, (SimpleNamespace, *_FLOWERS))

@@ -105,7 +105,7 @@ class _Hooks:
     def __init__(self, model: Any, all_reduce: RobustAllReduce) -> None:
         self.model = model
         self.all_reduce = all_reduce
-        self._find_parameters()
+        self._sort_parameters({one for one in model.parameters() if one.requires_grad})
         self.is_due = False  # whether DDP has asked for an average that it has not had yet
         self.has_data = True
 
@@ -116,25 +116,22 @@ class _Hooks:
     def rebuild_reducer(self, *arguments: Any, **options: Any) -> None:
         """DDP calls this when it is copied or loaded, and forgets its communication hook."""
         type(self.model)._ddp_init_helper(self.model, *arguments, **options)
-        self._find_parameters()
         self.register()
 
-    def _find_parameters(self) -> None:
-        """DDP averages those that were trainable when it wrapped them, whatever they are now."""
-        buckets = self.model.reducer._get_zeros_like_grad_buckets()
-        averaged = {parameter for bucket in buckets for parameter in bucket.parameters()}
-        self.parameters: dict[Path, Any] = {}
-        self.left_out: dict[str, Any] = {}
-        for name, parameter in self.model.module.named_parameters():
-            if parameter in averaged:
-                self.parameters[(name,)] = parameter
-            elif name not in self.model.parameters_to_ignore:
-                self.left_out[name] = parameter
+    def _sort_parameters(self, averaged: set[Any]) -> None:
+        named = self.model.module.named_parameters()
+        own = {name: one for name, one in named if name not in self.model.parameters_to_ignore}
+        self.parameters: dict[Path, Any] = {(n,): one for n, one in own.items() if one in averaged}
+        self.left_out = {one: name for name, one in own.items() if one not in averaged}
+
+    def note(self, bucket: dist.GradBucket) -> None:
+        """DDP averages all that were trainable when it wrapped them, even if frozen since."""
+        if self.left_out and not self.left_out.keys().isdisjoint(bucket.parameters()):
+            self._sort_parameters({*self.parameters.values(), *bucket.parameters()})
 
     def _warn_of_thawed(self) -> None:
-        thawed = [name for name, parameter in self.left_out.items() if parameter.grad is not None]
+        thawed = [name for parameter, name in self.left_out.items() if parameter.grad is not None]
         if thawed:
-            self.left_out = {}
             warnings.warn(
                 f"DDP neither averages nor defends {', '.join(thawed)}, since those were frozen "
                 f"when it wrapped the model. Wrap it and defend it again.",
@@ -176,6 +173,7 @@ class _Hooks:
 # DDP checks these annotations.
 def _hand_back(hooks: _Hooks, bucket: dist.GradBucket) -> torch.futures.Future[torch.Tensor]:
     hooks.is_due = True
+    hooks.note(bucket)
     if hooks.has_data:
         # What a callback queues runs after all that were queued before it, such as DDP's last step.
         queue = torch.autograd.Variable._execution_engine.queue_callback

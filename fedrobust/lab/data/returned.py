@@ -1,7 +1,7 @@
 """What a user's own function returns: arrays, or PyTorch data sets."""
 
 from collections.abc import Iterable, Mapping
-from itertools import chain, islice
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -68,16 +68,19 @@ def _gathered(dataset: Any) -> Part:
 
 def _sampled_rows(loader: Any) -> list[int] | None:
     """Return the rows that a loader can draw, or None for all. Samplers often make the split."""
-    sampler = loader.sampler
-    if loader.batch_size is None and loader.batch_sampler is not None:
-        sampler = chain.from_iterable(loader.batch_sampler)
-    kind = type(sampler).__name__
-    if kind in ("SequentialSampler", "RandomSampler", "_InfiniteConstantSampler"):
+    if type(loader.sampler).__name__ == "_InfiniteConstantSampler":  # The data set is a stream.
         return None
-    if kind == "WeightedRandomSampler":
+    sampler = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
+    if type(sampler).__name__ == "BatchSampler":  # It may drop the last rows.
+        sampler = sampler.sampler
+    if type(sampler).__name__ == "WeightedRandomSampler":
         return np.flatnonzero(as_array(sampler.weights)).tolist()
-    drawn = islice(sampler, _MOST_PASSES * len(loader.dataset))
-    return sorted(set(map(int, drawn)))
+    if getattr(sampler, "data_source", None) is loader.dataset and hasattr(sampler, "replacement"):
+        return None
+    rows = set()
+    for drawn in islice(sampler, _MOST_PASSES * len(loader.dataset)):
+        rows.update(as_array(drawn).ravel().tolist())
+    return sorted(rows)
 
 
 def _fields(named: Mapping[Any, Any]) -> list[Any]:
