@@ -205,3 +205,27 @@ def test_an_update_that_was_not_admitted_is_not_in_the_journal(
             first.submit("b", 900.0)
     first.actor._instance._store._lock.release()
     assert remote().close_round().clients == ["a"]
+
+
+def test_a_budget_that_the_open_rounds_buckets_cannot_meet_is_refused(rng):
+    aggregator = send(fr.Aggregator(np.zeros(3), byzantine=1, buckets=4), rng.normal(size=(40, 3)))
+    with pytest.raises(ValueError, match="discard_round"):
+        aggregator.configure(byzantine=6, buckets=20)
+    assert aggregator.close_round().byzantine == 1
+    aggregator.configure(byzantine=6, buckets=20)
+
+
+def test_a_cap_that_outlives_its_budget_is_reported():
+    aggregator = fr.Aggregator(0.0, byzantine=2, buckets=5, seed=0)
+    for client in range(40):
+        aggregator.submit(client, 1.0, count=1000 if client == 39 else 1)
+    aggregator.configure(byzantine=0)
+    assert codes(aggregator.close_round()) == ["counts_capped"]
+
+
+@pytest.mark.parametrize(
+    ("rule", "expected"), [("arc+nnm+filter", 8.85), ("nnm+mean", 8.85), ("nnm+median", 4)]
+)
+def test_mixing_neighbours_weighs_by_counts_if_the_rule_does(rule, expected):
+    result = fr.aggregate([1.0, 2.0, 9.0], byzantine=0, rule=rule, counts=[1, 1, 98])
+    assert result.value == pytest.approx(expected)

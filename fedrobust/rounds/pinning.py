@@ -136,7 +136,9 @@ class Pinning:
         if is_discarded.any():
             leaves = self._leaves.described(is_discarded.any(axis=1))
             owners = self._cohort.owners[is_discarded.any(axis=0)]
-            said.append(warnings.changes_discarded(leaves, self._cohort.ids(owners[owners >= 0])))
+            is_named = (owners >= 0).all()  # Those who share a bucket cannot be told apart.
+            clients = self._cohort.ids(owners) if is_named else []
+            said.append(warnings.changes_discarded(leaves, clients))
         if is_mended.any():
             said.append(warnings.pattern_restored(self._leaves.described(is_mended)))
         is_missed = self._leaves.is_named & ~is_pinned

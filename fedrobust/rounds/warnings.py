@@ -173,7 +173,8 @@ def changes_discarded(leaves: Sequence[str], clients: Collection[ClientId]) -> C
         "changes_discarded",
         f"Changes to frozen leaves were discarded: those to {listed(leaves)}, {whose}. The other "
         f"clients left each of these as it was. If the changes are honest, as to a site's own "
-        f"head, pass frozen=() or only the leaves to pin, under a rule that takes a weighted mean.",
+        f"head, pass frozen=() or only the leaves to pin, under a rule that takes a weighted mean. "
+        f"A site whose change is large must also be in trusted=, or it loses weight.",
     )
 
 

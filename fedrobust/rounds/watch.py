@@ -41,7 +41,9 @@ def about_counts(cohort: Cohort) -> list[CodedWarning]:
     if cohort.buckets.masses.min() == 1 and cohort.counts.min() == cohort.counts.max():
         return []
     claimed = cohort.counts / cohort.counts.sum()
-    capped = cohort.shares[cohort.accepted]
+    # A count that was capped on its way into a bucket stays so, even if the budget has fallen.
+    of_buckets = np.bincount(cohort.buckets.bucket_of, cohort.shares[cohort.accepted])
+    capped = cohort.weights(of_buckets)[cohort.accepted]
     cuts = claimed - capped
     if cuts.clip(min=0).sum() <= _MOST_MOVED_WEIGHT:
         return []

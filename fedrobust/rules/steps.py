@@ -11,7 +11,7 @@ from fedrobust.geometry import Array, Points
 from fedrobust.geometry.frame import kth_smallest
 from fedrobust.rules.classical.iterative import check_radius, clipping_factors
 from fedrobust.rules.rule import Decision, Round, Rule, decide
-from fedrobust.rules.spectral import Spectral
+from fedrobust.rules.spectral import Mean, Spectral
 
 
 class Step(ABC):
@@ -70,7 +70,8 @@ class NeighbourMixing(Step):
         distances = round.points.pairwise(round.honest)
         nearest = np.argsort(distances, axis=1, kind="stable")[:, : round.honest]
         mixing = np.zeros_like(distances)
-        np.put_along_axis(mixing, nearest, 1 / round.honest, axis=1)
+        counts = round.counts[nearest].clip(min=np.finfo(float).tiny)
+        np.put_along_axis(mixing, nearest, counts / counts.sum(axis=1, keepdims=True), axis=1)
         return mixing, round.points.average(mixing)
 
 
@@ -82,7 +83,8 @@ class Stepped(Rule):
     rule: Rule
 
     def combine(self, round: Round, state: Any) -> Decision:
-        mixing, mixed = self.step.apply(round)
+        counts = round.counts if _weighs_by_counts(self.rule) else np.ones(round.size)
+        mixing, mixed = self.step.apply(replace(round, counts=counts))
         decision = decide(self.rule, replace(round, points=mixed), state)
         weights, kept_length = _traced_back(decision.weights, mixing)
         anchor = None if decision._anchor is None else _traced_back(decision._anchor, mixing)[0]
@@ -133,6 +135,13 @@ def unchained(rule: Rule) -> tuple[list[Step], Rule]:
         steps.append(rule.step)
         rule = rule.rule
     return steps, rule
+
+
+def _weighs_by_counts(rule: Any) -> bool:
+    """The classical rules ignore counts by definition, and so must a step before one."""
+    while isinstance(getattr(rule, "rule", None), Rule):
+        rule = rule.rule
+    return isinstance(rule, Mean | Spectral)
 
 
 def _traced_back(weights: Array, mixing: Any) -> tuple[Array, float]:

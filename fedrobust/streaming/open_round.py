@@ -144,6 +144,12 @@ class OpenRound:
         """Return this round under other options. It shares the updates, so use only one of them."""
         changed = replace(self, settings=self.settings.changed(**options))
         changed.buffer = self.buffer.redealt(changed.buffer.dealing, changed.buffer.spilling)
+        attackers = changed.settings.attackers
+        if self.buffer.folded and attackers is not None and self.buffer.size <= attackers:
+            raise ValueError(
+                f"the open round's updates are averaged into {self.buffer.size} buckets, too few "
+                f"for {attackers} attackers; close it or call discard_round(), and then configure"
+            )
         return changed
 
     def attackers(self) -> int:
