@@ -31,3 +31,16 @@ def test_the_api_reference_lists_every_exported_name():
         for name in module.exports
     }
     assert exported - listed == {"fedrobust.rules", "fedrobust.testing"}
+
+
+def test_the_headline_figures_come_from_the_benchmarks_tables():
+    def text(name):
+        return (ROOT / name).read_text(encoding="utf-8")
+
+    pages = text("docs/benchmarks.md") + text("docs/speed.md")
+    tables = "\n".join(line for line in pages.splitlines() if line.startswith("|"))
+    quoted = text("README.md").split("## Figures")[1].split("## Limits")[0]
+    quoted += text("docs/tutorial.md").split("## Next")[1]
+    figures = re.findall(r"\d+\.\d+|\d+ ms", quoted)
+    assert len(figures) > 10
+    assert [figure for figure in figures if f"| {figure} " not in tables] == []

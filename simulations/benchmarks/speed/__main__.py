@@ -1,4 +1,4 @@
-"""Rewrites docs/speed.md. With the argument `jobs`, only its first table, which is quick."""
+"""Rewrites docs/speed.md. With the argument `jobs`, only its first table, in 5 minutes."""
 
 import subprocess
 import sys
@@ -19,7 +19,7 @@ def rows_of(module: str) -> list[list[str]]:
 
 def main() -> None:
     print("Timing Flower, the streamed round, the all-reduce and the two ends", flush=True)
-    page.write_jobs(PAGE, rows_of("hosts") + rows_of("ends"))
+    page.write_jobs(PAGE, rows_of("hosts") + rows_of("ends") + rows_of("released"))
     if sys.argv[1:] == ["jobs"]:
         return
     print("Timing the import and the simulations", flush=True)
