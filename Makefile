@@ -1,17 +1,22 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# Two workers fill the cores, and a second BLAS thread in each would only spin.
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses=2 --dist=loadfile
 
-.PHONY: demo test test-peers lint docs check-wheel bench figures
+.PHONY: demo test test-ray test-peers lint docs check-wheel bench figures
 
 demo: $(VENV)/has-package
 	$(BIN)/fedrobust demo
 
 test: $(VENV)/has-test
-	$(BIN)/pytest --numprocesses=2 --dist=loadfile
+	$(PYTEST) -m "not ray"
+
+test-ray: $(VENV)/has-test
+	$(PYTEST) -m ray
 
 test-peers: $(VENV)/has-test $(VENV)/has-peers
-	$(BIN)/pytest --numprocesses=2 --dist=loadfile tests/peers
+	$(PYTEST) tests/peers
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

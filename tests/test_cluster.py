@@ -19,6 +19,7 @@ import fedrobust as fr
 from fedrobust.distributed import RemoteAggregator, ShardedAggregator, ray_session
 from fedrobust.distributed.session import loopback_cluster
 
+pytestmark = pytest.mark.ray
 UPDATES = with_cluster(
     np.random.default_rng(0).normal(size=(18, 40)), 2, 6, np.random.default_rng(1)
 )

@@ -32,6 +32,8 @@ class Watched:
                 stdout=log,
                 stderr=log,
                 start_new_session=True,
+                # A shell that runs the tests in the background has them ignore Ctrl-C.
+                preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
             )
         self.children, self.addresses = set(), set()
 
@@ -105,6 +107,7 @@ def test_ray_stays_on_loopback_and_leaves_nothing(finished):
     assert not (finished.log.with_name("home") / ".ray").exists()
 
 
+@pytest.mark.ray
 def test_ctrl_c_ends_ray(tmp_path):
     demo = Watched(tmp_path)
     demo.watch(until=demo.has_actors)

@@ -87,16 +87,18 @@ def test_the_thread_count_changes_no_bit(solver, rng):
 
 def test_concurrent_callers_agree_and_leave_blas_as_found(rng):
     updates = rng.standard_normal((20, 100_000), dtype=np.float32)
-    before, values = threadpool_info(), []
+    values = []
     threads = [
         threading.Thread(target=lambda: values.append(fr.aggregate(updates, byzantine=3).value))
         for _ in range(4)
     ]
-    for thread in threads:
-        thread.start()
-    for thread in threads:
-        thread.join()
-    assert threadpool_info() == before
+    with threadpool_limits(3):
+        before = threadpool_info()
+        for thread in threads:
+            thread.start()
+        for thread in threads:
+            thread.join()
+        assert threadpool_info() == before
     assert [np.array_equal(value, values[0]) for value in values] == [True] * 4
 
 

@@ -1,6 +1,8 @@
 import subprocess
 import sys
 
+import pytest
+
 SCRIPT = """
 import os, subprocess, sys, ray
 from fedrobust.distributed import ray_session
@@ -18,6 +20,7 @@ with loopback_cluster(1) as address, ray_session(address=address):  # It has ano
 """
 
 
+@pytest.mark.ray
 def test_a_session_needs_its_token_and_then_forgets_it():
     run = subprocess.run(
         [sys.executable, "-c", SCRIPT], capture_output=True, text=True, timeout=200, check=False
