@@ -74,7 +74,7 @@ def test_the_nvflare_example_on_its_simulator(tmp_path):
     ]
 
 
-@pytest.mark.parametrize("workflow", ["fedavg", "fedopt", "swarm"])
+@pytest.mark.parametrize("workflow", ["fedavg", "fedopt", "scaffold", "swarm"])
 def test_each_nvflare_workflow_holds_against_a_hostile_site(workflow, tmp_path):
     """Under FedAvg that site raises in the last round, and the recipe excludes a key."""
     confined(Path(__file__).with_name("nvflare_jobs") / "job.py", workflow, tmp_path)

@@ -8,11 +8,15 @@ from nvflare.app_common.ccwf.ccwf_job import CCWFJob, SwarmClientConfig, SwarmSe
 from nvflare.app_common.ccwf.comps.simple_model_shareable_generator import (
     SimpleModelShareableGenerator,
 )
+from nvflare.app_common.shareablegenerators import FullModelShareableGenerator
+from nvflare.app_common.workflows.scatter_and_gather_scaffold import ScatterAndGatherScaffold
 from nvflare.app_opt.pt.file_model_persistor import PTFileModelPersistor
 from nvflare.app_opt.pt.recipes.fedavg import FedAvgRecipe
 from nvflare.app_opt.pt.recipes.fedopt import FedOptRecipe
+from nvflare.job_config.api import FedJob
 from nvflare.job_config.script_runner import ScriptRunner
 from nvflare.recipe import SimEnv
+from scaffold_site import ScaffoldSite
 
 from fedrobust.integrations.nvflare import RobustAggregator
 
@@ -33,6 +37,14 @@ if workflow == "swarm":
             min_responses_required=4,
         ),
     )
+    job.simulator_run(str(folder / "workspace"), n_clients=4)
+elif workflow == "scaffold":
+    job = FedJob(name="scaffold")
+    job.to_server(aggregator, id="aggregator")
+    job.to_server(PTFileModelPersistor(model=Net()), id="persistor")
+    job.to_server(FullModelShareableGenerator(), id="shareable_generator")
+    job.to_server(ScatterAndGatherScaffold(4, num_rounds=3, wait_time_after_min_received=0))
+    job.to_clients(ScaffoldSite(str(folder)), tasks=["train"])
     job.simulator_run(str(folder / "workspace"), n_clients=4)
 else:
     options = {"model": Net(), "min_clients": 4, "num_rounds": 3, "aggregator": aggregator}
