@@ -12,7 +12,7 @@ from fedrobust.checks import QuorumError
 from fedrobust.integrations._defence import Defence, Merged, Reply
 from fedrobust.integrations._metrics import Claims, Combine, combined, credible
 from fedrobust.integrations.flower._names import Names
-from fedrobust.integrations.flower._snapshot import Snapshot
+from fedrobust.integrations.flower._snapshot import Trial
 from fedrobust.rounds.policy import Policy
 from fedrobust.rules.rule import ClientId
 from fedrobust.streaming.sizing import spill_folder
@@ -34,9 +34,7 @@ class Guard:
         asked: The metadata of the round's messages, or in the legacy API the clients' proxies.
         merges: How many rounds of replies have been judged.
         settled: The round's aggregate, while every reply carries it for the strategy to average.
-        answer: What the user's code last got from `super()`, so that a retry takes no second step.
-        on_trial: The strategy, while it runs on replies of which some are odd.
-        after_step: That strategy and the `answer`, as `super()` left them.
+        trial: The run of the user's code that is under way, if it may have to be undone.
         raised_minimums: For each minimum number of nodes, the user's value and ours.
     """
 
@@ -66,17 +64,14 @@ class Guard:
         self.asked: list[Any] = []
         self.merges = 0
         self.settled: Merged | None = None
-        self.answer: Any = None
-        self.on_trial: Any = None
-        self.after_step: Snapshot | None = None
+        self.trial: Trial | None = None
         self.raised_minimums: dict[str, tuple[int, int]] = {}
-        self.is_retrying = False
         self.self_averaging: set[str] = set()  # the classes that were caught at it
         self._set_aside: dict[ClientId, Reply] = {}
         self._offline: set[ClientId] = set()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"asked": [], "answer": None, "on_trial": None, "after_step": None}
+        return vars(self) | {"asked": [], "trial": None}
 
     def expect(self, server_round: int, sent: Any, arrays: Any) -> None:
         self.round = server_round

@@ -16,7 +16,7 @@ from typing import Any
 from fedrobust.integrations._defence import Merged
 from fedrobust.integrations.flower._guard import Guard, warn
 from fedrobust.integrations.flower._inspection import delegates, is_flowers, overrides
-from fedrobust.integrations.flower._snapshot import Snapshot
+from fedrobust.integrations.flower._snapshot import Trial
 from fedrobust.rounds.policy import Frozen
 from fedrobust.rules.rule import ClientId
 
@@ -76,14 +76,8 @@ class Defended:
 
     def _once(self, step: Callable[[], Any]) -> Any:
         """Take the round's step, unless the user's code has done so and is now being retried."""
-        guard = self._guard
-        if guard.is_retrying and guard.after_step is not None:
-            guard.after_step.restore()
-            return guard.answer
-        guard.answer = step()
-        if guard.on_trial is not None:
-            guard.after_step = Snapshot(guard.on_trial, guard.answer)
-        return guard.answer
+        trial = self._guard.trial
+        return trial.once(step) if trial else step()
 
 
 def raise_minimums(strategy: Any, least: int) -> None:
@@ -164,29 +158,27 @@ class Overseer:
     def _tolerantly(self, own: Callable[[list[Any]], Any], replies: list[Any]) -> Any:
         """If the user's code raises, try it once more without the replies that are unlike most."""
         guard = self._guard
-        if guard.is_retrying or not guard.defence.policy.byzantine:
+        if (guard.trial and guard.trial.is_retrying) or not guard.defence.policy.byzantine:
             return own(replies)
+        if guard.trial:  # A wrapper of this strategy has read the replies, and will do the retry.
+            return own(list(replies))
         forms = self._forms(replies)
         votes = Counter(form for _, form in forms if form is not None)
         usual, voters = votes.most_common(1)[0] if votes else (None, 0)
         odd = [node for node, form in forms if form != usual]
-        if not odd or 2 * voters <= votes.total() or guard.on_trial is not None:
+        if not odd or 2 * voters <= votes.total():
             return own(list(replies))
 
-        before = Snapshot(self, replies)
-        guard.on_trial = self
+        guard.trial = Trial(self, replies)
         try:
             return own(list(replies))
         except Exception as error:  # The user's code meets the nodes' values.
             warn([f"The strategy raised {error!r}, so it is run again without the nodes {odd}."])
-            before.restore()
-            guard.is_retrying = True
+            guard.trial.start_again()
             alike = [one for one, (_, form) in zip(replies, forms, strict=True) if form == usual]
             return own(alike)
         finally:
-            guard.on_trial = None
-            guard.after_step = None
-            guard.is_retrying = False
+            guard.trial = None
 
 
 def layered(overseer: type, defended: type, kind: type, guard: Guard, attributes: Any) -> Any:

@@ -147,12 +147,18 @@ class DefendedLegacyStrategy(Defended, flower.Strategy):  # type: ignore[misc]
         if is_idle or getattr(step, "__func__", None) is not flower.FedAvg.aggregate_fit:
             if isinstance(self, flower.FedAvgM) and self.momentum_vector is None:
                 self.momentum_vector = [np.zeros_like(array) for array in merged.model]  # if void
-            proxy, answer = next(iter(accepted.values()))
-            whole = (proxy, replace(answer, parameters=parameters, num_examples=1, metrics=metrics))
-            senders = [_client(self._guard, one[0], place) for place, one in enumerate(results)]
-            usable = [one for one, node in zip(results, senders, strict=True) if node in accepted]
+            if is_idle:
+                given = [
+                    result
+                    for place, result in enumerate(results)
+                    if _client(self._guard, result[0], place) in accepted
+                ]
+            else:
+                proxy, answer = next(iter(accepted.values()))
+                whole = replace(answer, parameters=parameters, num_examples=1, metrics=metrics)
+                given = [(proxy, whole)]
             with self._answering("fit_metrics_aggregation_fn", metrics):
-                parameters, metrics = step(server_round, usable if is_idle else [whole], [])
+                parameters, metrics = step(server_round, given, [])
         return parameters, metrics | merged.diagnostics(reasons=True)
 
     def _metrics(self, answers: dict[ClientId, Any], function: str) -> dict[str, Any]:

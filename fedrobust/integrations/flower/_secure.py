@@ -20,7 +20,7 @@ from fedrobust.integrations.flower._arrays import views
 from fedrobust.integrations.flower._defend import check_strategy
 from fedrobust.integrations.flower._guard import warn
 from fedrobust.integrations.flower._legacy import CLIPPING_ON_SERVER
-from fedrobust.integrations.flower._secure_means import Means, is_weights, largest
+from fedrobust.integrations.flower._secure_means import Leaks, Start, read_mean
 from fedrobust.integrations.flower._secure_sum import MOST_MEMBERS, BucketSum, BucketWorkflow
 from fedrobust.rounds.policy import Policy
 from fedrobust.rules.rule import ClientId, Rule
@@ -97,7 +97,7 @@ class SecureBuckets:
         self._clipping_range = clipping_range
         self._timeout = timeout
         self._has_dealt = False
-        self._means = Means()
+        self._leaks = Leaks()
 
     def __call__(self, grid: Any, context: Any) -> None:
         """Run one round of training."""
@@ -113,13 +113,14 @@ class SecureBuckets:
         if isinstance(model, str) or not model:
             raise ValueError("SecureBuckets needs a global model of NumPy arrays")
 
-        largest_weight = largest([array for array in model if is_weights(array)])
+        starts = [Start.of(array) for array in model]
+        largest_weight = max((start.largest for start in starts if start.is_weights), default=0.0)
         sums = self._invited(round, parameters, max(largest_weight, self._largest_value), context)
         if not sums:
             return
         with ThreadPoolExecutor(len(sums)) as pool:  # Each stage waits for its nodes.
             list(pool.map(lambda bucket: bucket.run(grid, context), sums.values()))
-        merged = self._judged(round, model, sums)
+        merged = self._judged(round, starts, sums)
         if merged.model is None:
             return
 
@@ -127,7 +128,7 @@ class SecureBuckets:
         if not parameters:
             warn(["The strategy returned no model, so the global one is kept for this round."])
         else:
-            parameters = _with_counters(parameters, model, merged.model)
+            parameters = _with_counters(parameters, starts, merged.model)
             record = compat.parameters_to_arrayrecord(parameters, keep_input=True)
             context.state.array_records[MAIN_PARAMS_RECORD] = record
             metrics = metrics | merged.diagnostics(reasons=True)
@@ -181,14 +182,16 @@ class SecureBuckets:
                 warn([f"The strategy chose too few of {name}, so they sit this round out."])
         return sums
 
-    def _judged(self, round: int, model: list[Any], sums: dict[ClientId, BucketSum]) -> Merged:
+    def _judged(self, round: int, starts: list[Start], sums: dict[ClientId, BucketSum]) -> Merged:
         replies: dict[ClientId, Reply] = {}
         absent = {}
         reached = []
+        notices = []
         for name, bucket in sums.items():
             if bucket.fault is None:
-                self._largest_counts[name] = max(*bucket.counts, 0)
-                mean, reach = self._means.read(name, bucket, model)
+                self._largest_counts[name] = max(bucket.counts)
+                mean, reach, said = read_mean(bucket, starts)
+                notices += said + self._leaks.note(name, bucket)
                 reached.append(reach)
                 if bucket.workflow.is_exact(bucket.counts, reach):
                     # A member can lie in its masked weight, so the mean may be anything.
@@ -205,10 +208,9 @@ class SecureBuckets:
             # A halted bucket must not halt the round, so the rest go on with a smaller budget.
             replies |= {name: Reply(None, fault) for name, fault in absent.items()}
             absent = {}
-        self._defence.model = model
+        self._defence.model = [start.array for start in starts]
         merged = self._defence.merge(round, replies, refused=absent)
-        warn(merged.notices + self._defence.reporter.once(self._means.notices))
-        self._means.notices = []
+        warn(merged.notices + self._defence.reporter.once(notices))
         return merged
 
     def _stepped(
@@ -280,12 +282,12 @@ class _WholeBuckets(ClientManager):  # type: ignore[misc]
         raise TypeError("the buckets are dealt already; unregister with the context's own manager")
 
 
-def _with_counters(stepped: Any, model: list[Any], aggregate: list[Any]) -> Any:
+def _with_counters(stepped: Any, starts: list[Start], aggregate: list[Any]) -> Any:
     """The strategy's step has made floats of the counters, and NaN of any infinite mask."""
     tensors = list(stepped.tensors)
-    if len(tensors) == len(model) == len(aggregate):
-        for place, start in enumerate(model):
-            if not is_weights(start):
+    if len(tensors) == len(starts) == len(aggregate):
+        for place, start in enumerate(starts):
+            if not start.is_weights:
                 [tensors[place]] = ndarrays_to_parameters([aggregate[place]]).tensors
     return Parameters(tensors, stepped.tensor_type)
 

@@ -2,6 +2,7 @@
 
 import sys
 from collections import deque
+from collections.abc import Callable
 from dataclasses import is_dataclass
 from types import SimpleNamespace
 from typing import Any
@@ -67,6 +68,30 @@ class Snapshot:
         elif _holds_data(value) and hasattr(value, "__dict__"):
             return [vars(value)]
         return []
+
+
+class Trial:
+    """A run of a strategy's code on replies of which some are odd, and perhaps a second run."""
+
+    def __init__(self, strategy: Any, replies: list[Any]) -> None:
+        self.is_retrying = False
+        self._strategy = strategy
+        self._before = Snapshot(strategy, replies)
+        self._after_step: Snapshot | None = None
+        self._answer: Any = None
+
+    def start_again(self) -> None:
+        self._before.restore()
+        self.is_retrying = True
+
+    def once(self, step: Callable[[], Any]) -> Any:
+        """Take the round's step. If the first run has done so, return to where that left off."""
+        if self.is_retrying and self._after_step is not None:
+            self._after_step.restore()
+        else:
+            self._answer = step()
+            self._after_step = Snapshot(self._strategy, self._answer)
+        return self._answer
 
 
 def _identities(container: Any) -> list[int]:

@@ -89,6 +89,3 @@ class Data:
         return replace(
             self, training=pooled(self.training), held_out=pooled(self.held_out), shape=shape
         )
-
-    def noting(self, *notes: str) -> "Data":
-        return replace(self, notes=(*self.notes, *filter(None, notes)))

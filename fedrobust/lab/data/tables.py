@@ -1,5 +1,6 @@
 """Tables with a column of labels. Categories become one feature for each of their values."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 from unicodedata import normalize
@@ -49,9 +50,9 @@ def from_tables(
     if not label:
         _drop_copies_of(labels, columns, notes)
     split = sum(len(sheet.labels) for sheet in sheets[: len(files[chosen[0]])])
-    rows = np.split(np.arange(len(labels)), [split])[: len(chosen)]
+    rows: Sequence[slice | Array] = [slice(split), slice(split, None)]  # Slices copy nothing.
     if len(chosen) == 1:
-        rows = _rows_by_split_column(columns, notes) or rows
+        rows = _rows_by_split_column(columns, notes) or rows[:1]
     features = _encoded(columns, notes)
     users = None if users is None else users[rows[0]]
     for name, cells in (label or "label", labels), (user, users):

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
@@ -132,11 +133,16 @@ def _job_chart(rows: list[list[str]]) -> Figure:
     bars = axes.barh(names, [ratio - 1 for ratio in ratios], left=1, color=colours)
     axes.bar_label(bars, [row[4] for row in rows], padding=3)
     axes.axvline(1, color="black", linewidth=1)
-    axes.set(xscale="log", xlim=(0.35, 2 * max(ratios)), xlabel="left of 1, we are faster")
+    _list_on_a_log_scale(axes)
+    axes.set(xlim=(0.35, 2 * max(ratios)), xlabel="left of 1, we are faster")
+    return figure
+
+
+def _list_on_a_log_scale(axes: Axes) -> None:
+    axes.set_xscale("log")
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.invert_yaxis()
-    return figure
 
 
 def _plot(shapes: Sequence[Measured]) -> Figure:
@@ -161,10 +167,7 @@ def _plot(shapes: Sequence[Measured]) -> Figure:
         xlabel="fastest peer's time / ours (right of 1, we are faster)", title="Classical rules"
     )
     for axes in (left, right):
-        axes.set_xscale("log")
-        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        axes.xaxis.set_minor_formatter(NullFormatter())
-        axes.invert_yaxis()
+        _list_on_a_log_scale(axes)
         axes.grid(alpha=0.3)
         axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.12), ncols=3, frameon=False)
     return figure
