@@ -39,7 +39,7 @@ class Aggregator(Configurable):
         mode: `Synchronous(quorum, deadline)` or `Buffered(size)`.
         population: How many clients there are. Without it, a fraction refers to the clients heard
             from, which is safe only if the caller waits for them all.
-        confidence: Adds the buckets that it takes to tame heavy tails with this probability.
+        confidence: Keeps enough buckets for the bound on heavy tails to hold this often.
         memory_limit: The most bytes that a round's arrays may take.
         history: Whether a solver also weighs clients by their past rounds, under the same ids.
         sketch: As in `aggregate`. Each round draws a new one.

@@ -28,7 +28,7 @@ def remove_backdoors(
     """Return a copy of a classifier that keeps what clean inputs need, and forgets the rest.
 
     Call it once, after training under a robust rule, and check the copy's accuracy. It removes
-    backdoors that need a trigger, and not those on rare but natural inputs.
+    a patch trigger, but not one that resembles a mixture of samples, or a rare natural input.
 
     Args:
         model: A float32 module from a batch to logits. It is not changed. Only the parameters that
