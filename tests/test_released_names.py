@@ -12,7 +12,7 @@ from examples import ROOT
 import fedrobust as fr
 from fedrobust.rules import CenteredClipping, MoNNA, MultiKrum, chain
 
-RELEASES = ["baee4be", "d7c0477"]
+RELEASES = ["baee4be", "d7c0477", "9ba1697"]
 
 
 def loaded(folder):

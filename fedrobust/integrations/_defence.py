@@ -1,9 +1,9 @@
 """What every adapter does with a round's replies, in terms that are free of its host."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,8 +15,11 @@ from fedrobust.integrations._reporting import Reporter
 from fedrobust.rounds import warnings
 from fedrobust.rounds.aggregate import aggregate
 from fedrobust.rounds.batch import run_batch
+from fedrobust.rounds.buckets import cap_counts
+from fedrobust.rounds.cohort import among
 from fedrobust.rounds.pinning import Leaves
 from fedrobust.rounds.policy import Policy
+from fedrobust.rounds.result import Result
 from fedrobust.rounds.run import Memory
 from fedrobust.rounds.verdicts import Verdict
 from fedrobust.rules.rule import ClientId
@@ -75,6 +78,32 @@ class Merged(NamedTuple):
         return found
 
 
+class Record(NamedTuple):
+    """What past rounds have handed on, and how many values their updates had."""
+
+    memory: Memory = Memory()
+    dimension: int = 0
+
+    def memory_for(self, dimension: int) -> Memory:
+        return self.memory if dimension == self.dimension else Memory()
+
+
+@dataclass(frozen=True)
+class Judgement:
+    """A round's outcome, before the defence remembers or reports it.
+
+    Attributes:
+        result: None if too few replies were usable. The one warning then says why.
+        records: What to remember of the replies as they came, and as the host's code remade them.
+    """
+
+    verdicts: dict[ClientId, Verdict]
+    warnings: Sequence[str]
+    result: Result | None = None
+    layout: Layout | None = None
+    records: tuple[Record, Record] = (Record(), Record())
+
+
 class Defence:
     """Aggregates replies where they lie, and remembers each node's past rounds.
 
@@ -99,9 +128,8 @@ class Defence:
         self.is_vouched_for = True
         self.sampled = 0
         self._entropy = entropy_from(seed)
-        self._memory = Memory()
+        self._records = Record(), Record()
         self._round = 0
-        self._dimension = 0
         self._counters: set[LeafPath] = set()
         self._last_layout: Layout | None = None
 
@@ -143,43 +171,84 @@ class Defence:
         are_changes: bool = False,
         refused: Mapping[ClientId, str] | None = None,
     ) -> Merged:
-        """Aggregate whole models, or changes to one.
+        """Judge the replies, and accept the outcome."""
+        return self.accept(round, self.judge(replies, reference, are_changes=are_changes), refused)
+
+    def judge(
+        self,
+        replies: Mapping[ClientId, Reply],
+        reference: Any = None,
+        *,
+        are_changes: bool = False,
+        after: Judgement | None = None,
+        shut_out: Mapping[ClientId, float] | None = None,
+    ) -> Judgement:
+        """Aggregate whole models, or changes to one. Nothing is remembered or reported yet.
 
         Nothing that the nodes send makes this raise. The operator's own mistakes do.
 
         Args:
-            refused: Why some replies are no part of the round, as duplicates and late ones.
+            after: The judgement of the replies that these were made from.
+            shut_out: The counts of the further nodes which that judgement has found far out. As a
+                pruned update does, each gets no weight and takes one off the budget.
         """
         nodes = list(replies)
+        shut_out = shut_out or {}
+        weightless = dict.fromkeys(shut_out, Verdict(0.0, 0.0))
+        policy = self._policy_for(nodes)
+        record = self._records[0 if after is None else 1]
         rejected: dict[int, str] = {}
         try:
             if not nodes:
                 raise QuorumError("no node has answered")
-            attackers = self._budget(len(nodes))
+            attackers = self._budget(len(nodes) + len(shut_out))
             batch = self.screen(replies, rejected)
-            dimension = batch.layout.dimension
+            if shut_out:  # The counts are capped for the whole budget.
+                counts = np.r_[batch.counts, list(shut_out.values())]
+                is_trusted = np.zeros(len(counts), bool)
+                is_trusted[: len(batch.counts)] = among(policy.trusted, nodes, batch.accepted)
+                capped = cap_counts(counts, attackers, is_trusted)
+                batch = replace(batch, counts=capped[: len(batch.counts)])
             result, memory = run_batch(
-                self._policy_for(nodes),
+                policy,
                 batch,
                 clients=nodes,
-                attackers=attackers,
-                memory=self._memory if dimension == self._dimension else Memory(),
+                attackers=max(attackers - len(shut_out), 0),
+                memory=record.memory_for(batch.layout.dimension),
                 rng=np.random.default_rng([self._entropy, self._round]),
                 reference=reference,
                 origin=None if are_changes else self.model,
             )
         except QuorumError as shortage:
             verdicts = {node: Verdict(0.0, 0.0, rejected.get(i)) for i, node in enumerate(nodes)}
-            return self.void(round, verdicts, shortage, refused)
-        self._memory = memory
-        self._round += 1
-        self._dimension = dimension
-        self._last_layout = batch.layout
-        self.is_vouched_for = True
-        verdicts = dict(zip(nodes, result.verdicts.values(), strict=True))
-        said = result.warnings
-        notices = self.reporter.report(round, verdicts, result.byzantine, said, refused or {})
-        return Merged(result.value, verdicts, notices, refused or {})
+            return Judgement(verdicts | weightless, [warnings.round_void(shortage)])
+        verdicts = dict(zip(nodes, result.verdicts.values(), strict=True)) | weightless
+        record = Record(memory, batch.layout.dimension)
+        if after is None:
+            records = record, self._records[1]
+            return Judgement(verdicts, result.warnings, result, batch.layout, records)
+        said = {warnings.subject(own): own for own in [*result.warnings, *after.warnings]}
+        records = after.records[0], record
+        return Judgement(verdicts, list(said.values()), result, batch.layout, records)
+
+    def accept(
+        self, round: int | None, judged: Judgement, refused: Mapping[ClientId, str] | None = None
+    ) -> Merged:
+        """Remember a round, and report it.
+
+        Args:
+            refused: Why some replies are no part of the round, as duplicates and late ones.
+        """
+        refused = refused or {}
+        result = judged.result
+        if result is not None:
+            self._records = judged.records
+            self._round += 1
+            self._last_layout = judged.layout
+            self.is_vouched_for = True
+        budget = None if result is None else result.byzantine
+        notices = self.reporter.report(round, judged.verdicts, budget, judged.warnings, refused)
+        return Merged(None if result is None else result.value, judged.verdicts, notices, refused)
 
     def void(
         self,
@@ -189,9 +258,7 @@ class Defence:
         refused: Mapping[ClientId, str] | None = None,
     ) -> Merged:
         """Report a round that gives no aggregate."""
-        said = [warnings.round_void(cause)]
-        notices = self.reporter.report(round, verdicts, None, said, refused or {})
-        return Merged(None, verdicts, notices, refused or {})
+        return self.accept(round, Judgement(verdicts, [warnings.round_void(cause)]), refused)
 
     def screen(self, replies: Mapping[ClientId, Reply], rejected: dict[int, str]) -> Batch:
         """Return the well-formed replies.
@@ -221,21 +288,27 @@ class Defence:
         return listed_batch(layout, trees, claimed, rejected)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        progress = {"entropy": self._entropy, "round": self._round, "dimension": self._dimension}
-        memory = describe_memory(self._memory, self.policy)
+        record, _ = self._records
+        progress = {"entropy": self._entropy, "round": self._round, "dimension": record.dimension}
+        memory = describe_memory(record.memory, self.policy)
         write_archive(Path(path), {"adapter": progress, **memory})
 
     def load(self, path: str | os.PathLike[str]) -> None:
         with read_archive(Path(path)) as content:
             progress = [int(content["adapter"][key]) for key in ("entropy", "round", "dimension")]
-            self._memory = described_memory(content, self.policy)
-        self._entropy, self._round, self._dimension = progress
+            memory = described_memory(content, self.policy)
+        self._entropy, self._round, dimension = progress
+        record = Record(memory, dimension)
+        self._records = record, record
 
     def _budget(self, nodes: int) -> int:
         attackers = self.policy.attackers(nodes, self.sampled)
         if self.policy.byzantine and not attackers:  # A fraction must never come to a plain mean.
             replace(self.policy, byzantine=1, buckets="auto").attackers(nodes)
         return attackers
+
+    def trusts(self, node: ClientId) -> bool:
+        return node in self._policy_for([node]).trusted
 
     def _policy_for(self, nodes: list[ClientId]) -> Policy:
         """A host's ids are numbers in one API and text in another, so they match by spelling."""

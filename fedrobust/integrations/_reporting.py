@@ -8,6 +8,8 @@ from fedrobust.rounds.log import append_round, check_log
 from fedrobust.rounds.verdicts import Verdict
 from fedrobust.rules.rule import ClientId
 
+_REPEATED = ("round_void", "round_unjudged")  # These are news in every round.
+
 
 class Reporter:
     """Appends rounds to the `log`, if there is one, and picks the news for the host's own log."""
@@ -32,7 +34,7 @@ class Reporter:
             except (OSError, ValueError) as error:  # A full disk must not end the training.
                 said = [*said, f"The log cannot be written: {error}."]
         news = [warning for warning in said if warnings.subject(warning) not in self._standing]
-        lasting = [warning for warning in said if warnings.code_of(warning) != "round_void"]
+        lasting = [warning for warning in said if warnings.code_of(warning) not in _REPEATED]
         self._standing = {warnings.subject(warning) for warning in lasting}
         for client, verdict in verdicts.items():
             if verdict.reason is not None:

@@ -210,3 +210,11 @@ def about_indices(leaves: Sequence[str]) -> list[CodedWarning]:
 
 def round_void(cause: object) -> CodedWarning:
     return CodedWarning("round_void", f"The global model is kept for this round: {cause}.")
+
+
+def round_unjudged(round: int, method: str) -> CodedWarning:
+    return CodedWarning(
+        "round_unjudged",
+        f"A round was not defended: the global model changed in round {round}, but the server "
+        f"never gave the replies to {method}. Call that, or robust_average in your own method.",
+    )

@@ -38,25 +38,27 @@ def test_without_a_budget_the_job_is_unchanged(name):
 def test_with_an_attacker_the_job_holds(name, attack):
     found, _ = run(defend(JOBS[name](), byzantine=1), attack)
     expected, _ = run(JOBS[name]())
-    lost_round = 0.07 * (name == "DelegatesAtFirst")
-    np.testing.assert_allclose(found["w"], expected["w"], atol=0.04 + lost_round)
+    np.testing.assert_allclose(found["w"], expected["w"], atol=0.04)
 
 
-@pytest.mark.parametrize(
-    "name", ["LogsEachNode", "ChecksHashes", "Checkpoints", "AsksForTheAverage"]
-)
-def test_the_users_code_sees_every_real_reply(name):
+@pytest.mark.parametrize("name", ["LogsEachNode", "Checkpoints", "AsksForTheAverage"])
+def test_the_users_code_sees_every_node_and_its_metrics(name):
     plain, defended = JOBS[name](), defend(JOBS[name](), byzantine=1)
     run(plain, "far", rounds=1)
     run(defended, "far", rounds=1)
     assert defended.seen == plain.seen
 
 
-def test_a_sum_over_the_nodes_keeps_its_size_and_the_user_is_told(caplog):
+def test_only_a_suspects_arrays_are_not_as_they_came():
+    defended = defend(JOBS["ChecksHashes"](), byzantine=1)
+    run(defended, "far", rounds=1)
+    assert defended.seen == [(len(NODES) - 1,)]
+
+
+def test_a_sum_over_the_nodes_keeps_its_size():
     defended = defend(JOBS["TwoRecords"](), byzantine=1)
     run(defended, "far", rounds=2)
     assert np.mean(defended.seen[0]) == pytest.approx(0.25 * len(NODES) / 20, rel=0.05)
-    assert caplog.text.count("TwoRecords averages by itself") == 1
 
 
 def test_a_subclass_of_the_ready_made_strategy_cannot_go_round_it():
@@ -191,7 +193,7 @@ def test_alignins_reads_the_global_model(api):
 
 
 @pytest.mark.parametrize("fails", ["before super", "after super"])
-def test_a_second_run_starts_from_what_the_first_one_found(api, fails):
+def test_a_missing_metric_is_filled_in_and_the_method_runs_once(api, fails):
     """The strategy edits the replies, its own state and the aggregate, all in place."""
     is_legacy = isinstance(api, LegacyApi)
 
@@ -234,28 +236,7 @@ def test_a_second_run_starts_from_what_the_first_one_found(api, fails):
     replies = [(node, model(1), 10, {"loss": 1.0, "tau": node}) for node in range(5)]
     arrays, _ = api.fit(defend(own, byzantine=1), [*replies, (9, model(1), 10, {"loss": 1.0})])
     assert arrays[0] == pytest.approx(201)
-    assert (own.calls, own.total.tolist(), taus) == (1, [1, 1], [0, 1, 2, 3, 4])
-
-
-def test_a_second_run_finds_a_module_as_it_was():
-    import torch
-
-    network = torch.nn.Linear(1, 1)
-    start = network.bias.item()
-
-    class Steps(FedAvg):
-        def aggregate_train(self, server_round, replies):
-            self.network.bias.data += 1
-            self.network.bias.sum().backward()
-            self.losses = [reply.content["m"]["loss"] for reply in replies]
-            return super().aggregate_train(server_round, replies)
-
-    own = Steps()
-    own.network = network
-    own.others = torch.nn.LazyLinear(1), torch.nn.Linear(1, 1, device="meta")
-    MessageApi().fit(defend(own, byzantine=1), [*honest(), (9, model(1), 10, {})])
-    assert network.bias.item() == pytest.approx(start + 1)
-    assert network.bias.grad.item() == 1
+    assert (own.calls, own.total.tolist(), taus) == (1, [1, 1], [0, 1, 2, 3, 4, 2])
 
 
 def test_the_minimums_fall_with_the_budget_but_not_below_the_users_own():

@@ -10,11 +10,11 @@ from flwr.serverapp.strategy import Strategy
 
 from fedrobust.integrations._defence import Reply
 from fedrobust.integrations.flower import _legacy, _messages
+from fedrobust.integrations.flower._arrays import as_array
 from fedrobust.integrations.flower._guard import Guard, Reference, warn
-from fedrobust.integrations.flower._inspection import is_flowers
-from fedrobust.integrations.flower._layers import Defended, layered, raise_minimums
-from fedrobust.integrations.flower._records import Answers, as_records
-from fedrobust.rounds.aggregate import aggregate
+from fedrobust.integrations.flower._layers import Defended, is_flowers, layered, raise_minimums
+from fedrobust.integrations.flower._records import Answers, MessageCodec, as_records
+from fedrobust.integrations.flower._results import LegacyCodec
 from fedrobust.rounds.policy import Buckets, Frozen, Sketching
 from fedrobust.rules.rule import ClientId, Rule
 from fedrobust.solvers import Solver
@@ -125,28 +125,32 @@ def robust_average(strategy: Any, replies: Any) -> Any:
     guard = strategy._guard
     if isinstance(replies, Mapping):
         read = {guard.names.of(node): Reply(count, own) for node, (own, count) in replies.items()}
-        if guard.settled is not None:  # They are all made from the round's aggregate.
-            return aggregate([reply.content for reply in read.values()], byzantine=0).value
         if guard.reference:
             raise ValueError("reference= gives a model, which decoded replies cannot be held to")
-        with guard.defence.without_model():
-            return guard.merge(guard.round, read).model
+        return guard.merge_decoded(read).model
     replies = list(replies)
     if not replies:
         return None
     if not isinstance(replies[0], Message):
-        return _legacy.judged(guard, guard.round, replies, []).model
-    merged = _messages.judged(strategy, guard.round, replies)
+        merged, _ = guard.merge(LegacyCodec(guard, guard.round, []), guard.round, replies)
+        return None if merged.model is None else [as_array(leaf) for leaf in merged.model]
+    merged, replies = guard.merge(MessageCodec(strategy, guard.round), guard.round, replies)
     if merged.model is None:
         return None
     messages = Answers.of(replies, guard).messages
-    heaviest = max(messages, key=lambda node: merged.verdicts[node].weight)
+    usable = [node for node in messages if node in merged.verdicts]
+    heaviest = max(usable, key=lambda node: merged.verdicts[node].weight)
     return as_records(merged.model, messages[heaviest])
 
 
 def _defended(strategy: Any, guard: Guard) -> Any:
     is_legacy = isinstance(strategy, LegacyStrategy)
-    overseer: type = _legacy.LegacyOverseer if is_legacy else _messages.MessageOverseer
+    if ("aggregate_fit" if is_legacy else "aggregate_train") in vars(strategy):
+        raise ValueError(
+            f"this {type(strategy).__name__} has had its aggregation replaced on the object, which "
+            f"would go round the defence; define that method in a subclass"
+        )
+    outer: type = _legacy.OuterLegacyLayer if is_legacy else _messages.OuterMessageLayer
     lower: type = _legacy.DefendedLegacyStrategy if is_legacy else _messages.DefendedStrategy
     if _wraps(strategy):
         strategy.strategy = _defended(strategy.strategy, guard)
@@ -155,7 +159,7 @@ def _defended(strategy: Any, guard: Guard) -> Any:
         lower = _legacy.ScreenedLegacyWrapper if is_legacy else _messages.ScreenedWrapper
         if guard.defence.policy.byzantine:
             warn(["The noise is sized for a plain mean: its privacy bound does not cover this."])
-    return layered(overseer, lower, type(strategy), guard, vars(strategy))
+    return layered(outer, lower, type(strategy), guard, vars(strategy))
 
 
 def _wraps(strategy: Any) -> bool:

@@ -1,21 +1,28 @@
 """A defence, and what a Flower round adds to it in either API."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from logging import WARNING
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from flwr.common import log as flower_log
 
 from fedrobust.checks import QuorumError
-from fedrobust.integrations._defence import Defence, Merged, Reply
+from fedrobust.integrations._defence import Defence, Judgement, Merged, Reply
 from fedrobust.integrations._metrics import Claims, Combine, combined, credible
+from fedrobust.integrations.flower._arrays import leaves_of
+from fedrobust.integrations.flower._codec import Codec
 from fedrobust.integrations.flower._names import Names
-from fedrobust.integrations.flower._snapshot import Trial
+from fedrobust.rounds import warnings
 from fedrobust.rounds.policy import Policy
+from fedrobust.rounds.verdicts import Verdict
 from fedrobust.rules.rule import ClientId
 from fedrobust.streaming.sizing import spill_folder
+
+if TYPE_CHECKING:
+    from fedrobust.integrations.flower._showing import Showing
 
 Reference = Callable[[int, Any], Any]
 OFFLINE = "it is offline, or its reply was lost"
@@ -32,9 +39,11 @@ class Guard:
     Attributes:
         sent: The global model, as Flower holds it.
         asked: The metadata of the round's messages, or in the legacy API the clients' proxies.
-        merges: How many rounds of replies have been judged.
-        settled: The round's aggregate, while every reply carries it for the strategy to average.
-        trial: The run of the user's code that is under way, if it may have to be undone.
+        showing: The call of the user's own method that is under way.
+        merged: The outcome that was last accepted.
+        set_aside, offline: The nodes of this call that the strategy does not get to hand on.
+        wary: The user's methods that have failed on an unusual reply.
+        lengths: How long each node's reply was, in the last call with too few to judge.
         raised_minimums: For each minimum number of nodes, the user's value and ours.
     """
 
@@ -62,43 +71,95 @@ class Guard:
         self.round = 0
         self.sent: Any = None
         self.asked: list[Any] = []
-        self.merges = 0
-        self.settled: Merged | None = None
-        self.trial: Trial | None = None
+        self.showing: Showing | None = None
+        self.merged: Merged | None = None
+        self.set_aside: dict[ClientId, Reply] = {}
+        self.offline: set[ClientId] = set()
+        self.wary: set[str] = set()
+        self.lengths: dict[ClientId, float] = {}
         self.raised_minimums: dict[str, tuple[int, int]] = {}
-        self.self_averaging: set[str] = set()  # the classes that were caught at it
-        self._set_aside: dict[ClientId, Reply] = {}
-        self._offline: set[ClientId] = set()
+        self._method = "aggregate_fit" if is_legacy else "aggregate_train"
+        self._awaited: tuple[bytes, ...] | None = None  # the model whose replies are yet to come
+        self._depth = 0
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"asked": [], "trial": None}
+        """A strategy may save itself in the middle of a call."""
+        between_calls: dict[str, Any] = {
+            "showing": None,
+            "merged": None,
+            "set_aside": {},
+            "offline": set(),
+        }
+        return vars(self) | between_calls | {"asked": [], "_depth": 0}
 
-    def expect(self, server_round: int, sent: Any, arrays: Any) -> None:
+    def expect(self, server_round: int, sent: Any, payload: tuple[bytes, ...], arrays: Any) -> None:
+        if server_round != self.round:
+            self.check_judged(payload)
         self.round = server_round
         self.sent = sent
+        self._awaited = payload
         self.defence.model = None if isinstance(arrays, str) else arrays
+
+    def check_judged(self, payload: tuple[bytes, ...]) -> None:
+        """Take note of the server's model. It must not have changed behind the defence's back."""
+        if self._awaited is None or payload == self._awaited or self.defence.is_idle:
+            return
+        self._awaited = None
+        unjudged = Judgement({}, [warnings.round_unjudged(self.round, self._method)])
+        warn(self.defence.accept(self.round, unjudged).notices)
+
+    @contextmanager
+    def aggregating(self) -> Iterator[None]:
+        """Span a call of the usual method, and those of any strategy that it wraps."""
+        self._awaited = None
+        self._depth += 1
+        try:
+            yield
+        finally:
+            self._depth -= 1
+            if not self._depth:
+                self.merged = None
+                self.set_aside = {}
+                self.offline = set()
 
     def warn_once(self, sentence: str) -> None:
         warn(self.defence.reporter.once([sentence]))
 
+    def judge(self, replies: Mapping[ClientId, Reply], reference: Any, **options: Any) -> Judgement:
+        return self.defence.judge(self.set_aside | dict(replies), reference, **options)
+
+    def accept(self, server_round: int, judgement: Judgement) -> Merged:
+        """Report the round. The offline nodes have not answered, so they use up no budget."""
+        refused = dict.fromkeys(sorted(self.offline, key=str), OFFLINE)
+        self.merged = self.defence.accept(server_round, judgement, refused)
+        warn(self.merged.notices)
+        return self.merged
+
+    def void(self, server_round: int, cause: str) -> None:
+        verdicts = {node: Verdict(0.0, 0.0, own.content) for node, own in self.set_aside.items()}
+        warn(self.defence.void(server_round, {} if self.merged else verdicts, cause).notices)
+
     def merge(
-        self,
-        server_round: int,
-        replies: dict[ClientId, Reply],
-        reference: Callable[[], Any] = lambda: None,
-        offline: Iterable[ClientId] = (),
-    ) -> Merged:
-        """Judge the replies. The `offline` nodes have not answered, so they use up no budget."""
-        if self.settled is not None:
-            return self.settled
-        replies = self._set_aside | replies
-        refused = dict.fromkeys([*self._offline, *offline], OFFLINE)
-        self._set_aside = {}
-        self._offline = set()
-        self.merges += 1
-        merged = self.defence.merge(server_round, replies, reference(), refused=refused)
-        warn(merged.notices)
-        return merged
+        self, codec: Codec, server_round: int, replies: list[Any]
+    ) -> tuple[Merged, list[Any]]:
+        """Return the aggregate, and the real replies behind it."""
+        with self.aggregating():
+            if self.showing:
+                return self.showing.merge(codec, server_round, replies)
+            read, offline = codec.read(replies)
+            self.offline.update(offline)
+            return self.accept(server_round, self.judge(read, codec.reference())), replies
+
+    def merge_decoded(self, replies: Mapping[ClientId, Reply]) -> Merged:
+        """Return the aggregate of what the strategy has made of each node's reply."""
+        with self.aggregating(), self.defence.without_model():
+            if self.showing:
+                return self.accept(self.round, self.showing.judge(replies, set(replies), None))
+            return self.accept(self.round, self.judge(replies, None))
+
+    def real(self, replies: list[Any]) -> list[Any]:
+        """Return the replies as they came, as far as the strategy has left them alone."""
+        return self.showing.restored(replies)[0] if self.showing else replies
 
     def metrics(self, claims: Claims, combine: Combine) -> tuple[dict[str, Any], Claims]:
         """Return the combined metrics, and the claims that they come from."""
@@ -128,14 +189,14 @@ class Guard:
             else:
                 usable[nodes[index]] = batch.layout.skeleton.fill(arrays.__getitem__)
         if usable:
-            self._set_aside = {nodes[index]: Reply(None, why) for index, why in rejected.items()}
-            self._offline = set(offline)
+            self.set_aside |= {nodes[index]: Reply(None, why) for index, why in rejected.items()}
+            self.offline.update(offline)
         return usable
 
 
 def _is_change(arrays: list[Any], model: Any) -> bool:
     """Flower's clipping divides by the length of the change."""
-    starts = list(model.values() if isinstance(model, dict) else model or ())
+    starts = leaves_of(model)
     if [array.shape for array in arrays] != [start.shape for start in starts]:
         return False
     with np.errstate(all="ignore"):

@@ -1,6 +1,6 @@
 """The layers for the message API: `flwr.serverapp.strategy`."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -11,15 +11,17 @@ from flwr.serverapp.exception import InconsistentMessageReplies
 from flwr.serverapp.strategy.strategy_utils import aggregate_metricrecords, sample_nodes
 
 from fedrobust.integrations._defence import Merged, Reply
-from fedrobust.integrations._metrics import Claims, credible, usual
-from fedrobust.integrations.flower._guard import Guard
-from fedrobust.integrations.flower._layers import Defended, Overseer
+from fedrobust.integrations._metrics import Claims, usual
+from fedrobust.integrations.flower._layers import Defended
+from fedrobust.integrations.flower._outer_layer import OuterLayer
 from fedrobust.integrations.flower._records import (
     Answers,
+    MessageCodec,
     arrays_of,
     as_records,
+    count_key_of,
     counted_record,
-    form_of,
+    payload_of,
     with_records,
 )
 from fedrobust.rules.rule import ClientId
@@ -35,10 +37,16 @@ PRIVACY_WRAPPERS = (
 )
 
 
-class MessageOverseer(Overseer, flower.Strategy):  # type: ignore[misc]
+class OuterMessageLayer(OuterLayer, flower.Strategy):  # type: ignore[misc]
+    def start(self, *arguments: Any, **options: Any) -> Any:
+        result = super().start(*arguments, **options)
+        if getattr(result, "arrays", None):
+            self._guard.check_judged(payload_of(result.arrays))
+        return result
+
     def configure_train(self, server_round: int, arrays: Any, config: Any, grid: Any) -> Any:
         guard = self._guard
-        guard.expect(server_round, arrays, arrays_of(arrays))
+        guard.expect(server_round, arrays, payload_of(arrays), arrays_of(arrays))
         byzantine = guard.defence.policy.byzantine
         if byzantine and isinstance(byzantine, float) and getattr(self, "fraction_train", None):
             # Flower sizes its sample before it waits for the nodes.
@@ -50,63 +58,34 @@ class MessageOverseer(Overseer, flower.Strategy):  # type: ignore[misc]
         return messages
 
     def aggregate_train(self, server_round: int, replies: Iterable[Any]) -> tuple[Any, Any]:
-        replies = list(replies)
-        own = partial(super().aggregate_train, server_round)
-        judge = partial(judged, self, server_round, replies)
-        carrying = partial(self._carrying, replies)
-        arrays, metrics, merged = self._overseen("aggregate_train", own, replies, judge, carrying)
+        method = partial(super().aggregate_train, server_round)
+        codec = MessageCodec(self, server_round)
+        arrays, metrics, merged = self._trained(
+            "aggregate_train", method, codec, server_round, list(replies)
+        )
         return arrays, metrics if merged is None else _with_verdicts(metrics, merged)
 
+    def configure_evaluate(self, server_round: int, arrays: Any, config: Any, grid: Any) -> Any:
+        self._guard.check_judged(payload_of(arrays))
+        return super().configure_evaluate(server_round, arrays, config, grid)
+
     def aggregate_evaluate(self, server_round: int, replies: Iterable[Any]) -> Any:
-        return self._tolerantly(partial(super().aggregate_evaluate, server_round), list(replies))
+        method = partial(super().aggregate_evaluate, server_round)
+        return self._evaluated(method, MessageCodec(self, server_round), list(replies))
 
-    def _forms(self, replies: list[Any]) -> list[tuple[ClientId, Hashable]]:
-        return [(reply.metadata.src_node_id, form_of(reply)) for reply in replies]
-
-    def _carrying(self, replies: list[Any], merged: Merged) -> list[Any]:
-        key = _count_key(self)
-        accepted = _accepted(Answers.of(replies, self._guard), merged)
-        counted = {node: counted_record(message, key) for node, message in accepted.items()}
-        claims = {node: Reply(own[1][key], {}) for node, own in counted.items() if own}
-        counts = credible(claims, self._guard.defence.attackers(len(replies)))
-        carried = []
-        for node, message in accepted.items():
-            replaced = as_records(merged.model, message)
-            own = counted[node]
-            if own and node in counts:
-                replaced[own[0]] = MetricRecord({**own[1], key: counts[node].examples})
-            carried.append(with_records(message, replaced))
-        return carried + [reply for reply in replies if reply.has_error()]
+    def _arrays_of(self, model: Any) -> Any:
+        return arrays_of(model) if isinstance(model, ArrayRecord) else model
 
 
 class DefendedStrategy(Defended, flower.Strategy):  # type: ignore[misc]
     """Hands Flower's strategy one reply, the robust aggregate, to take its own step from."""
 
-    def aggregate_train(self, server_round: int, replies: Iterable[Any]) -> Any:
-        return self._once(partial(self._stepped, server_round, list(replies)))
-
-    def aggregate_evaluate(self, server_round: int, replies: Iterable[Any]) -> Any:
+    def aggregate_train(self, server_round: int, replies: Iterable[Any]) -> tuple[Any, Any]:
         replies = list(replies)
-        if self._guard.defence.is_idle:
-            with suppress(InconsistentMessageReplies, ArithmeticError, TypeError):
-                return super().aggregate_evaluate(server_round, replies)
-        messages = Answers.of(replies, self._guard).messages
-        metrics, claims = self._metrics(messages, "evaluate_metrics_aggr_fn")
-        if not claims:
-            return None
-        key = _count_key(self)
-        alike = usual(claims) or {next(iter(claims)): Reply(1, {})}
-        consistent = []
-        for node, (count, own) in alike.items():
-            content = RecordDict({"metrics": MetricRecord({**own, key: count})})
-            consistent.append(Message(content, metadata=messages[node].metadata))
-        with self._answering("evaluate_metrics_aggr_fn", metrics):
-            return super().aggregate_evaluate(server_round, consistent)
-
-    def _stepped(self, server_round: int, replies: list[Any]) -> tuple[Any, Any]:
         if not replies:
             return None, None
-        merged = judged(self, server_round, replies)
+        codec = MessageCodec(self, server_round)
+        merged, replies = self._guard.merge(codec, server_round, replies)
         if merged.model is None:
             return None, None
         step = super().aggregate_train
@@ -122,11 +101,29 @@ class DefendedStrategy(Defended, flower.Strategy):  # type: ignore[misc]
         first = next(iter(accepted.values()))
         arrays = self._model_among(as_records(merged.model, first))
         if getattr(step, "__func__", None) is not flower.FedAvg.aggregate_train:
-            counted = MetricRecord({**metrics, _count_key(self): 1})
+            counted = MetricRecord({**metrics, count_key_of(self): 1})
             content = RecordDict({"arrays": arrays, "metrics": counted})
             with self._answering("train_metrics_aggr_fn", metrics):
                 arrays, metrics = step(server_round, [Message(content, metadata=first.metadata)])
         return arrays, _with_verdicts(metrics, merged)
+
+    def aggregate_evaluate(self, server_round: int, replies: Iterable[Any]) -> Any:
+        replies = self._guard.real(list(replies))
+        if self._guard.defence.is_idle:
+            with suppress(InconsistentMessageReplies, ArithmeticError, TypeError):
+                return super().aggregate_evaluate(server_round, replies)
+        messages = Answers.of(replies, self._guard).messages
+        metrics, claims = self._metrics(messages, "evaluate_metrics_aggr_fn")
+        if not claims:
+            return None
+        key = count_key_of(self)
+        alike = usual(claims) or {next(iter(claims)): Reply(1, {})}
+        consistent = []
+        for node, (count, own) in alike.items():
+            content = RecordDict({"metrics": MetricRecord({**own, key: count})})
+            consistent.append(Message(content, metadata=messages[node].metadata))
+        with self._answering("evaluate_metrics_aggr_fn", metrics):
+            return super().aggregate_evaluate(server_round, consistent)
 
     def _model_among(self, records: dict[str, Any]) -> Any:
         """Of several ArrayRecords, the model is the one with the name that it was sent under."""
@@ -139,7 +136,7 @@ class DefendedStrategy(Defended, flower.Strategy):  # type: ignore[misc]
         return records[name] if name in records else next(iter(records.values()))
 
     def _metrics(self, messages: dict[ClientId, Any], function: str) -> tuple[Any, Claims]:
-        key = _count_key(self)
+        key = count_key_of(self)
         combine = getattr(self, function, aggregate_metricrecords)
         counted = {node: counted_record(message, key) for node, message in messages.items()}
         named = {node: own for node, own in counted.items() if own}
@@ -164,7 +161,7 @@ class ScreenedWrapper(Defended, flower.Strategy):  # type: ignore[misc]
 
     def aggregate_train(self, server_round: int, replies: Iterable[Any]) -> Any:
         answers = Answers.of(replies, self._guard)
-        key = _count_key(self)
+        key = count_key_of(self)
         read = answers.read(key)
         if isinstance(self, flower.DifferentialPrivacyClientSideAdaptiveClipping):
             for node, message in answers.messages.items():
@@ -179,32 +176,10 @@ class ScreenedWrapper(Defended, flower.Strategy):  # type: ignore[misc]
         return super().aggregate_train(server_round, screened) if screened else (None, None)
 
 
-def judged(strategy: Any, server_round: int, replies: list[Any]) -> Merged:
-    guard: Guard = strategy._guard
-    answers = Answers.of(replies, guard)
-    read = answers.read(_count_key(strategy))
-    return guard.merge(
-        server_round, read, partial(_reference, guard, server_round), answers.offline
-    )
-
-
 def _accepted(answers: Answers, merged: Merged) -> dict[ClientId, Any]:
     rejected = merged.rejected
     return {node: message for node, message in answers.messages.items() if node not in rejected}
 
 
-def _reference(guard: Guard, server_round: int) -> Any:
-    model = guard.reference(server_round, guard.sent) if guard.reference else None
-    if isinstance(model, list | tuple):
-        return dict(zip(guard.sent or map(str, range(len(model))), model, strict=True))
-    return arrays_of(model) if isinstance(model, ArrayRecord) else model
-
-
 def _with_verdicts(metrics: Any, merged: Merged) -> Any:
     return MetricRecord({**(metrics or {}), **merged.diagnostics(reasons=False)})
-
-
-def _count_key(strategy: Any) -> str:
-    while not hasattr(strategy, "weighted_by_key") and hasattr(strategy, "strategy"):
-        strategy = strategy.strategy
-    return getattr(strategy, "weighted_by_key", "num-examples")

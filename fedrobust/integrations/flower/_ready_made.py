@@ -9,8 +9,8 @@ from flwr.serverapp.strategy import FedAvg
 
 from fedrobust.integrations.flower._guard import Guard, Reference
 from fedrobust.integrations.flower._layers import Defended, layered_class
-from fedrobust.integrations.flower._legacy import DefendedLegacyStrategy, LegacyOverseer
-from fedrobust.integrations.flower._messages import DefendedStrategy, MessageOverseer
+from fedrobust.integrations.flower._legacy import DefendedLegacyStrategy, OuterLegacyLayer
+from fedrobust.integrations.flower._messages import DefendedStrategy, OuterMessageLayer
 from fedrobust.rounds.policy import Buckets, Frozen, Sketching
 from fedrobust.rules.rule import ClientId, Rule
 from fedrobust.solvers import Solver
@@ -18,13 +18,13 @@ from fedrobust.solvers import Solver
 
 class Constructed(Defended):
     _minimums: tuple[str, str, str]  # to train, to evaluate, and to be available
-    _overseer: type
+    _outer_layer: type
 
     def __new__(cls, *_: Any, **__: Any) -> Self:
-        """A user's subclass, too, must have the overseer ahead of it."""
+        """A user's subclass, too, must have the outer ahead of it."""
         kind: Any = cls
-        if not issubclass(kind, cls._overseer):
-            kind = layered_class(cls._overseer, Defended, kind)
+        if not issubclass(kind, cls._outer_layer):
+            kind = layered_class(cls._outer_layer, Defended, kind)
         return object.__new__(kind)  # type: ignore[no-any-return]
 
     def __init__(
@@ -46,7 +46,7 @@ class Constructed(Defended):
         **fedavg_options: Any,
     ) -> None:
         self._guard = Guard(
-            self._overseer is LegacyOverseer,
+            self._outer_layer is OuterLegacyLayer,
             reference=reference,
             byzantine=byzantine,
             rule=rule,
@@ -84,7 +84,7 @@ class RobustStrategy(Constructed, DefendedStrategy, FedAvg):  # type: ignore[mis
     """
 
     _minimums = ("min_train_nodes", "min_evaluate_nodes", "min_available_nodes")
-    _overseer = MessageOverseer
+    _outer_layer = OuterMessageLayer
 
 
 class LegacyRobustStrategy(Constructed, DefendedLegacyStrategy, LegacyFedAvg):  # type: ignore[misc]
@@ -96,4 +96,4 @@ class LegacyRobustStrategy(Constructed, DefendedLegacyStrategy, LegacyFedAvg):  
     """
 
     _minimums = ("min_fit_clients", "min_evaluate_clients", "min_available_clients")
-    _overseer = LegacyOverseer
+    _outer_layer = OuterLegacyLayer

@@ -1,14 +1,15 @@
 """Reading and rewriting the replies of the message API."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
-import numpy as np
 from flwr.app import Array, ArrayRecord, Message, MetricRecord, RecordDict
 from flwr.common.constant import SUPERLINK_NODE_ID, ErrorCode
 
 from fedrobust.integrations._defence import Reply, pooled
-from fedrobust.integrations.flower._arrays import views
+from fedrobust.integrations.flower._arrays import as_array, header, views
+from fedrobust.integrations.flower._claims import Claims
 from fedrobust.integrations.flower._guard import Guard
 from fedrobust.rules.rule import ClientId
 
@@ -56,16 +57,143 @@ class Answers(NamedTuple):
         }
 
 
+class MessageCodec:
+    """The `Codec` of the message API. A claim goes by its record's kind and name, and its key."""
+
+    def __init__(self, strategy: Any, server_round: int) -> None:
+        self._guard: Guard = strategy._guard
+        self._round = server_round
+        self._count_key = count_key_of(strategy)
+
+    def nodes(self, replies: list[Any]) -> list[ClientId]:
+        return [self._guard.names.of(reply.metadata.src_node_id) for reply in replies]
+
+    def read(self, replies: list[Any]) -> tuple[dict[ClientId, Reply], list[ClientId]]:
+        answers = Answers.of(replies, self._guard)
+        return answers.read(self._count_key), answers.offline
+
+    def reference(self) -> Any:
+        return self._reference
+
+    @cached_property
+    def _reference(self) -> Any:
+        guard = self._guard
+        model = guard.reference(self._round, guard.sent) if guard.reference else None
+        if isinstance(model, list | tuple):
+            return dict(zip(guard.sent or map(str, range(len(model))), model, strict=True))
+        return arrays_of(model) if isinstance(model, ArrayRecord) else model
+
+    def is_error(self, reply: Any) -> bool:
+        return bool(reply.has_error())
+
+    def arrays(self, reply: Any) -> Any:
+        return contents(reply)
+
+    def payload(self, reply: Any) -> tuple[bytes, ...]:
+        found = records(reply.content, ArrayRecord).values()
+        return tuple(data for record in found for data in payload_of(record))
+
+    def keys(self, reply: Any) -> Hashable:
+        found = records(reply.content, ArrayRecord).items()
+        return frozenset((name, frozenset(record)) for name, record in found)
+
+    def form(self, reply: Any) -> Hashable:
+        form: list[Any] = []
+        for name, record in reply.content.items():
+            if isinstance(record, ArrayRecord):
+                form.append(name)
+                for key, array in record.items():
+                    labels = array.dtype, tuple(array.shape), array.stype
+                    form.append((key, *labels, header(array.data), len(array.data)))
+            elif not record:  # It holds no claim, but code may take it for the one that does.
+                form.append((name, type(record)))
+        return tuple(form)
+
+    def claims(self, reply: Any) -> Claims:
+        return {
+            (type(record), name, key): value
+            for name, record in reply.content.items()
+            if not isinstance(record, ArrayRecord)
+            for key, value in record.items()
+        }
+
+    def is_count(self, key: tuple[Any, ...]) -> bool:
+        return bool(key[-1] == self._count_key)
+
+    def with_arrays(self, reply: Any, arrays: Any, like: Any) -> Any:
+        others = {name: own for name, own in _other_records(reply).items() if own}
+        empty = {name: type(own)() for name, own in _other_records(like).items() if not own}
+        return _message(reply, as_records(arrays, like), others | empty)
+
+    def with_claims(self, reply: Any, claims: Claims) -> Any:
+        made: dict[str, Any] = {}
+        for (kind, name, key), value in claims.items():
+            record = made.setdefault(name, kind())
+            if isinstance(record, kind):
+                record[key] = value
+        empty = {name: own for name, own in _other_records(reply).items() if not own}
+        return _message(reply, records(reply.content, ArrayRecord), _after(made, empty))
+
+    def joined(self, arrays_from: Any, claims_from: Any) -> Any:
+        arrays = _copied(records(arrays_from.content, ArrayRecord))
+        return _message(claims_from, arrays, _copied(_other_records(claims_from)))
+
+    def with_content(self, error: Any, like: Any) -> Any:
+        return _ErrorWithContent(error, RecordDict(_copied(like.content)))
+
+
+class _ErrorWithContent(Message):  # type: ignore[misc]
+    """It says that it has an error and no content, but reading its content does not raise."""
+
+    def __init__(self, reply: Any, content: Any) -> None:
+        super().__init__(reply.error, metadata=reply.metadata)
+        self._stand_in = content
+
+    @property
+    def content(self) -> Any:
+        return self._stand_in
+
+    @content.setter
+    def content(self, content: Any) -> None:
+        self._stand_in = content
+
+
+def count_key_of(strategy: Any) -> str:
+    while not hasattr(strategy, "weighted_by_key") and hasattr(strategy, "strategy"):
+        strategy = strategy.strategy
+    return getattr(strategy, "weighted_by_key", "num-examples")
+
+
+def payload_of(record: Any) -> tuple[bytes, ...]:
+    return tuple(array.data for array in record.values())
+
+
+def _other_records(message: Any) -> dict[str, Any]:
+    return {name: own for name, own in message.content.items() if not isinstance(own, ArrayRecord)}
+
+
+def _copied(named: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: type(record)(dict(record)) for name, record in named.items()}
+
+
+def _after(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
+    return first | {name: record for name, record in second.items() if name not in first}
+
+
+def _message(like: Any, arrays: dict[str, Any], others: dict[str, Any]) -> Any:
+    return Message(RecordDict(_after(arrays, others)), metadata=like.metadata)
+
+
 def _reply(message: Any, count_key: str | None) -> Reply:
     if message.has_error():
         reason = str(message.error.reason)[:200]
         return Reply(None, f"it reported an error: {reason!r}")
     if count_key is None:
-        return Reply(1, _contents(message))
+        return Reply(1, contents(message))
     found = counted_record(message, count_key)
     if found is None:
         return Reply(None, f"its metrics lack {count_key!r}")
-    return Reply(found[1][count_key], _contents(message))
+    return Reply(found[1][count_key], contents(message))
 
 
 def records(content: Any, kind: type) -> dict[str, Any]:
@@ -89,7 +217,7 @@ def arrays_of(record: Any) -> dict[str, Any] | str:
 
 
 def as_record(arrays: Mapping[str, Any]) -> Any:
-    return ArrayRecord({key: Array(array) for key, array in arrays.items()})
+    return ArrayRecord({key: Array(as_array(array)) for key, array in arrays.items()})
 
 
 def as_records(model: Mapping[str, Any], like: Any) -> dict[str, Any]:
@@ -104,32 +232,7 @@ def with_records(message: Any, replaced: Mapping[str, Any]) -> Any:
     return Message(RecordDict({**message.content, **replaced}), metadata=message.metadata)
 
 
-def form_of(message: Any) -> Hashable:
-    """Return its records' names, keys and types, and whether its values are finite."""
-    if message.has_error():
-        return None
-    form: set[Hashable] = set()
-    for name, record in message.content.items():
-        values = arrays_of(record) if isinstance(record, ArrayRecord) else record
-        if isinstance(values, str):
-            form.add((name, "unreadable"))
-        else:
-            form.update((name, key, value_form(value)) for key, value in values.items())
-    return frozenset(form)
-
-
-def value_form(value: Any) -> Hashable:
-    if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
-        if value.dtype in (np.float32, np.float64):  # One quick pass, which finds huge values too.
-            with np.errstate(all="ignore"):
-                return value.shape, bool(np.isfinite(np.vdot(value, value)))
-        return value.shape, bool(np.isfinite(value).all())
-    if isinstance(value, int | float):
-        return "number", abs(value) < 1e100
-    return type(value).__name__
-
-
-def _contents(message: Any) -> dict[str, Any] | str:
+def contents(message: Any) -> dict[str, Any] | str:
     """Return the arrays by key, or with several ArrayRecords, by record and then by key."""
     read = {name: arrays_of(own) for name, own in records(message.content, ArrayRecord).items()}
     for arrays in read.values():

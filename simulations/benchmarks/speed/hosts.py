@@ -35,13 +35,13 @@ def rows() -> Iterator[list[str]]:
         "8 layers": round.dicts,
     }.items():
         for api, calls in (("message", _message_calls), ("legacy", _legacy_calls)):
-            ours, theirs = (Worker(call, None, 60) for call in calls(models, round.attackers))
-            take_turns([ours, theirs], TURNS, 10)
-            share = (ours.timing.peak or 0) / round.array.nbytes
-            call = f"Flower's {api} API, {name}"
-            yield _row(
-                call, ours.timing.samples, "its `FedAvg`", theirs.timing.samples, f"{share:.0%}"
-            )
+            workers = [Worker(call, None, 60) for call in calls(models, round.attackers)]
+            take_turns(workers, TURNS, 10)
+            stock, subclass, theirs = (worker.timing for worker in workers)
+            for kind, ours in {"": stock, ", a subclass": subclass}.items():
+                share = (ours.peak or 0) / round.array.nbytes
+                call = f"Flower's {api} API, {name}{kind}"
+                yield _row(call, ours.samples, "its `FedAvg`", theirs.samples, f"{share:.0%}")
     yield from _streamed(round)
     yield from _all_reduced()
 
@@ -66,7 +66,11 @@ def _message_calls(models: list[Any], attackers: int) -> list[Callable[[], Any]]
     )
     from flwr.serverapp.strategy import FedAvg
 
-    from fedrobust.integrations.flower import RobustStrategy
+    from fedrobust.integrations.flower import defend
+
+    class Subclass(FedAvg):  # type: ignore[misc]
+        def aggregate_train(self, server_round: int, replies: Any) -> Any:
+            return super().aggregate_train(server_round, replies)
 
     logging.getLogger("flwr").setLevel(logging.ERROR)
     records = [ArrayRecord({key: Array(leaf) for key, leaf in m.items()}) for m in models]
@@ -77,26 +81,32 @@ def _message_calls(models: list[Any], attackers: int) -> list[Callable[[], Any]]
         )
         for node, record in enumerate(records)
     ]
-    strategies = RobustStrategy(byzantine=attackers, fraction_train=0), FedAvg()
-    strategies[0].configure_train(1, records[-1], ConfigRecord(), None)
-    return [partial(strategy.aggregate_train, 1, replies) for strategy in strategies]
+    ours = [defend(kind(fraction_train=0), byzantine=attackers) for kind in (FedAvg, Subclass)]
+    for strategy in ours:
+        strategy.configure_train(1, records[-1], ConfigRecord(), None)
+    return [partial(strategy.aggregate_train, 1, replies) for strategy in [*ours, FedAvg()]]
 
 
 def _legacy_calls(models: list[Any], attackers: int) -> list[Callable[[], Any]]:
     from flwr.common import Code, FitRes, Status, ndarrays_to_parameters
     from flwr.server.strategy import FedAvg
 
-    from fedrobust.integrations.flower import LegacyRobustStrategy
+    from fedrobust.integrations.flower import defend
+
+    class Subclass(FedAvg):  # type: ignore[misc]
+        def aggregate_fit(self, server_round: int, results: Any, failures: Any) -> Any:
+            return super().aggregate_fit(server_round, results, failures)
 
     sent = [ndarrays_to_parameters(list(model.values())) for model in models]
     results = [
         (SimpleNamespace(cid=str(node)), FitRes(Status(Code.OK, ""), parameters, 10, {}))
         for node, parameters in enumerate(sent)
     ]
-    strategies = LegacyRobustStrategy(byzantine=attackers), FedAvg()
+    ours = [defend(kind(), byzantine=attackers) for kind in (FedAvg, Subclass)]
     nobody = SimpleNamespace(num_available=lambda: 0, sample=lambda **_: [])
-    strategies[0].configure_fit(1, sent[-1], nobody)
-    return [partial(strategy.aggregate_fit, 1, results, []) for strategy in strategies]
+    for strategy in ours:
+        strategy.configure_fit(1, sent[-1], nobody)
+    return [partial(strategy.aggregate_fit, 1, results, []) for strategy in [*ours, FedAvg()]]
 
 
 def _seconds(call: Callable[[], Any]) -> float:

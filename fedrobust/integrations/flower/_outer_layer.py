@@ -1,0 +1,136 @@
+"""The layer ahead of the user's classes. It makes the replies safe, whatever their code does."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fedrobust.integrations._defence import Merged
+from fedrobust.integrations.flower._arrays import float_length, leaves_of
+from fedrobust.integrations.flower._claims import LEEWAY
+from fedrobust.integrations.flower._codec import Codec
+from fedrobust.integrations.flower._guard import Guard, warn
+from fedrobust.integrations.flower._layers import overrides
+from fedrobust.integrations.flower._preparing import Preparation
+from fedrobust.integrations.flower._showing import Showing
+from fedrobust.rounds import warnings
+
+Method = Callable[[list[Any]], Any]
+
+
+class OuterLayer:
+    """Runs the user's method once, on safe replies."""
+
+    __slots__ = ()
+    _guard: Guard
+    _kind: type  # the strategy's class, as the user made it
+
+    def _arrays_of(self, model: Any) -> Any:
+        """Read a model as the API holds it."""
+        raise NotImplementedError
+
+    def _trained(
+        self, name: str, method: Method, codec: Codec, server_round: int, replies: list[Any]
+    ) -> tuple[Any, Any, Merged | None]:
+        """Return the method's model and metrics, and the verdicts to add to those."""
+        guard = self._guard
+        outer = guard.showing  # that of a wrapper around this strategy
+        with guard.aggregating():
+            if not overrides(self._kind, name) or (outer and outer.ready.judgement):
+                model, metrics = method(replies)
+                return model, metrics, None
+            if guard.defence.is_idle:
+                return self._undefended(method, codec, server_round, replies)
+            ready = Preparation(guard, codec, replies, is_wary=name in guard.wary).for_training()
+            guard.merged = None
+            answer = self._run(name, method, Showing(guard, codec, replies, ready))
+            model, metrics = answer or (None, None)
+            if guard.merged is None and ready.judgement:
+                guard.accept(server_round, ready.judgement)
+            fault = "the strategy failed on an unusual reply" if answer is None else None
+            if model is not None and model is not guard.sent:
+                fault = self._fault_of(name, model, ready)
+            if fault:
+                guard.void(server_round, fault)
+                return None, metrics, None
+            return model, metrics, guard.merged if model is not None else None
+
+    def _evaluated(self, method: Method, codec: Codec, replies: list[Any]) -> Any:
+        """Return what the method does, or None if it failed on an unusual reply."""
+        guard = self._guard
+        name = "aggregate_evaluate"
+        if not overrides(self._kind, name) or guard.showing or not guard.defence.policy.byzantine:
+            return method(replies)
+        ready = Preparation(guard, codec, replies, is_wary=name in guard.wary).for_evaluation()
+        warn(f"Left out the evaluation of {n!r}: {why}." for n, why in ready.taken_out.items())
+        try:
+            return self._run(name, method, Showing(guard, codec, replies, ready))
+        finally:
+            guard.set_aside = {}
+
+    def _undefended(
+        self, method: Method, codec: Codec, server_round: int, replies: list[Any]
+    ) -> tuple[Any, Any, Merged | None]:
+        """With no budget the method gets the real replies, but the log still needs the round."""
+        guard = self._guard
+        read, offline = codec.read(replies) if guard.has_log else ({}, [])
+        guard.merged = None
+        model, metrics = method(replies)
+        if guard.merged or not guard.has_log or model is None:
+            return model, metrics, None
+        guard.offline.update(offline)
+        return model, metrics, guard.accept(server_round, guard.judge(read, codec.reference()))
+
+    def _run(self, name: str, method: Method, showing: Showing) -> Any:
+        guard = self._guard
+        outer = guard.showing
+        guard.showing = showing
+        try:
+            return method(showing.replies)
+        except Exception as error:
+            if name in guard.wary or not showing.ready.unusual:
+                raise
+            guard.wary.add(name)
+            nodes = warnings.listed(sorted(showing.ready.unusual, key=str))
+            cause = f"{name} raised {error!r} while it was shown the unusual replies of {nodes}"
+            warn([f"{cause}. From now on, it is shown only what is usual."])
+            return None
+        finally:
+            guard.showing = outer
+
+    def _fault_of(self, name: str, model: Any, ready: Preparation) -> str | None:
+        """Say why a model that the method has returned must not become the global one."""
+        guard = self._guard
+        kind = self._kind.__name__
+        merged = guard.merged
+        if merged is None or (merged.model is None and not ready.judgement):
+            guard.wary.add(name)
+            return (
+                f"{kind} made a model without the aggregate of super() or robust_average, from "
+                f"replies that cannot be judged as they came ({ready.obstacle})"
+            )
+        arrays = self._arrays_of(model)
+        length = float_length(arrays)
+        known = float_length(guard.defence.model) + float_length(merged.model)
+        has_mask = any(np.isinf(own).any() for own in leaves_of(merged.model))
+        if math.isinf(length) and math.isfinite(known) and not has_mask:
+            guard.wary.add(name)
+            return f"the model that {kind} made is not finite"
+        has_suspects = any(2 * own.kept < 1 for own in merged.verdicts.values())
+        shows_suspects = has_suspects and not ready.judgement
+        if (shows_suspects or ready.unusual) and length > LEEWAY * known:
+            guard.wary.add(name)
+            return f"the model that {kind} made is far longer than the aggregate that it was given"
+        if shows_suspects and not _are_equal(arrays, merged.model):
+            guard.warn_once(
+                f"The replies cannot be judged as they came ({ready.obstacle}): only what {kind} "
+                f"gets from super() or robust_average is defended, and no average of its own."
+            )
+        return None
+
+
+def _are_equal(arrays: Any, others: Any) -> bool:
+    first = leaves_of(arrays)
+    second = leaves_of(others)
+    return len(first) == len(second) and all(map(np.array_equal, first, second))
