@@ -10,7 +10,6 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory, gettempdir
 from typing import Any
@@ -18,9 +17,10 @@ from unittest.mock import patch
 from urllib.parse import urlsplit
 
 import ray
-from ray._private import ray_constants
 
-_LONGEST_TEMP_PATH = 26  # Ray's sockets lie below it, and a socket's path must fit in 107 bytes.
+from fedrobust.distributed import _private_names
+
+_LONGEST_TEMP_PATH = 22  # Ray's sockets lie below it, and a socket's path must fit in 107 bytes.
 _CONNECT_SECONDS = 10
 _HOMES = ("HOME", "USERPROFILE")  # The second is for Windows.
 
@@ -32,6 +32,9 @@ def ray_session(*, address: str | None = None, cpus: int | None = None) -> Itera
     A Ray that is already running in this process, or one at `address`, is used as it is and left
     running. Within a private session, every later `ray.init` is private too: Flower's simulations
     shut Ray down and start it again.
+
+    Raises:
+        ImportError: If this version of Ray cannot be kept private. Nothing has started then.
     """
     if ray.is_initialized():
         yield
@@ -59,7 +62,7 @@ def _private_init(init: Any, folder: Path, address: str | None = None, **options
     environment = dict(options.get("runtime_env") or {})
     real_home = dict.fromkeys(_HOMES, str(Path.home()))
     environment["env_vars"] = real_home | environment.get("env_vars", {})
-    private = {"include_dashboard": False, "runtime_env": environment, "_temp_dir": str(folder)}
+    private = {"include_dashboard": False, "runtime_env": environment}
     with _private_home(folder):
         return init("local", **options | private)
 
@@ -67,19 +70,18 @@ def _private_init(init: Any, folder: Path, address: str | None = None, **options
 @contextmanager
 def loopback_cluster(nodes: int) -> Iterator[str]:
     """Run a private cluster of one-core nodes on this machine, and yield its address."""
-    from ray.cluster_utils import Cluster
-
     with _short_temporary_folder() as folder, _confined(), _sigterm_kept():
         # Such a cluster reports even that its statistics are off.
-        report = {"RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9", "RAY_TMPDIR": str(folder)}
-        cluster = Cluster(shutdown_at_exit=False)
+        report = {"RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9"}
+        cluster = _private_names.empty_cluster()
         try:
             with _private_home(folder), _environment(report):
                 for _ in range(nodes):
                     cluster.add_node(num_cpus=1, include_dashboard=False)
             yield cluster.address
         finally:
-            cluster.shutdown()  # type: ignore[no-untyped-call]
+            with _private_home(folder):  # It deletes the address file in Ray's temporary folder.
+                cluster.shutdown()
 
 
 def _check_reachable(address: str) -> None:
@@ -98,6 +100,7 @@ def _check_reachable(address: str) -> None:
 @contextmanager
 def _confined() -> Iterator[None]:
     """Keep Ray off the LAN address, and from reporting usage or copying the working folder."""
+    _private_names.check_session()
     variables = {
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
         "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
@@ -108,29 +111,20 @@ def _confined() -> Iterator[None]:
     }
     # Ray's processes read the variables when they import Ray. This process already has.
     with ExitStack() as stack:
-        stack.callback(_reread_authentication)
+        stack.callback(_private_names.reread_authentication)
         stack.enter_context(_environment(variables))
-        stack.enter_context(
-            patch.multiple(
-                ray_constants, ENABLE_RAY_CLUSTER=False, RAY_ENABLE_UV_RUN_RUNTIME_ENV=False
-            )
-        )
-        _reread_authentication()
+        stack.enter_context(_private_names.confined_constants())
+        _private_names.reread_authentication()
         yield
-
-
-def _reread_authentication() -> None:
-    """Ray keeps the first mode and token that a process shows it."""
-    raylet: Any = import_module("ray._raylet")
-    raylet.Config.initialize("")
-    raylet.AuthenticationTokenLoader.instance().reset_cache()
 
 
 @contextmanager
 def _private_home(folder: Path) -> Iterator[None]:
-    """Without this file in its home, Ray asks cloud metadata addresses where it is running."""
+    """Make the folder the home of the Ray that starts meanwhile, and the place for its files."""
+    # Without this file in its home, Ray asks cloud metadata addresses where it is running.
     (folder / "ray_bootstrap_config.yaml").write_text("{}")
-    with _environment(dict.fromkeys(_HOMES, str(folder)) | {"PYTHONUSERBASE": site.getuserbase()}):
+    places = dict.fromkeys([*_HOMES, "RAY_TMPDIR"], str(folder))
+    with _environment(places | {"PYTHONUSERBASE": site.getuserbase()}):
         yield
 
 
