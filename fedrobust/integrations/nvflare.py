@@ -21,6 +21,7 @@ with _needs("nvflare", "nvflare"):
         Rounds,
         Sketching,
         as_collection,
+        check_error_option,
         controller_of,
         ignore_result_errors,
         model_in,
@@ -59,6 +60,7 @@ class RobustAggregator(ModelAggregator):  # type: ignore[misc]
     Raises:
         ValueError: If an option is out of range, or cannot work with another.
         TypeError: If an argument has the wrong type.
+        ImportError: If this version of NVFlare lacks something that an option needs.
 
     Examples:
         >>> RobustAggregator(byzantine=1, trusted=["site-1"]).byzantine
@@ -99,6 +101,8 @@ class RobustAggregator(ModelAggregator):  # type: ignore[misc]
             re.compile(exclude_vars or "")
         except re.error as error:
             raise ValueError(f"exclude_vars is no regular expression: {error}") from None
+        if ignore_result_error:
+            check_error_option()
         if seed is not None:
             warn(["The sites could read a job's seed, so a job gets none; use seed_file for that."])
 
@@ -142,7 +146,7 @@ class RobustAggregator(ModelAggregator):  # type: ignore[misc]
         if event_type == EventType.START_RUN:
             self._start(fl_ctx)
         if event_type == AppEventType.ROUND_STARTED and self.ignore_result_error:
-            ignore_result_errors(controller_of(self, fl_ctx))
+            self._ignore_result_errors(fl_ctx)
         if event_type == AppEventType.BEFORE_TRAIN_TASK:
             task = fl_ctx.get_prop(AppConstants.TRAIN_SHAREABLE)
             self._rounds.global_model = task and task.get("DXO", {}).get("data")
@@ -221,6 +225,16 @@ class RobustAggregator(ModelAggregator):  # type: ignore[misc]
             self._rounds.clear()
         except (OSError, ValueError) as error:  # NVFlare would only log an exception, and go on.
             self.system_panic(f"fedrobust: {error}", fl_ctx)
+
+    def _ignore_result_errors(self, fl_ctx: Any) -> None:
+        try:
+            is_set = ignore_result_errors(controller_of(self, fl_ctx))
+        except ImportError as error:  # NVFlare would only log it.
+            self.system_panic(f"fedrobust: {error}", fl_ctx)
+            return
+        if not is_set:
+            said = "ignore_result_error has no effect: this workflow has no such option."
+            warn(self._rounds.defence.reporter.once([said]))
 
     def _adopt(self, policy: Policy) -> None:
         if self._started is not None:

@@ -17,6 +17,7 @@ from nvflare.app_common.np.recipes.fedavg import NumpyFedAvgRecipe
 from nvflare.app_common.workflows.base_fedavg import BaseFedAvg
 
 from fedrobust.integrations.nvflare import RobustAggregator
+from fedrobust.updates import Layout
 
 STEPS = "NUM_STEPS_CURRENT_ROUND"
 
@@ -169,3 +170,26 @@ def test_scaffolds_collection_comes_back_in_its_parts(byzantine, sites, rng):
         assert found[name].data_kind == kind
         slack = 0.02 if byzantine else 1e-12
         assert found[name].data["w"] == pytest.approx(expected[name].data["w"], abs=slack)
+
+
+@pytest.mark.parametrize(
+    ("arrays", "is_counted"),
+    [
+        ({"w": np.full(2, 4.0), "head": np.ones(1)}, True),
+        ({"w": np.full(2, 4.0), "head": np.full(1, np.nan)}, False),
+        ({"w": np.full(1, 4.0), "head": np.ones(1)}, False),
+        ({"w": np.full(2, 4.0), "head": "text"}, False),
+        ({"w": np.full(2, 4.0), "wrong structure": np.full(1, np.nan)}, False),
+        ({"module.w": np.full(2, 4.0), "module.wrong structure": np.ones(1)}, False),
+    ],
+)
+def test_without_a_budget_a_sites_arrays_decide_whether_it_counts(arrays, is_counted, monkeypatch):
+    monkeypatch.setattr(Layout, "_mismatch", lambda *_: "in other words")
+    aggregator = RobustAggregator(byzantine=0)
+    usual = {"w": np.zeros(2), "wrong structure": np.ones(1)}
+    for site, data in enumerate([usual, usual, usual, arrays]):
+        aggregator.accept(result(site, 0, dict(data)), in_round(0))
+    found = from_shareable(aggregator.aggregate(in_round(0))).data
+    assert found.keys() == (usual | arrays if is_counted else usual).keys()
+    assert found["w"].tolist() == [is_counted] * 2
+    assert found["wrong structure"].tolist() == [1]

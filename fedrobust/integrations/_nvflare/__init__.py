@@ -6,10 +6,13 @@ and so on. It does not follow a package.
 
 from fedrobust.integrations._nvflare.parts import as_collection as as_collection
 from fedrobust.integrations._nvflare.parts import model_in as model_in
+from fedrobust.integrations._nvflare.private_names import check_error_option as check_error_option
+from fedrobust.integrations._nvflare.private_names import (
+    ignore_result_errors as ignore_result_errors,
+)
 from fedrobust.integrations._nvflare.rounds import Rounds as Rounds
 from fedrobust.integrations._nvflare.rounds import warn as warn
 from fedrobust.integrations._nvflare.sites import controller_of as controller_of
-from fedrobust.integrations._nvflare.sites import ignore_result_errors as ignore_result_errors
 from fedrobust.integrations._nvflare.sites import site_of as site_of
 from fedrobust.rounds.policy import Buckets as Buckets
 from fedrobust.rounds.policy import Frozen as Frozen

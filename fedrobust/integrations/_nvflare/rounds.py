@@ -10,10 +10,11 @@ from typing import Any
 
 from nvflare.apis.fl_constant import FLMetaKey
 from nvflare.app_common.abstract.fl_model import FLModel, ParamsType
-from nvflare.app_common.aggregators.weighted_aggregation_helper import WeightedAggregationHelper
 
 from fedrobust.integrations._defence import Defence, Merged, Reply
-from fedrobust.integrations._metrics import Claims, combined, credible, weighted_means
+from fedrobust.integrations._metrics import Claims
+from fedrobust.integrations._nvflare.average import differs_only_in_keys, plain_average
+from fedrobust.integrations._nvflare.metrics import mean_metrics
 from fedrobust.rounds.policy import Policy
 from fedrobust.rules.rule import ClientId
 
@@ -85,17 +86,17 @@ class Rounds:
         merged = self.defence.merge(self.round, replies, are_changes=are_changes, refused=refused)
 
         model = merged.model
-        counted = replies.keys() - merged.rejected.keys()
+        rejected = merged.rejected
+        counted = {site: reply for site, reply in replies.items() if site not in rejected}
         if self.defence.is_idle:
             # NVFlare's own average also takes counters for numbers, and sites with other keys.
-            counted = {site for site, reply in replies.items() if _can_average(reply, merged, site)}
-            model = _plain_average({s: r for s, r in replies.items() if s in counted}) or model
+            counted |= _with_other_keys(replies, model or self.defence.model or {}, rejected)
+            model = plain_average(counted.values()) or model
         claims: Claims = {}
-        for site, result in results.items():
-            if site in counted and isinstance(result.metrics, Mapping):
-                claims[site] = Reply(replies[site].examples, dict(result.metrics))
-        attackers = self.defence.attackers(len(results))
-        metrics, said = combined(credible(claims, attackers), attackers, weighted_means)
+        for site, reply in counted.items():
+            own = results[site].metrics
+            claims[site] = Reply(reply.examples, own if isinstance(own, Mapping) else None)
+        metrics, said = mean_metrics(claims, self.defence.attackers(len(results)))
         warn(merged.notices + self.defence.reporter.once(said))
         if model is None:
             return FLModel(ParamsType.DIFF, params={}), merged
@@ -146,26 +147,23 @@ class _Meta(dict[str, Any]):
         return dict, (dict(self.items()),)
 
 
+def _with_other_keys(
+    replies: dict[ClientId, Reply], model: Mapping[Any, Any], rejected: Iterable[ClientId]
+) -> dict[ClientId, Reply]:
+    """Return the rejected replies whose one fault is their set of keys."""
+    found = {}
+    for site in rejected:
+        arrays = replies[site].content
+        if isinstance(arrays, Mapping) and differs_only_in_keys(arrays, model):
+            found[site] = replies[site]
+    return found
+
+
 def _steps(result: Any) -> float:
     """As in NVFlare, whatever is no positive number counts as one step."""
     steps = (result.meta or {}).get(FLMetaKey.NUM_STEPS_CURRENT_ROUND)
     try:
         number = float(steps)  # type: ignore[arg-type]
-    except (OverflowError, TypeError, ValueError):
+    except (OverflowError, RuntimeError, TypeError, ValueError):
         return 1.0
     return number if 0 < number < math.inf else 1.0
-
-
-def _can_average(reply: Reply, merged: Merged, site: ClientId) -> bool:
-    reason = merged.verdicts[site].reason
-    return not isinstance(reply.content, str) and (reason is None or "wrong structure" in reason)
-
-
-def _plain_average(replies: dict[ClientId, Reply]) -> Any:
-    helper = WeightedAggregationHelper()
-    try:
-        for site, (weight, arrays) in replies.items():
-            helper.add(arrays, weight, site, 0)
-        return helper.get_result()
-    except (RuntimeError, TypeError, ValueError):
-        return None

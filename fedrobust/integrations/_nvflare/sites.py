@@ -19,16 +19,10 @@ def site_of(shareable: Any, fl_ctx: Any) -> str | None:
 
 
 def controller_of(aggregator: Any, fl_ctx: Any) -> Any:
-    """Return the server's controller that has this aggregator, if there is one."""
-    config = getattr(fl_ctx.get_prop(FLContextKey.RUNNER), "config", None)
-    for workflow in getattr(config, "workflows", None) or ():
-        if getattr(workflow.controller, "aggregator", None) is aggregator:
-            return workflow.controller
-    return None
-
-
-def ignore_result_errors(controller: Any) -> None:
-    """ScatterAndGather keeps the option under one name, and FedAvg under the other."""
-    for name in "ignore_result_error", "_ignore_result_error":
-        if hasattr(controller, name):
-            setattr(controller, name, True)
+    """Return the server's running controller, if it has this aggregator."""
+    workflow = fl_ctx.get_prop(FLContextKey.WORKFLOW)
+    engine = fl_ctx.get_engine()
+    if workflow is None or engine is None:
+        return None
+    controller = engine.get_component(workflow)
+    return controller if getattr(controller, "aggregator", None) is aggregator else None
