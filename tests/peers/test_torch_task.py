@@ -96,6 +96,29 @@ def test_token_ids_reach_an_embedding_or_the_error_says_how(tmp_path, rng):
     assert "standardize = false" in failed.failure
 
 
+def test_another_fault_of_a_module_with_an_embedding_is_not_blamed_on_the_data():
+    class Faulty(nn.Embedding):
+        def forward(self, features):
+            raise RuntimeError("the indices are my own mistake")
+
+    task = lab.TorchTask(lambda _, classes: Faulty(3, classes))
+    [failed] = simulate([("run", plan({"task": task})[0])], InProcess())
+    assert "my own mistake" in failed.failure
+    assert "standardize" not in failed.failure
+
+
+def test_only_trained_batch_norms_lose_their_running_statistics(rng):
+    class Subclass(nn.BatchNorm1d):
+        pass
+
+    trained, frozen = Subclass(64), nn.BatchNorm1d(64).requires_grad_(False)
+    trained.activation = nn.ReLU()
+    instance = nn.InstanceNorm1d(64, track_running_stats=True)
+    task = lab.TorchTask(lambda *_: nn.Sequential(nn.Sequential(trained, frozen), instance))
+    task.initial(plan({})[0].data.value.training, rng)
+    assert [own.running_mean is None for own in (trained, frozen, instance)] == [True, False, False]
+
+
 def test_a_regression_is_not_broadcast(rng):
     features = rng.normal(size=(400, 3))
     assert (

@@ -16,6 +16,7 @@ import torch.distributed as dist
 from fedrobust.geometry import Array
 from fedrobust.integrations._reporting import Reporter
 from fedrobust.integrations.torch._gradients import Flat, as_gradient, check_plain, flattened
+from fedrobust.integrations.torch._private_names import check_fsdp
 from fedrobust.integrations.torch._rows import TensorShard, empty
 from fedrobust.rounds.cohort import Cohort
 from fedrobust.rounds.pinning import Leaves
@@ -97,6 +98,7 @@ class RobustAllReduce:
 
     Raises:
         ValueError: If the group is too small for the budget, or the rule needs more than distances.
+        ImportError: If this version of PyTorch lacks something that the all-reduce needs.
 
     Attributes:
         last: The latest step's `Reduction`, or None before the first.
@@ -113,6 +115,7 @@ class RobustAllReduce:
         frozen: Frozen = (),
         log: str | os.PathLike[str] | None = None,
     ) -> None:
+        check_fsdp()
         self._group = None if group is dist.group.WORLD else group  # Only None can be copied.
         self._place = dist.get_rank(group)
         if self._place < 0:

@@ -14,6 +14,7 @@ import torch.distributed as dist
 from torch.distributed.algorithms.join import JoinHook
 from torch.nn.parallel import DistributedDataParallel
 
+from fedrobust.integrations.torch import _private_names
 from fedrobust.integrations.torch._all_reduce import RobustAllReduce
 from fedrobust.integrations.torch._gradients import check_plain
 from fedrobust.rounds.pinning import Leaves
@@ -52,8 +53,10 @@ def defend(
     Raises:
         TypeError: If the model is not wrapped in DDP, or is sharded.
         ValueError: If the ranks are too few for the budget, or some gradients would get past.
+        ImportError: If this version of PyTorch lacks something that the defence needs.
     """
-    model = getattr(model, "_orig_mod", model)  # `torch.compile` wraps it.
+    _private_names.check_ddp()
+    model = _unwrapped(model)
     _check(model)
     all_reduce = RobustAllReduce(
         byzantine=byzantine,
@@ -69,38 +72,45 @@ def defend(
     hooks.register()
     # As attributes, these are copied and saved with the model, which keeps its class.
     model.join_hook = hooks.join_hook
-    model._ddp_init_helper = hooks.rebuild_reducer
+    _private_names.replace_reducer_builder(model, hooks.rebuild_reducer)
     return all_reduce
 
 
+def _unwrapped(model: Any) -> Any:
+    """Return the DDP model, from within any wrappers that add no parameters, as a compiled one."""
+    inner = model
+    while not isinstance(inner, DistributedDataParallel):
+        children = list(inner.children()) if isinstance(inner, torch.nn.Module) else []
+        if len(children) != 1 or list(inner.parameters(recurse=False)):
+            raise TypeError(
+                f"defend takes a DistributedDataParallel model, got {type(model).__name__}; for a "
+                f"bare module, use RobustAllReduce"
+            )
+        inner = children[0]
+    return inner
+
+
 def _check(model: Any) -> None:
-    if not isinstance(model, DistributedDataParallel):
-        raise TypeError(
-            f"defend takes a DistributedDataParallel model, got {type(model).__name__}; for a bare "
-            f"module, use RobustAllReduce"
-        )
-    check_plain(model.parameters())
-    if "_ddp_init_helper" in vars(model):
+    check_plain(list(model.parameters()))
+    if isinstance(getattr(model.join_hook, "__self__", None), _Hooks):
         raise ValueError("the model is defended already; call configure on what defend returned")
-    if model._delay_all_reduce_params:
+    if _private_names.delays_all_reduce(model):
         raise ValueError(
             "DDP averages delay_all_reduce_named_params by itself, past any defence; leave that "
             "option out. The defence waits for the whole gradient in any case"
         )
-    if getattr(model, "_use_python_reducer", False):
+    if _private_names.uses_python_reducer(model):
         raise ValueError(
             'optimize_ddp="python_reducer" averages each gradient by itself, past any defence; '
             "leave torch._dynamo.config.optimize_ddp at its default"
         )
-    if model._comm_hooks or model._get_ddp_logging_data().get("comm_hook"):
-        raise ValueError(
-            "the model has a communication hook, such as compression or an optimiser in the "
-            "backward pass, and DDP takes only one; leave that out"
-        )
+    _private_names.check_model(model)  # It comes last: one that delays everything has no reducer.
 
 
 class _Hooks:
     """What a defended model calls."""
+
+    joining: str | None = None  # as `RobustAllReduce._reduce` takes it
 
     def __init__(self, model: Any, all_reduce: RobustAllReduce) -> None:
         self.model = model
@@ -109,18 +119,28 @@ class _Hooks:
         self.is_due = False  # whether DDP has asked for an average that it has not had yet
         self.has_data = True
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        _private_names.check_ddp()  # A saved model may be loaded by another version of PyTorch.
+        vars(self).update(state)
+
     def register(self) -> None:
-        self.model._comm_hooks = []  # A copy lists the hook, though its reducer lacks it.
-        self.model.register_comm_hook(self, _hand_back)
+        try:
+            self.model.register_comm_hook(self, _hand_back)
+        except RuntimeError as error:
+            raise ValueError(
+                "the model has a communication hook, such as compression or an optimiser in the "
+                "backward pass, and DDP takes only one; leave that out"
+            ) from error
 
     def rebuild_reducer(self, *arguments: Any, **options: Any) -> None:
         """DDP calls this when it is copied or loaded, and forgets its communication hook."""
-        type(self.model)._ddp_init_helper(self.model, *arguments, **options)
+        _private_names.build_reducer(self.model, *arguments, **options)
         self.register()
 
     def _sort_parameters(self, averaged: set[Any]) -> None:
         named = self.model.module.named_parameters()
-        own = {name: one for name, one in named if name not in self.model.parameters_to_ignore}
+        ignored = _private_names.ignored_names(self.model)
+        own = {name: one for name, one in named if name not in ignored}
         self.parameters: dict[Path, Any] = {(n,): one for n, one in own.items() if one in averaged}
         self.left_out = {one: name for name, one in own.items() if one not in averaged}
 
@@ -139,25 +159,23 @@ class _Hooks:
             )
 
     def join_hook(self, **options: Any) -> JoinHook:
+        is_initial = options.get("divide_by_initial_world_size", True)
+        self.joining = "initial" if is_initial else "remaining"
         return _Joined(self, type(self.model).join_hook(self.model, **options))
 
     def after_backward(self) -> None:
         """Reduce, unless this was only an inner pass, as reentrant checkpointing makes."""
-        try:
-            self.model.reducer._check_reducer_finalized()
-        except RuntimeError:
-            return
-        self.reduce()
+        if _private_names.is_backward_finished(self.model):
+            self.reduce()
 
     def reduce(self) -> None:
         if not self.is_due:
             return
         self.is_due = False
         self._warn_of_thawed()
-        joining = None
-        if self.model._join_config.enable:
-            joining = "initial" if self.model._divide_by_initial_world_size else "remaining"
-        means = self.all_reduce._reduce(self.parameters, has_data=self.has_data, joining=joining)
+        means = self.all_reduce._reduce(
+            self.parameters, has_data=self.has_data, joining=self.joining
+        )
         if not self.has_data:
             return
         for parameter, mean in zip(self.parameters.values(), means, strict=True):
@@ -176,7 +194,7 @@ def _hand_back(hooks: _Hooks, bucket: dist.GradBucket) -> torch.futures.Future[t
     hooks.note(bucket)
     if hooks.has_data:
         # What a callback queues runs after all that were queued before it, such as DDP's last step.
-        queue = torch.autograd.Variable._execution_engine.queue_callback
+        queue = _private_names.queue_callback
         queue(lambda: queue(hooks.after_backward))
     buffer = bucket.buffer()
     future = torch.futures.Future(devices=None if buffer.is_cpu else [buffer.device])

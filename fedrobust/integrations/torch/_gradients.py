@@ -1,12 +1,13 @@
 """Parameters' gradients as one flat vector, and back."""
 
-from collections.abc import Iterable
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from fedrobust.geometry import Array
+from fedrobust.integrations.torch._private_names import has_fsdp_shard
 from fedrobust.integrations.torch._rows import empty
 
 
@@ -18,9 +19,9 @@ class Flat(NamedTuple):
     widths: Array
 
 
-def check_plain(parameters: Iterable[Any]) -> None:
-    marks = "placements", "_fsdp_flattened"  # The first FSDP has no DTensors.
-    if any(hasattr(parameter, mark) for parameter in parameters for mark in marks):
+def check_plain(parameters: Collection[Any]) -> None:
+    has_dtensor = any(hasattr(parameter, "placements") for parameter in parameters)
+    if has_dtensor or has_fsdp_shard(parameters):
         raise TypeError(
             "a parameter is a DTensor or a shard, as FSDP and tensor parallelism make; every rank "
             "must hold its own gradient of the whole model"

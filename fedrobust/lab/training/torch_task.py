@@ -102,10 +102,9 @@ class TorchTask:
             for layer in module.modules():
                 # A frozen layer of a pretrained model needs the statistics that it came with.
                 is_trained = all(own.requires_grad for own in layer.parameters(recurse=False))
-                if is_trained and isinstance(layer, torch.nn.modules.batchnorm._BatchNorm):
-                    torch.func.replace_all_batch_norm_modules_(layer)
+                if is_trained and "running_mean" in dict(layer.named_buffers(recurse=False)):
+                    torch.func.replace_all_batch_norm_modules_(layer)  # It skips other norms.
         self._flat = FlatModule(module.to(self._device), shares_buffers=self._shares_buffers)
-        self._reads_tokens = any(isinstance(one, torch.nn.Embedding) for one in module.modules())
         self.buffer_size = self._flat.buffer_size
         self.edges = self._flat.edges
         return self._flat.read()
@@ -204,12 +203,25 @@ class TorchTask:
         try:
             return self._flat.forward(features)
         except RuntimeError as error:
-            if self._reads_tokens and features.is_floating_point() and "indices" in str(error):
+            if features.is_floating_point() and self._reads_tokens(features):
                 raise ValueError(
                     "the module reads token ids, but the data was standardised; write "
                     "data = { name = ..., standardize = false }"
                 ) from error
             raise
+
+    def _reads_tokens(self, features: Any) -> bool:
+        """Whether the module has an embedding, and takes ids in the place of these features."""
+        import torch
+
+        embeddings = torch.nn.Embedding, torch.nn.EmbeddingBag
+        if not any(isinstance(layer, embeddings) for layer in self._flat.module.modules()):
+            return False
+        try:
+            self._flat.forward(torch.zeros_like(features, dtype=torch.long))
+        except Exception:  # The user's module may raise anything.
+            return False
+        return True
 
     def _measured(self, outputs: Any, labels: Any, classes: int) -> Any:
         from torch.nn import functional
