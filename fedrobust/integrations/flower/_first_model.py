@@ -12,37 +12,47 @@ from fedrobust.integrations.flower._arrays import views
 from fedrobust.integrations.flower._guard import warn
 from fedrobust.rules.rule import ClientId
 
-_POLL_SECONDS = 600.0
+POLL_SECONDS = 600.0
 
 
 def typical_offer(client_manager: Any, defence: Defence) -> Any:
-    """Ask 2f + 1 clients. Return what most offer, or else the offer of median length."""
+    """Ask 2f + 1 clients for a model, and choose among their offers."""
     try:
         clients = client_manager.sample(defence.policy.least_updates)
     except (AttributeError, TypeError):
         return None
     with ThreadPoolExecutor() as pool:
         offers = list(pool.map(_offer, clients))
-    if not offers:
-        return None
+    return chosen(offers, defence) if offers else None
+
+
+def chosen(offers: list[Any], defence: Defence) -> Any:
+    """Return what most clients offer, or else the offer of median length."""
+    attackers = defence.attackers(len(offers))
     replies: dict[ClientId, Reply] = {
         place: Reply(1, views(offer.tensors)) for place, offer in enumerate(offers)
     }
     with suppress(ValueError):
         batch = defence.screen(replies, {}).finite(before_solving=False)
-        if len(batch.accepted) > defence.attackers(len(offers)):
+        if len(batch.accepted) > attackers:
             by_length = batch.accepted[batch.points.distances_to(None).argsort()]
             usable = [offers[index] for index in by_length]
             copies = [usable.count(offer) for offer in usable]
             is_shared = 2 * max(copies) > len(offers)
-            return usable[np.argmax(copies) if is_shared else len(usable) // 2]
+            # If honest clients have failed, the attackers' offers may reach down to the median.
+            middle = min(len(usable) // 2, len(usable) - attackers - 1)
+            return usable[np.argmax(copies) if is_shared else middle]
     warn(["The clients offer no common model to start from: pass initial_parameters."])
     return Parameters([], "numpy.ndarray")
 
 
+def no_offer() -> Any:
+    return Parameters([b""], "")
+
+
 def _offer(client: Any) -> Any:
     try:
-        answer = client.get_parameters(GetParametersIns({}), timeout=_POLL_SECONDS, group_id=0)
+        answer = client.get_parameters(GetParametersIns({}), timeout=POLL_SECONDS, group_id=0)
     except Exception:  # A client's call may fail in any way.
-        return Parameters([b""], "")
+        return no_offer()
     return answer.parameters
