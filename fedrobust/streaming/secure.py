@@ -74,7 +74,8 @@ class BucketPlan:
         that has lost too many. To sample, choose among the buckets, and not among the clients.
 
         Args:
-            clients: Every client that is enrolled now, whether or not it will answer.
+            clients: Every client that is enrolled now, whether or not it will answer. Include
+                those that are offline: one that is left out counts as gone for good.
 
         Returns:
             Each bucket's clients, by a name that stays the same from round to round.
@@ -144,6 +145,11 @@ class BucketPlan:
             )
         samples = len(heard) if count is None else count
         return aggregator.submit(bucket, mean, count=samples, round=round)
+
+    def _remove(self, clients: Collection[ClientId]) -> None:
+        """Take clients out of their buckets. If they are enrolled again, they are newcomers."""
+        for name, members in self._buckets.items():
+            self._buckets[name] = [client for client in members if client not in clients]
 
     def _shortage(self, clients: int, buckets: int) -> str:
         needed = 2 * self.byzantine + 1

@@ -164,7 +164,6 @@ def test_a_sample_holds_whole_buckets():
         (SecureBuckets(byzantine=1, bucket_size=6), {}, "bucket_size of 3 to 4"),
         (SecureBuckets(byzantine=1), {"kind": Krum}, "robust rule of its own"),
         (SecureBuckets(byzantine=1), {"defended": True}, "defended already"),
-        (SecAggPlusWorkflow(3, 2), {"defended": True}, "use .*SecureBuckets"),
     ],
 )
 def test_what_cannot_work_is_refused_before_any_node_trains(workflow, options, message):
@@ -172,6 +171,11 @@ def test_what_cannot_work_is_refused_before_any_node_trains(workflow, options, m
     with pytest.raises(ValueError, match=message):
         trained(workflow, grid, **options)
     assert not grid.stages
+
+
+def test_a_defended_strategy_refuses_plain_secagg_in_its_first_round():
+    with pytest.raises(ValueError, match=r"use .*SecureBuckets"):
+        trained(SecAggPlusWorkflow(3, 2), Grid(), defended=True)
 
 
 @pytest.mark.parametrize("stage", Stage.all()[:3])

@@ -1,35 +1,31 @@
 """Robust aggregation in which the server sees only the means of small buckets."""
 
 import os
-import random
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
-from flwr.common import Parameters, ndarrays_to_parameters
 from flwr.compat.common import recorddict_compat as compat
-from flwr.server import ClientManager, LegacyContext
-from flwr.server.strategy import FedAvgM
+from flwr.server import LegacyContext
 from flwr.server.workflow.constant import MAIN_CONFIGS_RECORD, MAIN_PARAMS_RECORD, Key
 
-from fedrobust.checks import QuorumError, check_real
+from fedrobust.checks import check_real
 from fedrobust.integrations._defence import Defence, Merged, Reply
-from fedrobust.integrations._metrics import combined, credible
+from fedrobust.integrations.flower import _secure_start as first_model
 from fedrobust.integrations.flower._arrays import views
 from fedrobust.integrations.flower._defend import check_strategy
 from fedrobust.integrations.flower._guard import warn
 from fedrobust.integrations.flower._legacy import CLIPPING_ON_SERVER
 from fedrobust.integrations.flower._secure_means import Leaks, Start, read_mean
-from fedrobust.integrations.flower._secure_sum import MOST_MEMBERS, BucketSum, BucketWorkflow
+from fedrobust.integrations.flower._secure_roster import Roster, WholeBuckets
+from fedrobust.integrations.flower._secure_scales import MaxWeights, Ranges
+from fedrobust.integrations.flower._secure_step import stepped, with_counters
+from fedrobust.integrations.flower._secure_sum import MOST_MEMBERS, BucketSums
 from fedrobust.rounds.policy import Policy
 from fedrobust.rules.rule import ClientId, Rule
 from fedrobust.solvers import Solver
 from fedrobust.streaming.secure import BucketPlan
 
-_HEADROOM = 2.0  # times the largest value and the largest count seen, which a sum must hold
-_LEAST_RANGE = 8.0  # This and the next are Flower's defaults.
-_FIRST_MAX_WEIGHT = 1000.0
 _CUT_OFF = (
     "its counts or values exceed what its secure sum could hold. If you set max_weight or "
     "clipping_range, raise them; the defaults adapt by the next round. Nodes must send no NaN, "
@@ -37,21 +33,24 @@ _CUT_OFF = (
 )
 
 
-class SecureBuckets:
+class SecureBuckets(first_model.Voting):
     """A fit workflow that takes the place of `SecAggPlusWorkflow`, and withstands attackers.
 
     Nodes are dealt into fixed random buckets. Each bucket is summed by SecAgg+, and the rule judges
     the buckets' means. The strategy, of the legacy API, takes its own step from the aggregate. The
-    clients need `secaggplus_mod`, as ever.
+    clients need `secaggplus_mod`, as ever. A bucket sits out while one of its nodes is offline.
 
     Args:
         byzantine: The most attackers, as a count. There must be over twice as many buckets.
         bucket_size: How many nodes share a bucket. Some buckets get more, so that none is left.
-        least_survivors: The fewest updates that a sum is unmasked with. The default is one less
-            than `bucket_size`, and at least 3.
-        max_weight: As in SecAgg+. The default is twice the largest count that each bucket last had.
-        clipping_range: As in SecAgg+. The default is twice the global model's largest weight, and
-            at least 8. A bucket whose values may be cut off sits the round out, with a warning.
+        least_survivors: The fewest updates that a sum is unmasked with. By default a bucket's first
+            sum may lack one member of `bucket_size` if 3 are left, and every later sum holds the
+            same nodes. If you set it below `bucket_size`, any sum may lack members, which lets the
+            server estimate their updates.
+        max_weight: As in SecAgg+. The default follows the median count of all nodes, roughly.
+        clipping_range: As in SecAgg+. The default follows the model's values. If some are far
+            larger than others, they get a sum of their own, for which the nodes train once more. A
+            bucket whose values may be cut off sits the round out, with a warning.
         timeout: The seconds to wait for the nodes, in each of the protocol's four stages.
         rule: A rule's name, a rule, a solver, or a `function(rows, f)`.
         history: Whether a solver also weighs buckets by their past rounds.
@@ -60,7 +59,7 @@ class SecureBuckets:
 
     Raises:
         ValueError: If an option is out of range. In the first round, also if the nodes are too few
-            for that many attackers, or the strategy needs single updates.
+            for that many attackers, the strategy needs single updates, or the model holds text.
 
     Examples:
         >>> from flwr.server.workflow import DefaultWorkflow
@@ -91,205 +90,212 @@ class SecureBuckets:
                 check_real(name, limit, above=0)
         policy = Policy.of(byzantine=byzantine, rule=rule, history=history)
         self._defence = Defence(policy, seed=seed, log=log, has_reference=False)
-        self._max_weight = max_weight
-        self._largest_counts: dict[ClientId, int] = {}
-        self._largest_value = 0.0
-        self._clipping_range = clipping_range
+        allows_gaps = least_survivors is not None and least_survivors < bucket_size
+        self._roster = Roster(self._plan, allows_gaps=allows_gaps)
+        self._max_weights = MaxWeights(max_weight, self._plan.byzantine)
+        self._ranges = Ranges(clipping_range, self._plan.byzantine)
         self._timeout = timeout
-        self._has_dealt = False
         self._leaks = Leaks()
+        first_model.watch_default_workflow()
 
     def __call__(self, grid: Any, context: Any) -> None:
         """Run one round of training."""
         if not isinstance(context, LegacyContext):
             raise TypeError(f"SecureBuckets needs a LegacyContext, got {type(context).__name__}")
         _check(context.strategy)
-        if hasattr(context.strategy, "noise_multiplier") and not self._has_dealt:
+        if hasattr(context.strategy, "noise_multiplier") and not self._roster.buckets:
             warn(["The noise is sized for a plain mean: its privacy bound does not cover this."])
         round = context.state.config_records[MAIN_CONFIGS_RECORD][Key.CURRENT_ROUND]
-        record = context.state.array_records[MAIN_PARAMS_RECORD]
-        parameters = compat.arrayrecord_to_parameters(record, keep_input=True)
-        model = views(parameters.tensors)
-        if isinstance(model, str) or not model:
-            raise ValueError("SecureBuckets needs a global model of NumPy arrays")
+        parameters = self._global_model(grid, context)
+        starts = _starts(parameters)
 
-        starts = [Start.of(array) for array in model]
-        largest_weight = max((start.largest for start in starts if start.is_weights), default=0.0)
-        sums = self._invited(round, parameters, max(largest_weight, self._largest_value), context)
-        if not sums:
+        online = self._online(context)
+        absent = self._roster.absences(online)
+        ready = [name for name in self._roster.buckets if name not in absent]
+        if len(ready) <= self._plan.byzantine:
+            cause = f"only {len(ready)} buckets are whole, and none of them need be honest"
+            warn(self._defence.void(round, {}, cause, dict(absent.items())).notices)
             return
-        with ThreadPoolExecutor(len(sums)) as pool:  # Each stage waits for its nodes.
-            list(pool.map(lambda bucket: bucket.run(grid, context), sums.values()))
-        merged = self._judged(round, starts, sums)
+        instructions = self._instructions(round, parameters, context.strategy, ready, online)
+        if not instructions:
+            return
+        buckets, incomplete = self._prepared(instructions, starts)
+        self._run(buckets, grid, context)
+        merged = self._judged(round, starts, buckets, absent | incomplete)
         if merged.model is None:
             return
 
-        parameters, metrics = self._stepped(round, context.strategy, sums, merged)
+        parameters, metrics = stepped(round, context.strategy, buckets, merged, self._defence)
         if not parameters:
             warn(["The strategy returned no model, so the global one is kept for this round."])
         else:
-            parameters = _with_counters(parameters, starts, merged.model)
-            record = compat.parameters_to_arrayrecord(parameters, keep_input=True)
-            context.state.array_records[MAIN_PARAMS_RECORD] = record
+            _store(with_counters(parameters, starts, merged.model), context)
             metrics = metrics | merged.diagnostics(reasons=True)
             context.history.add_metrics_distributed_fit(server_round=round, metrics=metrics)
 
-    def _workflow(self, name: ClientId, reach: float) -> BucketWorkflow:
-        """A count far below `max_weight` loses precision, so each bucket gets its own."""
-        usual_weight = _HEADROOM * self._largest_counts.get(name, 0) or _FIRST_MAX_WEIGHT
-        usual_range = max(_HEADROOM * reach, _LEAST_RANGE)
-        return BucketWorkflow(
-            self._plan.least_survivors,
-            float(self._max_weight or usual_weight),
-            float(self._clipping_range or usual_range),
-            self._timeout,
-        )
+    def forget(self, nodes: Iterable[int | str]) -> None:
+        """Declare that nodes have left for good, so that their buckets stop waiting for them.
 
-    def _invited(
-        self, round: int, parameters: Any, reach: float, context: Any
-    ) -> dict[ClientId, BucketSum]:
-        """Have the strategy choose among whole buckets, and instruct their members."""
-        strategy = context.strategy
-        manager = context.client_manager
-        inner = strategy
+        Call it between rounds. Each bucket goes on if `least_survivors` members are left, and the
+        server can then estimate the update of one that has gone. Otherwise its members are dealt
+        anew with the newcomers.
+
+        Args:
+            nodes: Their ids.
+
+        Raises:
+            ValueError: If one is in no bucket.
+        """
+        if isinstance(nodes, str | bytes | int):
+            raise TypeError(f"nodes must be a list of ids, got the single id {nodes!r}")
+        gone = {str(node) for node in nodes}
+        strangers = gone.difference(*self._roster.buckets.values())
+        if strangers:
+            raise ValueError(f"no bucket holds node {', '.join(sorted(strangers))}")
+        self._roster.forget(gone)
+
+    def _vote(self, grid: Any, context: Any) -> Any:
+        if not self._plan.byzantine:
+            return None
+        return first_model.voted(grid, context.client_manager, self._defence, self._timeout)
+
+    def _global_model(self, grid: Any, context: Any) -> Any:
+        voted = self._vote(grid, context) if first_model.is_from_one_node(context) else None
+        if voted is not None:
+            _store(voted, context)
+        first_model.mark(context, is_from_one_node=False)
+        record = context.state.array_records[MAIN_PARAMS_RECORD]
+        return compat.arrayrecord_to_parameters(record, keep_input=True)
+
+    def _online(self, context: Any) -> dict[str, Any]:
+        """Wait for enough nodes, enrol the newcomers, and return the proxies of all by their id."""
+        inner = context.strategy
         while hasattr(inner, "strategy"):
             inner = inner.strategy
-        manager.wait_for(getattr(inner, "min_available_clients", 1))
-        proxies = dict(manager.all())
-        try:
-            buckets = self._plan.deal(proxies)
-        except QuorumError as shortage:
-            if not self._has_dealt:
-                raise
-            warn(self._defence.void(round, {}, shortage).notices)
-            return {}
-        self._has_dealt = True
-        waiting = len(proxies) - sum(map(len, buckets.values()))
+        least = getattr(inner, "min_available_clients", 1)
+        if self._roster.buckets:  # The first deal needs all nodes, but one may not stall the rest.
+            least = min(least, (self._plan.byzantine + 1) * self._plan.least_survivors)
+        if context.client_manager.num_available() < least:  # This refreshes Flower's list.
+            context.client_manager.wait_for(least)
+        online = dict(context.client_manager.all())
+        waiting = len(self._roster.enrol(online))
         if waiting:
             warn([f"{waiting} nodes sit this round out, until there are enough for a new bucket."])
+        return online
 
-        members = [[proxies[node] for node in nodes] for nodes in buckets.values()]
-        sampler = _WholeBuckets(members, self._defence.policy.least_updates)
-        instructed = {
-            pair[0].cid: pair for pair in strategy.configure_fit(round, parameters, sampler)
+    def _instructions(
+        self, round: int, parameters: Any, strategy: Any, ready: list[str], online: dict[str, Any]
+    ) -> dict[str, list[Any]]:
+        """Have the strategy choose among whole buckets, and instruct their members."""
+        members = {
+            name: [online[node] for node in self._roster.buckets[name] if node in online]
+            for name in ready
         }
-        sums: dict[ClientId, BucketSum] = {}
-        for name, nodes in buckets.items():
-            instructions = [instructed[node] for node in nodes if node in instructed]
-            if len(instructions) >= self._plan.least_survivors:
-                sums[name] = BucketSum(instructions, self._workflow(name, reach))
-            elif instructions:
-                warn([f"The strategy chose too few of {name}, so they sit this round out."])
-        return sums
+        sampler = WholeBuckets(list(members.values()), self._defence.policy.least_updates)
+        chosen = {pair[0].cid: pair for pair in strategy.configure_fit(round, parameters, sampler)}
+        instructions = {
+            name: [chosen[proxy.cid] for proxy in proxies if proxy.cid in chosen]
+            for name, proxies in members.items()
+        }
+        return {name: own for name, own in instructions.items() if own}
 
-    def _judged(self, round: int, starts: list[Start], sums: dict[ClientId, BucketSum]) -> Merged:
-        replies: dict[ClientId, Reply] = {}
-        absent = {}
-        reached = []
-        notices = []
-        for name, bucket in sums.items():
-            if bucket.fault is None:
-                self._largest_counts[name] = max(bucket.counts)
-                mean, reach, said = read_mean(bucket, starts)
-                notices += said + self._leaks.note(name, bucket)
-                reached.append(reach)
-                if bucket.workflow.is_exact(bucket.counts, reach):
-                    # A member can lie in its masked weight, so the mean may be anything.
-                    replies[name] = Reply(sum(bucket.counts), mean)
-                else:
-                    replies[name] = Reply(None, _CUT_OFF)
-            elif bucket.is_malformed:
-                replies[name] = Reply(None, bucket.fault)
+    def _prepared(
+        self, instructions: dict[str, list[Any]], starts: list[Start]
+    ) -> tuple[dict[str, BucketSums], dict[str, str]]:
+        """Return the buckets to sum, and why any other that has instructions sits out."""
+        ranges = self._ranges.covering({size for start in starts for size in start.sizes})
+        if len(ranges) > 1:
+            notice = (
+                f"The nodes train {len(ranges)} times in a round: the model's values differ too "
+                f"much in size for one secure sum. To prevent that, scale the large ones down, or "
+                f"set clipping_range and accept its rounding."
+            )
+            warn(self._defence.reporter.once([notice]))
+        least = self._plan.least_survivors
+        buckets = {}
+        incomplete = {}
+        for name, own in instructions.items():
+            required = self._roster.required(name)
+            if len(own) < max(least, len(required)):
+                incomplete[name] = "the strategy chose too few of its members"
             else:
-                absent[name] = bucket.fault
-        if len(reached) > self._plan.byzantine:  # The next range must hold what honest ones reach.
-            self._largest_value = sorted(reached)[-self._plan.byzantine - 1]
+                max_weight = self._max_weights.of(name)
+                buckets[name] = BucketSums(own, required, least, max_weight, ranges, self._timeout)
+        return buckets, incomplete
+
+    def _run(self, buckets: dict[str, BucketSums], grid: Any, context: Any) -> None:
+        try:
+            with ThreadPoolExecutor(len(buckets) or 1) as pool:  # Each stage waits for its nodes.
+                list(pool.map(lambda bucket: bucket.run(grid, context), buckets.values()))
+        finally:  # The server has seen those sums, even if the round fails.
+            for name, bucket in buckets.items():
+                warn(self._roster.settle(name, bucket.unmasked))
+
+    def _judged(
+        self,
+        round: int,
+        starts: list[Start],
+        buckets: dict[str, BucketSums],
+        absent: dict[str, str],
+    ) -> Merged:
+        replies, notices = self._means(starts, buckets)
+        refused: dict[ClientId, str] = dict(absent.items())
+        for name, bucket in buckets.items():
+            if bucket.is_malformed:
+                replies[name] = Reply(None, bucket.fault)
+            elif bucket.fault:
+                refused[name] = bucket.fault
         if len(replies) < self._defence.policy.least_updates:
-            # A halted bucket must not halt the round, so the rest go on with a smaller budget.
-            replies |= {name: Reply(None, fault) for name, fault in absent.items()}
-            absent = {}
+            # All the attackers may be among the rest, so the round goes on as after rejections.
+            replies |= {name: Reply(None, fault) for name, fault in refused.items()}
+            refused = {}
         self._defence.model = [start.array for start in starts]
-        merged = self._defence.merge(round, replies, refused=absent)
+        merged = self._defence.merge(round, replies, refused=refused)
         warn(merged.notices + self._defence.reporter.once(notices))
         return merged
 
-    def _stepped(
-        self, round: int, strategy: Any, sums: dict[ClientId, BucketSum], merged: Merged
-    ) -> tuple[Any, dict[str, Any]]:
-        """As under SecAgg+, each result holds the aggregate, with its own count and metrics."""
-        # Flower's average would turn integers into 0.
-        floats = [own.astype(float) if own.dtype.kind in "biu" else own for own in merged.model]
-        whole = ndarrays_to_parameters(floats)
-        kept = [sums[name] for name, own in merged.verdicts.items() if own.reason is None]
-        answers = {proxy.cid: (proxy, own) for bucket in kept for proxy, own in bucket.results}
-        attackers = self._plan.byzantine
-        claims = {node: Reply(own.num_examples, own.metrics) for node, (_, own) in answers.items()}
-        claims = credible(claims, attackers)
-        results = []
-        for node, (count, _) in claims.items():
-            proxy, own = answers[node]
-            copied = Parameters(list(whole.tensors), whole.tensor_type)
-            results.append((proxy, replace(own, parameters=copied, num_examples=count)))
-        failures = [failure for bucket in sums.values() for failure in bucket.failures]
-        if isinstance(strategy, FedAvgM) and strategy.momentum_vector is None:  # Round 1 was void.
-            strategy.momentum_vector = [np.zeros_like(array) for array in merged.model]
+    def _means(
+        self, starts: list[Start], buckets: dict[str, BucketSums]
+    ) -> tuple[dict[ClientId, Reply], list[str]]:
+        """Read the sums that were unmasked, and scale the next round's by them."""
+        summed = {name: bucket for name, bucket in buckets.items() if bucket.fault is None}
+        readings = {name: read_mean(bucket.sums, starts) for name, bucket in summed.items()}
+        counts = {name: list(bucket.counts.values()) for name, bucket in summed.items()}
+        needed = {name: reading.least_max_weight for name, reading in readings.items()}
+        self._ranges.adapt(reading.sizes for reading in readings.values())
+        notices = self._max_weights.adapt(counts, needed)
+        replies: dict[ClientId, Reply] = {}
+        for name, reading in readings.items():
+            notices += reading.notices
+            for own in summed[name].sums:
+                notices += self._leaks.note(name, own.counts)
+            if reading.mean is None:
+                replies[name] = Reply(None, _CUT_OFF)
+            else:  # A member can lie in its masked weight, so the mean may be anything.
+                replies[name] = Reply(sum(counts[name]), reading.mean)
+        return replies, notices
 
-        combine = getattr(strategy, "fit_metrics_aggregation_fn", None)
-        if combine:  # A node's odd metrics must not end the job.
-            metrics, said = combined(
-                claims, attackers, lambda some: combine([(n, dict(m)) for n, m in some.values()])
+
+def _starts(parameters: Any) -> list[Start]:
+    model = views(parameters.tensors)
+    if isinstance(model, str) or not model:
+        raise ValueError(
+            "SecureBuckets needs a global model of NumPy arrays; give the strategy one as "
+            "initial_parameters"
+        )
+    for place, array in enumerate(model):
+        if isinstance(array, bytes) or array.dtype.kind not in "biuf":
+            held = "text" if isinstance(array, bytes) else array.dtype.name
+            raise ValueError(
+                f"array {place} of the global model holds {held}, but SecAgg+ can sum only real "
+                f"numbers; leave it out of the parameters"
             )
-            warn(self._defence.reporter.once(said))
-            strategy.fit_metrics_aggregation_fn = lambda _: metrics
-        try:
-            parameters, metrics = strategy.aggregate_fit(round, results, failures)
-        finally:
-            if combine:
-                strategy.fit_metrics_aggregation_fn = combine
-        return parameters, metrics
+    return [Start.of(array) for array in model]
 
 
-class _WholeBuckets(ClientManager):  # type: ignore[misc]
-    """Samples whole buckets, and never fewer than the rule needs."""
-
-    def __init__(self, buckets: list[list[Any]], least: int) -> None:
-        self._buckets = buckets
-        self._least = least
-
-    def all(self) -> dict[str, Any]:
-        return {proxy.cid: proxy for bucket in self._buckets for proxy in bucket}
-
-    def num_available(self) -> int:
-        return len(self.all())
-
-    def wait_for(self, num_clients: int, timeout: int = 0) -> bool:
-        return self.num_available() >= num_clients
-
-    def sample(
-        self, num_clients: int, min_num_clients: int | None = None, criterion: Any = None
-    ) -> list[Any]:
-        chosen: list[Any] = []
-        for taken, bucket in enumerate(random.sample(self._buckets, len(self._buckets))):
-            if not num_clients or (taken >= self._least and len(chosen) >= num_clients):
-                break
-            chosen += [proxy for proxy in bucket if criterion is None or criterion.select(proxy)]
-        return chosen
-
-    def register(self, client: Any) -> bool:
-        raise TypeError("the buckets are dealt already; register with the context's own manager")
-
-    def unregister(self, client: Any) -> None:
-        raise TypeError("the buckets are dealt already; unregister with the context's own manager")
-
-
-def _with_counters(stepped: Any, starts: list[Start], aggregate: list[Any]) -> Any:
-    """The strategy's step has made floats of the counters, and NaN of any infinite mask."""
-    tensors = list(stepped.tensors)
-    if len(tensors) == len(starts) == len(aggregate):
-        for place, start in enumerate(starts):
-            if not start.is_weights:
-                [tensors[place]] = ndarrays_to_parameters([aggregate[place]]).tensors
-    return Parameters(tensors, stepped.tensor_type)
+def _store(parameters: Any, context: Any) -> None:
+    record = compat.parameters_to_arrayrecord(parameters, keep_input=True)
+    context.state.array_records[MAIN_PARAMS_RECORD] = record
 
 
 def _check(strategy: Any) -> None:

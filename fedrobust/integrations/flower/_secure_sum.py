@@ -1,145 +1,213 @@
 """One bucket's mean, by Flower's own SecAgg+. No cryptography is written here."""
 
-from collections.abc import Iterable
+from collections import defaultdict
 from copy import copy
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from flwr.common import Code, parameters_to_ndarrays
+from flwr.common import parameters_to_ndarrays
 from flwr.server.workflow import SecAggPlusWorkflow
 
+from fedrobust.integrations.flower import _secure_replies as replies
+from fedrobust.integrations.flower._secure_replies import BadReplyError, CheckedGrid, Shapes
+
 _MODULUS = 2**32
-_LEVELS = 2**24  # as fine as float32
+_LEVELS = 2**24  # Members quantise in their arrays' own float32, so more levels would add nothing.
 _NEARLY = 0.999
 MOST_MEMBERS = _MODULUS // _LEVELS - 1
 
 
+class Sum(NamedTuple):
+    """What one run of SecAgg+ has unmasked.
+
+    Each member scales its values by its count over `max_weight`, and only then cuts them off.
+    """
+
+    mean: list[Any]
+    counts: dict[str, float]
+    max_weight: float
+    clipping_range: float
+
+    @property
+    def capacity(self) -> float:
+        """The size up to which no member's value is cut off."""
+        return _NEARLY * self.clipping_range * self.max_weight / max(self.counts.values())
+
+    @property
+    def step(self) -> float:
+        """The most by which rounding moves a value of the mean."""
+        mean_count = sum(self.counts.values()) / len(self.counts)
+        return 2 * self.clipping_range / _LEVELS * self.max_weight / mean_count
+
+    @property
+    def overflow_weight(self) -> float:
+        """The `max_weight` at or below which the masked counts exceed the modulus."""
+        return sum(self.counts.values()) * _LEVELS / _MODULUS
+
+
 @dataclass
-class BucketSum:
-    """Stands for the strategy in one run of SecAgg+.
+class BucketSums:
+    """A bucket's work in one round: a run of SecAgg+ for each range.
 
     Attributes:
         instructions: Each member's proxy, and what it is to do.
-        results: The survivors' results. Each holds the bucket's mean, and its own count.
+        required: The members without whom nothing is unmasked.
+        ranges: The clipping ranges, from the narrowest.
+        unmasked: The members whose sum the server has asked to see, whether or not it then could.
+        results: The survivors' results, with their own counts and metrics.
         fault: Why there is no mean.
         is_malformed: Whether that is because of what a member sent, and not a dropout.
     """
 
     instructions: list[Any]
-    workflow: "BucketWorkflow"
+    required: set[str]
+    least_survivors: int
+    max_weight: float
+    ranges: list[float]
+    timeout: float | None
+    sums: list[Sum] = field(default_factory=list)
+    unmasked: set[str] = field(default_factory=set)
     results: list[Any] = field(default_factory=list)
     failures: list[Any] = field(default_factory=list)
     fault: str | None = None
     is_malformed: bool = False
 
+    @property
+    def counts(self) -> dict[str, float]:
+        return self.sums[0].counts
+
     def run(self, grid: Any, context: Any) -> None:
-        own = copy(context)
-        own.strategy = self
-        try:
-            self.workflow(_OwnMessages(grid), own)
-        except Exception as error:  # A member's reply may make the protocol raise anything.
-            self.results = []
-            self.fault = f"a member's reply broke the secure sum: {repr(error)[:200]}"
-            self.is_malformed = True
-        if not self.results and self.fault is None:
-            self.fault = f"fewer than {self.workflow.least_survivors} members stayed to the end"
-            if self.workflow.failures:
-                self.fault += f"; one failed with {repr(self.workflow.failures[0])[:200]}"
-
-    @property
-    def counts(self) -> list[int]:
-        return [result.num_examples for _, result in self.results]
-
-    @property
-    def mean(self) -> list[Any]:
-        arrays = parameters_to_ndarrays(self.results[0][1].parameters)
-        shapes = self.workflow.shapes
-        return [array.reshape(shape) for array, shape in zip(arrays, shapes, strict=True)]
-
-    def configure_fit(self, *_: Any) -> list[Any]:
-        return self.instructions
-
-    def aggregate_fit(self, _round: int, results: list[Any], failures: list[Any]) -> Any:
-        self.results = [pair for pair in results if pair[1].status.code == Code.OK]
-        self.failures = failures
-        return None, {}
+        for clipping_range in self.ranges:
+            workflow = _Workflow(self, clipping_range)
+            own = copy(context)
+            own.strategy = workflow
+            try:
+                workflow(grid, own)
+            except BadReplyError as error:
+                self.fault = f"a member's reply broke the secure sum: {error}"
+                self.is_malformed = True
+                return
+            self.failures += workflow.failures
+            if workflow.sum is None:
+                self.fault = workflow.halt()
+                return
+            self.sums.append(workflow.sum)
+            self.results = self.results or workflow.results
+            # Two sums that differ by one member would show its update.
+            self.required = self.unmasked
+            self.instructions = [own for own in self.instructions if own[0].cid in self.unmasked]
 
 
-class BucketWorkflow(SecAggPlusWorkflow):  # type: ignore[misc]
-    """Every member shares its keys with every other, and `least_survivors` shares undo a mask.
+class _Workflow(SecAggPlusWorkflow):  # type: ignore[misc]
+    """One run of SecAgg+, in which it also stands for the strategy.
 
-    So the members themselves, and not only the server, keep a smaller sum masked.
+    Every member shares its keys with every other, and `least_survivors` shares undo a mask. So the
+    members themselves, and not only the server, keep a smaller sum masked.
     """
 
-    def __init__(
-        self, least_survivors: int, max_weight: float, clipping_range: float, timeout: float | None
-    ) -> None:
+    def __init__(self, bucket: BucketSums, clipping_range: float) -> None:
         super().__init__(
             num_shares=1.0,
-            reconstruction_threshold=least_survivors,
-            max_weight=max_weight,
+            reconstruction_threshold=bucket.least_survivors,
+            max_weight=bucket.max_weight,
             clipping_range=clipping_range,
             quantization_range=_LEVELS,
             modulus_range=_MODULUS,
-            timeout=timeout,
+            timeout=bucket.timeout,
         )
-        self.least_survivors = least_survivors
-        self.shapes: list[tuple[int, ...]] = []
+        self.sum: Sum | None = None
+        self.results: list[Any] = []
         self.failures: list[Any] = []
+        self._bucket = bucket
+        self._counts: dict[str, float] = {}
+        self._missing: set[str] = set()
+        self._shapes: Shapes | None = None
+        if bucket.sums:
+            self._shapes = [array.shape for array in bucket.sums[0].mean]
 
-    def setup_stage(self, grid: Any, context: Any, state: Any) -> Any:
+    def halt(self) -> str:
+        """Say why there is no sum."""
+        why = f"fewer than {self._bucket.least_survivors} members stayed to the end"
+        if self._missing:
+            why = (
+                f"nothing came from node {', '.join(sorted(self._missing))}, whose update a sum "
+                f"of the rest would give away"
+            )
+        if self.failures:
+            why += f"; one failed with {repr(self.failures[0])[:200]}"
+        return why
+
+    def configure_fit(self, *_: Any) -> list[Any]:
+        return self._bucket.instructions
+
+    def aggregate_fit(self, _round: int, results: list[Any], _failures: list[Any]) -> Any:
+        arrays = parameters_to_ndarrays(results[0][1].parameters)
+        mean = [own.reshape(shape) for own, shape in zip(arrays, self._shapes or [], strict=True)]
+        self.sum = Sum(mean, self._counts, self.max_weight, self.clipping_range)
+        self.results = results
+        return None, {}
+
+    def setup_stage(self, grid: Any, context: Any, state: Any) -> bool:
         self.failures = state.failures
-        return super().setup_stage(grid, context, state)
+        checked = CheckedGrid(grid, lambda _, content: replies.check_keys(content))
+        return super().setup_stage(checked, context, state) and self._has_required(state)
 
-    def collect_masked_vectors_stage(self, grid: Any, context: Any, state: Any) -> Any:
-        """Forget the members that never shared keys, since Flower would ask for their shares."""
+    def share_keys_stage(self, grid: Any, context: Any, state: Any) -> bool:
+        def check(node: int, content: Any) -> None:
+            replies.check_ciphertexts(content, state.active_node_ids - {node})
+
+        is_complete = super().share_keys_stage(CheckedGrid(grid, check), context, state)
+        return is_complete and self._has_required(state)
+
+    def collect_masked_vectors_stage(self, grid: Any, context: Any, state: Any) -> bool:
+        # Flower would ask for the shares of members that never shared their keys.
         state.sampled_node_ids = set(state.active_node_ids)
         for neighbours in state.nid_to_neighbours.values():
             neighbours &= state.active_node_ids
-        is_complete = super().collect_masked_vectors_stage(grid, context, state)
-        counts = [result.num_examples for _, result in state.legacy_results]
-        if not all(isinstance(count, int | float) and 0 <= count < 2**63 for count in counts):
-            raise ValueError("its count is no number of samples")
+        checked = CheckedGrid(grid, self._check_update)
+        is_complete = super().collect_masked_vectors_stage(checked, context, state)
         # A member with a count of 0 adds nothing to hide the others behind.
-        return is_complete and np.count_nonzero(counts) >= self.least_survivors
+        counts = {proxy.cid: result.num_examples for proxy, result in state.legacy_results}
+        self._counts = {node: count for node, count in counts.items() if count}
+        self._missing = self._bucket.required - self._counts.keys()
+        has_enough = len(self._counts) >= self._bucket.least_survivors
+        return is_complete and has_enough and not self._missing
 
     def unmask_stage(self, grid: Any, context: Any, state: Any) -> Any:
-        """Flower rescales each sum in place, which misses a scalar such as BatchNorm's counter."""
-        self.shapes = [np.shape(masked) for masked in state.aggregate_ndarrays[1:]]
+        self._bucket.unmasked = set(self._counts)
+        survivors = set(state.active_node_ids)
+        shares = defaultdict(list)
+
+        def check(_node: int, content: Any) -> None:
+            for owner, share in replies.checked_shares(content, state.sampled_node_ids).items():
+                shares[owner].append(share)
+
+        # Flower rescales each sum in place, which misses a scalar such as BatchNorm's counter.
         state.aggregate_ndarrays = [np.atleast_1d(masked) for masked in state.aggregate_ndarrays]
-        return super().unmask_stage(grid, context, state)
+        try:
+            with np.errstate(divide="ignore", invalid="ignore"):  # The masked counts may sum to 0.
+                return super().unmask_stage(CheckedGrid(grid, check), context, state)
+        except BadReplyError:
+            raise
+        except Exception:
+            # Combining shares is the slowest step, so they are examined only after a failure.
+            keys = {node: state.nid_to_publickeys[node] for node in state.sampled_node_ids}
+            for owner, own in shares.items():
+                if len(own) >= state.threshold and replies.is_forged(own, owner in survivors, keys):
+                    raise BadReplyError("some member sent a false key or share") from None
+            raise
 
-    @property
-    def step(self) -> float:
-        """What the values are rounded to, at best."""
-        return float(2 * self.clipping_range / _LEVELS)
+    def _has_required(self, state: Any) -> bool:
+        """Halting early spares the others their training."""
+        active = {state.nid_to_proxies[node].cid for node in state.active_node_ids}
+        self._missing = self._bucket.required - active
+        return not self._missing
 
-    def is_exact(self, counts: list[int], largest_value: float) -> bool:
-        """Whether members with these counts, and values up to that size, fit in the sum.
-
-        Each scales its values by its count over `max_weight`, and only then cuts them off.
-        """
-        is_cut_off = largest_value * max(counts) / self.max_weight >= _NEARLY * self.clipping_range
-        may_overflow = max(sum(counts) / self.max_weight, len(counts)) * _LEVELS >= _MODULUS
-        return not (is_cut_off or may_overflow)
-
-
-class _OwnMessages:
-    """Lets through one reply from each node that was asked.
-
-    The SuperLink answers for an offline node under an id of its own. A node that lacks
-    `secaggplus_mod` fails at the first stage, before it is sent a model to train.
-    """
-
-    def __init__(self, grid: Any) -> None:
-        self._grid = grid
-
-    def send_and_receive(self, messages: Iterable[Any], *, timeout: float | None) -> list[Any]:
-        messages = list(messages)
-        asked = {message.metadata.dst_node_id for message in messages}
-        replies: dict[int, Any] = {}
-        for reply in self._grid.send_and_receive(messages, timeout=timeout):
-            if reply.metadata.src_node_id in asked:
-                replies.setdefault(reply.metadata.src_node_id, reply)
-        return list(replies.values())
+    def _check_update(self, _node: int, content: Any) -> None:
+        replies.check_result(content)
+        shapes = replies.checked_shapes(content)
+        if self._shapes is None:
+            self._shapes = shapes
+        if shapes != self._shapes:
+            raise BadReplyError("and another member sent arrays of different shapes")
