@@ -10,6 +10,7 @@ from flwr.common import GetParametersIns, Parameters
 from fedrobust.integrations._defence import Defence, Reply
 from fedrobust.integrations.flower._arrays import views
 from fedrobust.integrations.flower._guard import warn
+from fedrobust.rounds.shortage import is_overlong
 from fedrobust.rules.rule import ClientId
 
 POLL_SECONDS = 600.0
@@ -35,12 +36,13 @@ def chosen(offers: list[Any], defence: Defence) -> Any:
     with suppress(ValueError):
         batch = defence.screen(replies, {}).finite(before_solving=False)
         if len(batch.accepted) > attackers:
-            by_length = batch.accepted[batch.points.distances_to(None).argsort()]
-            usable = [offers[index] for index in by_length]
+            lengths = batch.points.distances_to(None)
+            usable = [offers[index] for index in batch.accepted[lengths.argsort()]]
             copies = [usable.count(offer) for offer in usable]
             is_shared = 2 * max(copies) > len(offers)
             # If honest clients have failed, the attackers' offers may reach down to the median.
-            middle = min(len(usable) // 2, len(usable) - attackers - 1)
+            modest = np.count_nonzero(~is_overlong(lengths, attackers))
+            middle = min(len(usable) // 2, int(modest) - 1)
             return usable[np.argmax(copies) if is_shared else middle]
     warn(["The clients offer no common model to start from: pass initial_parameters."])
     return Parameters([], "numpy.ndarray")
