@@ -10,20 +10,20 @@ PACKAGE = ROOT / "fedrobust"
 HOMES = {
     "distributed/_private_names.py",
     "integrations/_nvflare/private_names.py",
+    "integrations/flower/_private_names.py",
     "integrations/torch/_private_names.py",
 }
-NOT_SEARCHED = "integrations/flower/"
 OF_NAMED_TUPLES = {"_asdict", "_fields", "_replace"}
 TOLERATED = {
     "files/workbook/book.py": {"_x000D_"},  # text in a workbook
     "lab/attacks/backdoors.py": {"_pool"},  # our own, set by its name
     # No defence rests on these.
-    "lab/data/returned.py": {"_InfiniteConstantSampler"},
     "geometry/threads.py": {"_real_set_num_threads"},  # threadpoolctl's
     "updates/tree.py": {"_metadata"},  # A state dict's version marks are handed on if it has any.
 }
 PRIVATE_NAME = re.compile(r"_[a-zA-Z]\w*")
-PRIVATE_MODULE = re.compile(r"(nvflare|ray|torch)(\.\w+)*\.(_[a-zA-Z]\w*|private|cluster_utils)\b")
+INTERNAL = "private|cluster_utils|compat|constant|secure_aggregation|strategy_utils|supercore"
+PRIVATE_MODULE = re.compile(rf"(flwr|nvflare|ray|torch)(\.\w+)*\.(_[a-zA-Z]\w*|{INTERNAL})\b")
 
 
 def defined(tree):
@@ -57,9 +57,7 @@ def test_no_private_name_of_a_host_is_used_outside_its_file():
     files = {path.relative_to(PACKAGE).as_posix(): path for path in PACKAGE.rglob("*.py")}
     assert files.keys() >= HOMES
     trees = {
-        name: ast.parse(path.read_bytes())
-        for name, path in files.items()
-        if name not in HOMES and not name.startswith(NOT_SEARCHED)
+        name: ast.parse(path.read_bytes()) for name, path in files.items() if name not in HOMES
     }
     ours = OF_NAMED_TUPLES.union(*map(defined, trees.values()))
     strangers = {

@@ -8,12 +8,12 @@ from typing import Any
 from flwr.app import ArrayRecord, Message, MetricRecord, RecordDict
 from flwr.serverapp import strategy as flower
 from flwr.serverapp.exception import InconsistentMessageReplies
-from flwr.serverapp.strategy.strategy_utils import aggregate_metricrecords, sample_nodes
 
 from fedrobust.integrations._defence import Merged, Reply
 from fedrobust.integrations._metrics import Claims, usual
 from fedrobust.integrations.flower._layers import Defended
 from fedrobust.integrations.flower._outer_layer import OuterLayer
+from fedrobust.integrations.flower._private_names import aggregate_metricrecords, sample_nodes
 from fedrobust.integrations.flower._records import (
     Answers,
     MessageCodec,

@@ -5,19 +5,13 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from flwr.app import Array, ArrayRecord, Message, MetricRecord, RecordDict
-from flwr.common.constant import SUPERLINK_NODE_ID, ErrorCode
 
 from fedrobust.integrations._defence import Reply, pooled
 from fedrobust.integrations.flower._arrays import as_array, header, views
 from fedrobust.integrations.flower._claims import Claims
 from fedrobust.integrations.flower._guard import Guard
+from fedrobust.integrations.flower._private_names import SUPERLINK_NODE_ID, UNAVAILABLE
 from fedrobust.rules.rule import ClientId
-
-UNAVAILABLE = (
-    ErrorCode.NODE_UNAVAILABLE,
-    ErrorCode.MESSAGE_UNAVAILABLE,
-    ErrorCode.REPLY_MESSAGE_UNAVAILABLE,
-)
 
 
 class Answers(NamedTuple):

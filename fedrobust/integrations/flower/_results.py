@@ -12,7 +12,7 @@ from fedrobust.integrations._defence import Reply, pooled
 from fedrobust.integrations.flower._arrays import as_array, header, views
 from fedrobust.integrations.flower._claims import Claims
 from fedrobust.integrations.flower._guard import Guard
-from fedrobust.integrations.flower._records import UNAVAILABLE
+from fedrobust.integrations.flower._private_names import UNAVAILABLE
 from fedrobust.rules.rule import ClientId
 
 _NUMBERS = ("num_examples", "loss")  # what a result claims beside its metrics

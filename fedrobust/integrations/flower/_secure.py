@@ -5,9 +5,7 @@ from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from flwr.compat.common import recorddict_compat as compat
 from flwr.server import LegacyContext
-from flwr.server.workflow.constant import MAIN_CONFIGS_RECORD, MAIN_PARAMS_RECORD, Key
 
 from fedrobust.checks import check_real
 from fedrobust.integrations._defence import Defence, Merged, Reply
@@ -16,6 +14,12 @@ from fedrobust.integrations.flower._arrays import views
 from fedrobust.integrations.flower._defend import check_strategy
 from fedrobust.integrations.flower._guard import warn
 from fedrobust.integrations.flower._legacy import CLIPPING_ON_SERVER
+from fedrobust.integrations.flower._private_names import (
+    CURRENT_ROUND,
+    MAIN_CONFIGS_RECORD,
+    MAIN_PARAMS_RECORD,
+    compat,
+)
 from fedrobust.integrations.flower._secure_means import Leaks, Start, read_mean
 from fedrobust.integrations.flower._secure_roster import Roster, WholeBuckets
 from fedrobust.integrations.flower._secure_scales import MaxWeights, Ranges
@@ -105,7 +109,7 @@ class SecureBuckets(first_model.Voting):
         _check(context.strategy)
         if hasattr(context.strategy, "noise_multiplier") and not self._roster.buckets:
             warn(["The noise is sized for a plain mean: its privacy bound does not cover this."])
-        round = context.state.config_records[MAIN_CONFIGS_RECORD][Key.CURRENT_ROUND]
+        round = context.state.config_records[MAIN_CONFIGS_RECORD][CURRENT_ROUND]
         parameters = self._global_model(grid, context)
         starts = _starts(parameters)
 

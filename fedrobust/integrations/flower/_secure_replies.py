@@ -8,17 +8,17 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias
 
 from flwr.common import Code, bytes_to_ndarray
-from flwr.compat.common import recorddict_compat as compat
-from flwr.server.workflow.secure_aggregation.secaggplus_workflow import (
+
+from fedrobust.integrations.flower._arrays import views
+from fedrobust.integrations.flower._private_names import (
     RECORD_KEY_CONFIGS,
     Key,
     bytes_to_private_key,
     bytes_to_public_key,
     combine_shares,
+    compat,
     generate_shared_key,
 )
-
-from fedrobust.integrations.flower._arrays import views
 
 Shapes: TypeAlias = list[tuple[int, ...]]
 

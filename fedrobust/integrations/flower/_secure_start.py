@@ -11,15 +11,15 @@ from typing import Any
 
 from flwr.app import Message
 from flwr.common import GetParametersIns, MessageTypeLegacy
-from flwr.compat.common import recorddict_compat as compat
 from flwr.server import LegacyContext
 from flwr.server.workflow import DefaultWorkflow
 
 from fedrobust.integrations._defence import Defence
 from fedrobust.integrations.flower._first_model import POLL_SECONDS, chosen, no_offer
+from fedrobust.integrations.flower._private_names import compat
 from fedrobust.integrations.flower._secure_replies import one_reply_each
 
-_MARK = "_fedrobust_model_is_from_one_node"
+_MARK = "fedrobust_model_is_from_one_node"
 
 
 class Voting(ABC):

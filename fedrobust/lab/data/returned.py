@@ -68,7 +68,9 @@ def _gathered(dataset: Any) -> Part:
 
 def _sampled_rows(loader: Any) -> list[int] | None:
     """Return the rows that a loader can draw, or None for all. Samplers often make the split."""
-    if type(loader.sampler).__name__ == "_InfiniteConstantSampler":  # The data set is a stream.
+    from torch.utils.data import IterableDataset  # Whoever has a loader has PyTorch.
+
+    if isinstance(loader.dataset, IterableDataset):
         return None
     sampler = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
     if type(sampler).__name__ == "BatchSampler":  # It may drop the last rows.
