@@ -198,3 +198,16 @@ def test_a_strategy_may_pickle_itself_in_the_middle_of_a_round():
     expected, _ = api.fit(strategy, replies)
     found, _ = pickle.loads(strategy.saved).aggregate_train(1, list(api.messages(replies)))
     np.testing.assert_allclose(arrays_in(found)["0"], expected[0])
+
+
+@pytest.mark.parametrize("forged", [-np.inf, 0.0])
+def test_a_mask_survives_in_a_reply_that_is_drawn_in(api, rng, forged):
+    def arrays(scale, masked):
+        return [rng.normal(0, scale, 500), np.r_[masked, 0, 0, 0]]
+
+    replies = [(node, arrays(1, -np.inf), 10, 1.0) for node in range(9)]
+    replies.append((9, arrays(1.6, forged), 10, 1.0))
+    *_, (seen, _, _) = shown(api, replies)
+    assert not np.array_equal(seen[0], replies[-1][1][0])
+    assert np.isfinite(seen[1]).tolist() == [False, True, True, True]
+    assert seen[1][0] == -np.inf

@@ -75,12 +75,12 @@ class Drawing:
             return centre
         if factor == 1 or path not in self._layout.continuous:
             return own
-        if factor == 0:
+        if factor < np.finfo(np.float32).tiny:  # A mask's -inf times 0 would be NaN.
             return centre
-        wide = np.complex128 if centre.dtype.kind == "c" else np.float64
-        with np.errstate(invalid="ignore"):  # A mask holds infinities.
-            mixed = (1 - factor) * centre.astype(wide) + factor * own.astype(wide)
-        return np.where(np.isfinite(centre), mixed, centre)
+        dtype = np.result_type(centre.dtype, own.dtype, np.float32)
+        mixed = np.multiply(own, factor, dtype=dtype)
+        mixed += np.multiply(centre, 1 - factor, dtype=dtype)
+        return np.asarray(mixed)
 
     def _factors(self, result: Result, shares: Array) -> Array:
         is_accepted = np.array([own.reason is None for own in result.verdicts.values()])
