@@ -1,10 +1,10 @@
-"""Checks of callers' arguments that every layer shares."""
+"""The checks of callers' arguments, and the kinds of error and warning, that every layer shares."""
 
 import math
 from collections.abc import Collection
 from difflib import get_close_matches
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Self
 
 
 class QuorumError(ValueError):
@@ -18,6 +18,20 @@ class QuorumError(ValueError):
         ...     print(error)
         the round is empty; collect at least 3 of the clients' updates
     """
+
+
+class CodedWarning(str):
+    """A sentence, with a `code` for programs to read."""
+
+    code: str
+
+    def __new__(cls, code: str, sentence: str) -> Self:
+        warning = super().__new__(cls, sentence)
+        warning.code = code
+        return warning
+
+    def __getnewargs__(self) -> tuple[str, str]:  # type: ignore[override]
+        return self.code, str(self)
 
 
 def check_whole(name: str, value: Any, *, least: int) -> int:

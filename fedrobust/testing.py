@@ -15,9 +15,10 @@ from fedrobust.geometry import Array, Points, StackedRows
 from fedrobust.geometry.shards import joined
 from fedrobust.rounds.aggregate import aggregate
 from fedrobust.rounds.policy import Policy
-from fedrobust.rules.registry import find_rule, find_solver
-from fedrobust.rules.rule import Decision, Round, Rule, decide
-from fedrobust.rules.spectral import Spectral
+from fedrobust.rules.registry import find_rule, preset
+from fedrobust.rules.round import Round
+from fedrobust.rules.rule import Decision, Rule, decide
+from fedrobust.rules.spectral import find_solver
 from fedrobust.solvers import Solver
 from fedrobust.streaming.aggregator import Aggregator
 from fedrobust.streaming.state import describe_state
@@ -80,7 +81,7 @@ def check_solver(solver: str | Solver) -> None:
         >>> check_solver("que")
     """
     chosen, rng = find_solver(solver), np.random.default_rng(0)
-    check_rule(Spectral(chosen))
+    check_rule(preset(chosen))
     for size, dimension in (36, 80), (180, 8):
         honest, corrupt = rng.standard_normal((size, dimension)), size // 9
         mean = honest.mean(axis=0)
@@ -96,7 +97,7 @@ def check_solver(solver: str | Solver) -> None:
 
 def _reference(rule: Rule, updates: Array) -> Array | None:
     policy = Policy(0, rule)
-    return updates[-1] if policy.takes_reference and not policy.has_solver else None
+    return updates[-1] if rule.takes_reference and not policy.has_solver else None
 
 
 @dataclass(frozen=True)

@@ -68,7 +68,7 @@ def test_a_restored_aggregator_equals_one_never_stopped(rule, tmp_path):
     assert finish(fr.Aggregator.load(tmp_path / "state")) == finish(aggregator)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6])
 def test_the_stored_samples_still_open(version):
     aggregator = fr.Aggregator.load(SAMPLE.with_stem(f"checkpoint-{version}"))
     assert aggregator.submit(5, update(5, 1)).duplicate
@@ -79,13 +79,24 @@ def test_the_stored_samples_still_open(version):
     assert result.value["w"] == pytest.approx(np.tensordot(result.weights[:12], sent, 1), abs=1e-3)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6])
 def test_a_stored_sample_can_be_configured(version):
     aggregator = fr.Aggregator.load(SAMPLE.with_stem(f"checkpoint-{version}"))
     # Sample 2 has a fraction of an unknown crowd. A count gives it 2²² / d buckets, as ever.
     buckets = aggregator.buckets or 2**22 // 8
     aggregator.configure(byzantine=3)
     assert (aggregator.buckets, aggregator.close_round().byzantine) == (buckets, 3)
+
+
+def test_version_5_goes_on_with_its_record_and_its_doubt():
+    """In its 12 rounds, clients 0 to 2 pushed the first value, and the reference was far off."""
+    stored = fr.Aggregator.load(SAMPLE.with_stem("checkpoint-5-reference"))
+    updates = np.random.default_rng(1).normal(size=(12, 400))
+    for client, row in enumerate(updates):
+        stored.submit(client, row)
+    result = stored.close_round(reference=updates.mean(axis=0))
+    assert [warning.code for warning in result.warnings] == ["reference_doubted"]
+    assert result.weights[:3].sum() < 0.6 * fr.aggregate(updates, byzantine=3).weights[:3].sum()
 
 
 def test_an_older_folder_resumes_with_its_buckets_and_its_last_result(tmp_path, in_process_ray):

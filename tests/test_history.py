@@ -132,15 +132,15 @@ def test_history_goes_on_behind_a_step(steps, rng):
 
 
 def test_history_is_a_decaying_sum_and_stays_bounded():
-    history = recorded(None, ["a", "b"], np.array([[1.0, 2], [2, 5]]))
-    history = recorded(history, ["c", "b"], np.array([[7.0, 3], [3, 4]]))
+    history = recorded(None, ["a", "b"], np.array([[1.0, 2], [2, 5]]), 0.97)
+    history = recorded(history, ["c", "b"], np.array([[7.0, 3], [3, 4]]), 0.97)
     assert history["clients"] == ["c", "b", "a"]
     assert history["products"] == pytest.approx(
         np.array([[7, 3, 0], [3, 8.85, 1.94], [0, 1.94, 0.97]])
     )
     typical = typical_offsets(history, 2)
     assert typical @ typical.T == pytest.approx(np.array([[7, 3], [3, 8.85 / 1.97]]))
-    history = recorded(history, range(MOST_CLIENTS - 1), np.eye(MOST_CLIENTS - 1))
+    history = recorded(history, range(MOST_CLIENTS - 1), np.eye(MOST_CLIENTS - 1), 0.97)
     assert history["clients"][MOST_CLIENTS - 1 :] == ["b"]
 
 

@@ -5,7 +5,7 @@ from scipy.optimize import minimize
 import fedrobust as fr
 from fedrobust import lab
 from fedrobust.distributed import RemoteAggregator
-from fedrobust.rounds.reference import closest_mean
+from fedrobust.rules.closest import closest_mean
 
 
 def skewed_round(rng, places):

@@ -12,7 +12,7 @@ from fedrobust.distributed.store import Store
 from fedrobust.rounds.policy import checked_id
 from fedrobust.rounds.reference import Reference
 from fedrobust.rounds.result import RoundResult
-from fedrobust.rules.rule import ClientId
+from fedrobust.rules.round import ClientId
 from fedrobust.streaming.aggregator import Aggregator, open_round_of
 from fedrobust.streaming.archive import CheckpointError
 from fedrobust.streaming.buffer import Bucket

@@ -15,7 +15,7 @@ from fedrobust.rounds.reference import Reference
 from fedrobust.rounds.result import RoundResult
 from fedrobust.rounds.sharding import Shard, ShardedValues
 from fedrobust.rounds.shortage import bounded_medians
-from fedrobust.rules.rule import ClientId
+from fedrobust.rules.round import ClientId
 from fedrobust.streaming.buffer import Bucket, BucketBuffer, Dealing
 from fedrobust.streaming.open_round import OpenRound, Receipt, screened
 from fedrobust.streaming.settings import Settings

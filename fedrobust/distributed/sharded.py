@@ -14,7 +14,7 @@ from fedrobust.distributed.handle import Handle
 from fedrobust.distributed.shard import NO_VALUES, Coordinator, ShardActor
 from fedrobust.rounds.policy import checked_id
 from fedrobust.rounds.result import RoundResult
-from fedrobust.rules.rule import ClientId
+from fedrobust.rules.round import ClientId
 from fedrobust.streaming.aggregator import Aggregator, open_round_of
 from fedrobust.streaming.buffer import Bucket
 from fedrobust.streaming.open_round import Receipt, screened

@@ -8,8 +8,8 @@ from filelock import FileLock, Timeout
 
 from fedrobust.rounds.policy import NO_BUCKETS
 from fedrobust.rounds.result import RoundResult
-from fedrobust.rules.registry import describe_rule
-from fedrobust.rules.rule import ClientId
+from fedrobust.rules.description import describe_rule
+from fedrobust.rules.round import ClientId
 from fedrobust.streaming.archive import CheckpointError, read_archive, write_archive
 from fedrobust.streaming.buffer import Bucket
 from fedrobust.streaming.checkpoint import as_bucket, load_checkpoint, save_checkpoint

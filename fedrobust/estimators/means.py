@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fedrobust.checks import CodedWarning
 from fedrobust.estimators.reweigh import as_matrix, check_bound, check_eps
 from fedrobust.estimators.scales import Namer, Scales, about_scales
 from fedrobust.estimators.standardized import Standardized
@@ -19,11 +20,10 @@ from fedrobust.rounds.budget import attackers_among, buckets_for_tails
 from fedrobust.rounds.policy import Diagnostics, Policy
 from fedrobust.rounds.result import Result
 from fedrobust.rounds.run import Memory
-from fedrobust.rounds.warnings import CodedWarning
 from fedrobust.rules.classical.coordinate import Median
-from fedrobust.rules.registry import find_solver
-from fedrobust.rules.rule import Decision, Round, Rule, expanded
-from fedrobust.rules.spectral import Spectral
+from fedrobust.rules.round import Round, restricted
+from fedrobust.rules.rule import Decision, Rule, expanded
+from fedrobust.rules.spectral import Spectral, find_solver
 from fedrobust.solvers import Solver
 from fedrobust.solvers.caps import largest_minority
 from fedrobust.updates import screen_batch
@@ -171,7 +171,7 @@ class _PrunedByMedian(Rule):
         kept = np.ones(round.size, bool)
         kept[np.argsort(-distances)[: min(self.pruned, round.byzantine)]] = False
         # What was pruned may have been honest, so the budget stays.
-        rest = replace(round, points=round.points.select(kept), counts=round.counts[kept])
+        rest = restricted(round, kept)
         budget = min(round.byzantine, largest_minority(rest.size))
         return expanded(self.rule.combine(replace(rest, byzantine=budget), None), kept)
 

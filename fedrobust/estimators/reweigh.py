@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fedrobust.geometry import Array, Points, StackedRows
-from fedrobust.rules.registry import find_solver
+from fedrobust.rules.spectral import find_solver
 from fedrobust.solvers import Solver, solve
 from fedrobust.updates.tensors import as_array, is_real
 

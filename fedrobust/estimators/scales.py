@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from fedrobust.checks import CodedWarning
 from fedrobust.geometry import Array
-from fedrobust.rounds.warnings import CodedWarning
 
 Namer = Callable[[Any], str]  # from the index of a column
 

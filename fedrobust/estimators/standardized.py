@@ -11,8 +11,9 @@ from fedrobust.estimators.whitening import Whitening, robust_whitening
 from fedrobust.geometry import Array, Points, StackedRows
 from fedrobust.geometry.cloud import squared_lengths
 from fedrobust.geometry.frame import kth_smallest
-from fedrobust.rules.rule import Decision, Round, Rule
-from fedrobust.rules.spectral import Spectral
+from fedrobust.rules.round import Round
+from fedrobust.rules.rule import Decision, Rule
+from fedrobust.rules.spectral import Spectral, find_solver
 from fedrobust.solvers import Solver, solve
 from fedrobust.solvers.descent import BOUND_SLACK
 
@@ -49,17 +50,21 @@ class Standardized(Rule):
         with np.errstate(over="ignore"):
             scales = Scales.of(rows[sample], rows)
             scaled = scales.apply(rows)
-        width, norm = np.count_nonzero(~scales.is_tied), None
+        width = np.count_nonzero(~scales.is_tied)
         can_whiten = width <= _MOST_WHITENED_COLUMNS and round.honest > 2 * width + 2
         if isinstance(self.rule, Spectral) and round.byzantine and can_whiten:
-            weights, squares = _whitened(round, scaled, scales.is_tied, sample, self.rule.solver)
-            norm = _unscaled_variance(scaled, weights, scales)
+            solver = find_solver(self.rule.solver)
+            weights, squares = _whitened(round, scaled, scales.is_tied, sample, solver)
+            weights = weights / weights.sum()
+            variance = _unscaled_variance(scaled, weights, scales)
+            if variance is not None:
+                round.points.note_variance(weights, variance)
         else:
             weights = self.rule.combine(
                 replace(round, points=Points(StackedRows(scaled))), None
             ).weights
             squares = squared_lengths(scaled - weights @ scaled)
-        return Decision(weights, state=Findings(scales, np.sqrt(squares)), _spectral_norm=norm)
+        return Decision(weights, state=Findings(scales, np.sqrt(squares)))
 
 
 def _whitened(

@@ -32,6 +32,14 @@ class Band(NamedTuple):
     dimension: int
     points: Points
 
+    @property
+    def least_variance(self) -> float:
+        """The top eigenvalue that the spread gives if no direction is preferred."""
+        fewer, more = sorted((self.dimension, self.points.size))
+        # A median of squared differences is twice the trace, but in few dimensions it falls short.
+        trace = self.spread * (1 + 4 / self.dimension) / 2
+        return trace / fewer * (1 + math.sqrt(fewer / more)) ** 2
+
 
 class BandedPoints(Points):
     """Points whose Gram matrix is the sum of their bands', so that all come from one pass."""
@@ -40,6 +48,7 @@ class BandedPoints(Points):
         super().__init__(whole.rows, whole._gram, sketch=whole.sketch)
         self.has_coordinates = whole.has_coordinates
         self.bands = sorted(bands, key=lambda band: -band.level)
+        self.least_variances = [band.least_variance for band in self.bands]
         self._is_summed = self._uses_gram and not self.sketch
 
     def finite(self, *, before_solving: bool = False) -> Array:
@@ -54,7 +63,7 @@ class BandedPoints(Points):
     def mix(self, mixing: Any) -> Points:
         return self._each(lambda points: Points.mix(points, mixing))
 
-    def average(self, mixing: Array) -> Points:
+    def average(self, mixing: Any) -> Points:
         return self._each(lambda points: Points.average(points, mixing))
 
     def gram(self, keep: int) -> Gram:
@@ -84,6 +93,37 @@ def banded(points: Points, edges: Sequence[int], rng: np.random.Generator) -> Po
         return points
     variances = leaf_variances(points.rows, edges, rng)
     return BandedPoints(points, split(points, edges, variances)) if differ(variances) else points
+
+
+def bands_of(points: Points) -> list[Band]:
+    """Return the points' bands, the widest first. If they have none, they are one."""
+    if isinstance(points, BandedPoints):
+        return points.bands
+    return [Band(0, 0.0, points.rows.dimension, points)]
+
+
+def band_lengths(points: Points, origin: Array | None) -> Array:
+    """Return each point's distance from the `origin`, or from 0, within each band."""
+    lengths = []
+    for band in bands_of(points):
+        rows = band.points.rows
+        is_part = origin is not None and isinstance(points, BandedPoints)
+        own = rows.columns_of(origin) if is_part else origin  # type: ignore[attr-defined]
+        lengths.append(band.points.distances_to(own))
+    return np.array(lengths)
+
+
+def rescaled(points: Points, lengths: Array, factors: Array, keep: int) -> Points:
+    """Return points that lie as these would if each were multiplied by a factor in each band."""
+    parts = []
+    majority = points.size // 2 + 1
+    for band, own, by in zip(bands_of(points), lengths, factors, strict=True):
+        gram = band.points.gram(keep).rescaled(own, by, keep)
+        spread = kth_smallest(kth_smallest(gram.squared_distances, majority), majority)
+        with np.errstate(over="ignore"):
+            spread = np.nan_to_num(spread * gram.scale * gram.scale, posinf=0)
+        parts.append({band.level: (float(spread), band.dimension, gram)})
+    return joined_bands(parts, keep)
 
 
 def differ(variances: Array, ratio: float = _BAND_RATIO) -> bool:

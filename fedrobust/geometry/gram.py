@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import dpstrf
@@ -17,6 +18,7 @@ _SAMPLE_WIDTH = 64
 _MOST_OFFSET = 100.0  # Squared distance of the centre over the squared radius: two digits lost.
 _MOST_SKETCHED_OFFSET = 8.0  # A sketch errs in proportion to the lengths from the centre.
 _HARMLESS_OFFSET = 2.0
+_FARTHEST_RESCALED = 1e3  # radii
 _WIDTH_PER_ROW = 2  # Narrower blocks would spend their time adding up n x n parts.
 _MOST_KEPT_ROWS = 256  # Matrices up to this size are worth keeping, to save calls.
 _LOWER_TRIANGLE = np.tri(_MOST_KEPT_ROWS, dtype=bool)
@@ -130,13 +132,36 @@ class Gram:
         slack = None if self.slack is None else self.slack[chosen]
         return Gram(self.matrix[chosen][:, chosen], self.scale, self.dtype, slack)
 
-    def averaged(self, mixing: Array) -> "Gram":
+    def averaged(self, mixing: Any) -> "Gram":
         """Return the Gram matrix of `mixing @ rows`, where each row of `mixing` sums to 1."""
+        mixing = mixing if isinstance(mixing, np.ndarray) else mixing.toarray()
         near = mixing[:, self.in_range]
         matrix = near @ self.select(np.flatnonzero(self.in_range)).matrix @ near.T
         spoilt = np.flatnonzero(mixing[:, ~self.in_range].any(axis=1))
         np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), 0))
         matrix[spoilt, spoilt] = np.inf
+        return Gram(matrix, self.scale, self.dtype)
+
+    def rescaled(self, lengths: Array, factors: Array, keep: int) -> "Gram":
+        """Return the Gram matrix of the rows, each times its factor, given their true lengths."""
+        if (factors == 1).all():
+            return self
+        with np.errstate(all="ignore"):
+            before = lengths / self.scale
+            after = before * factors
+            # The part of a distance that is not along the lengths grows with both factors.
+            across = self.squared_distances - np.subtract.outer(before, before) ** 2
+            squares = np.outer(factors, factors) * across.clip(min=0)
+            squares += np.subtract.outer(after, after) ** 2
+            squares = np.nan_to_num(squares, nan=np.inf, posinf=np.inf)
+            np.fill_diagonal(squares, 0)
+            radii = kth_smallest(squares, keep)
+            from_medoid = squares[radii.argmin()]
+            matrix = (from_medoid[:, None] + from_medoid - squares) / 2
+            # A far row's distances are too coarse to give its direction.
+            far = np.flatnonzero(~(from_medoid <= _FARTHEST_RESCALED**2 * radii.min()))
+        matrix[far] = matrix[:, far] = 0
+        matrix[far, far] = from_medoid[far]
         return Gram(matrix, self.scale, self.dtype)
 
     def coordinates(self) -> Array:

@@ -1,5 +1,6 @@
 """Rows together with what is known of their geometry, so that nothing is measured twice."""
 
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
@@ -27,6 +28,7 @@ class Points:
     """
 
     has_coordinates = True
+    least_variances: Sequence[float] = ()  # those of the bands, if there are any
 
     def __init__(
         self,
@@ -42,6 +44,7 @@ class Points:
         self._gram = gram
         self._frame = frame
         self._accurate_for: set[int] = set()
+        self._noted: tuple[Array, float] | None = None
 
     def finite(self, *, before_solving: bool = False) -> Array:
         """Return which rows are free of NaN and infinity.
@@ -77,7 +80,7 @@ class Points:
         """Return the points `mixing @ rows`, for a dense or sparse matrix."""
         return Points(MixedRows(self.rows, mixing), sketch=self.sketch)
 
-    def average(self, mixing: Array) -> "Points":
+    def average(self, mixing: Any) -> "Points":
         """Mix with rows that sum to 1, so that a Gram matrix at hand carries over."""
         gram = self._gram and self._gram.averaged(mixing)
         averaged = Points(MixedRows(self.rows, mixing), gram, sketch=self.sketch)
@@ -199,10 +202,13 @@ class Points:
         """Return the top eigenvalue of the covariance under `weights`."""
         return self.spread(weights, rng)[0]
 
-    def spread(
-        self, weights: Array, rng: np.random.Generator, norm: float | None = None
-    ) -> tuple[float, float]:
-        """Return that eigenvalue, unless given, and how far a sketch may have understated it."""
+    def note_variance(self, weights: Array, variance: float) -> None:
+        """Keep that eigenvalue, which a solver has found on its way."""
+        self._noted = weights, variance
+
+    def spread(self, weights: Array, rng: np.random.Generator) -> tuple[float, float]:
+        """Return that eigenvalue, and how far a sketch may have understated it."""
+        norm = self._noted[1] if self._noted and np.array_equal(self._noted[0], weights) else None
         if norm is not None and self.sketch is None:
             return norm, 0.0
         points = self.select(weights > 0)

@@ -60,6 +60,10 @@ class ColumnRows(Rows):
     def products(self, spans: Sequence[slice], origin: int | None) -> Array | None:
         return self._rows.products([self._source(span) for span in spans], origin)
 
+    def columns_of(self, row: Array) -> Array:
+        """Return these columns of a row that is as wide as the other rows."""
+        return np.concatenate([row[span] for span in self._spans])
+
     def _source(self, columns: slice) -> slice:
         span = bisect_right(self.edges, columns.start) - 1
         shift = self._spans[span].start - self.edges[span]

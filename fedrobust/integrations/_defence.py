@@ -22,8 +22,7 @@ from fedrobust.rounds.policy import Policy
 from fedrobust.rounds.result import Result
 from fedrobust.rounds.run import Memory
 from fedrobust.rounds.verdicts import Verdict
-from fedrobust.rules.rule import ClientId
-from fedrobust.rules.spectral import Mean, Spectral
+from fedrobust.rules.round import ClientId
 from fedrobust.streaming.aggregator import entropy_from
 from fedrobust.streaming.archive import read_archive, write_archive
 from fedrobust.streaming.state import describe_memory, described_memory
@@ -143,10 +142,8 @@ class Defence:
     def is_idle(self) -> bool:
         """Whether the options ask for nothing but the host's own average."""
         policy = self.policy
-        is_mean = isinstance(policy.rule, Mean | Spectral)
-        return (
-            is_mean and not (policy.byzantine or policy.low_rank) and policy.frozen in ("auto", ())
-        )
+        is_asked = policy.byzantine or policy.low_rank or policy.frozen not in ("auto", ())
+        return policy.is_weighted_mean and not is_asked
 
     @contextmanager
     def without_model(self) -> Iterator[None]:
@@ -217,7 +214,9 @@ class Defence:
                 memory=record.memory_for(batch.layout.dimension),
                 rng=np.random.default_rng([self._entropy, self._round]),
                 reference=reference,
-                origin=None if are_changes else self.model,
+                model=self.model,
+                are_changes=are_changes,
+                number=self._round,
             )
         except QuorumError as shortage:
             verdicts = {node: Verdict(0.0, 0.0, rejected.get(i)) for i, node in enumerate(nodes)}

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from fedrobust.integrations._defence import Reply
-from fedrobust.rules.rule import ClientId
+from fedrobust.rules.round import ClientId
 
 Claims: TypeAlias = dict[ClientId, Reply]
 Combine: TypeAlias = Callable[[Claims], Mapping[str, Any]]

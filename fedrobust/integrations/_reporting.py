@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from fedrobust.rounds import warnings
 from fedrobust.rounds.log import append_round, check_log
 from fedrobust.rounds.verdicts import Verdict
-from fedrobust.rules.rule import ClientId
+from fedrobust.rules.round import ClientId
 
 _REPEATED = ("round_void", "round_unjudged")  # These are news in every round.
 

@@ -7,10 +7,11 @@ import math
 
 import numpy as np
 
+from fedrobust.checks import CodedWarning
 from fedrobust.geometry import Array, Points
 from fedrobust.geometry.frame import kth_smallest
 from fedrobust.rounds import warnings
-from fedrobust.rules.rule import Round
+from fedrobust.rules.round import Round
 
 _GROSS = 3.0  # times the radius of the tightest half
 _USUAL_SHARE = 0.1  # of the points; a smaller share of honest ones may lie farther out
@@ -22,7 +23,7 @@ _CAUTION = 100.0  # over the squared number of the rest; it widens that gap
 
 def about_outliers(
     round: Round, weights: Array, variance: float, attackers: int, is_trusted: Array
-) -> list[warnings.CodedWarning]:
+) -> list[CodedWarning]:
     """Look for too many points far out, or for a group that the `weights` could not remove.
 
     Args:

@@ -16,8 +16,8 @@ from fedrobust.rounds.products import judged_points
 from fedrobust.rounds.reference import Reference
 from fedrobust.rounds.result import Result
 from fedrobust.rounds.run import Memory, run_round
-from fedrobust.rounds.values import LocalValues, measured
-from fedrobust.rules.rule import ClientId
+from fedrobust.rounds.values import LocalValues, ServerView, measured
+from fedrobust.rules.round import ClientId
 from fedrobust.updates import BadUpdate, Batch, Layout
 
 
@@ -31,7 +31,9 @@ def run_batch(
     memory: Memory,
     rng: np.random.Generator,
     reference: object = None,
-    origin: object = None,
+    model: object = None,
+    are_changes: bool = True,
+    number: int = 0,
 ) -> tuple[Result, Memory]:
     """Reject what is not finite, deal the buckets, and run the round.
 
@@ -39,7 +41,9 @@ def run_batch(
         batch: The updates, of which only the structure has been screened.
         clients: Each update's client.
         reference: The server's own update, if it has one.
-        origin: If the updates are whole models, the one that they started from.
+        model: The global model, if it is known.
+        are_changes: Whether the updates are changes to it, and not whole models.
+        number: The round's number.
     """
     leaves = Leaves.of(batch.layout, policy)
     own = Reference.screened(reference, batch.layout, policy)
@@ -59,7 +63,7 @@ def run_batch(
     dealt = Bucketing.deal(masses, most, is_trusted, rng)
     owners = np.arange(len(batch.accepted))
     cohort = Cohort(
-        clients, batch.accepted, batch.counts, is_trusted, dealt, owners, batch.rejected
+        clients, batch.accepted, batch.counts, is_trusted, dealt, owners, batch.rejected, number
     )
     plan = plan.resized(clients=len(batch.accepted), buckets=len(cohort.bucket_counts))
     buckets = batch.points
@@ -67,8 +71,10 @@ def run_batch(
         buckets = buckets.mix(averaging_matrix(dealt.bucket_of, dealt.masses))
 
     layout = batch.layout
-    start = _flat_origin(origin, layout, plan)
-    values = LocalValues(layout, leaves, buckets, batch.points.rows, batch.discrete, own, start)
+    # Most rounds read neither the model nor lengths from it, and are spared the copy.
+    is_read = not policy.is_weighted_mean or plan.is_short or np.ptp(batch.counts) > 0
+    server = ServerView(_flat(model, layout) if is_read else None, is_origin=not are_changes)
+    values = LocalValues(layout, leaves, buckets, batch.points.rows, batch.discrete, own, server)
     points = judged_points(buckets, layout, plan, rng)
     return run_round(plan, cohort, points, values, memory, rng)
 
@@ -88,12 +94,11 @@ def _finite(batch: Batch, plan: Plan, rng: np.random.Generator) -> Batch:
     return replace(finite, points=measured(finite.points.rows, finite.layout, plan, rng))
 
 
-def _flat_origin(origin: object, layout: Layout, plan: Plan) -> Array | None:
-    """Copy the model into a row, if the round reads lengths and the updates are such models."""
-    if origin is None or not (plan.policy.rule.needs_coordinates or plan.is_short):
+def _flat(model: object, layout: Layout) -> Array | None:
+    if model is None:
         return None
     try:
-        row, _ = layout.copy_row(origin)
+        row, _ = layout.copy_row(model)
     except BadUpdate:
         return None
     return row

@@ -8,7 +8,7 @@ import numpy as np
 
 from fedrobust.geometry import Array
 from fedrobust.rounds.buckets import Bucketing
-from fedrobust.rules.rule import ClientId
+from fedrobust.rules.round import ClientId
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,8 @@ class Cohort:
         owners: For each row that is still in memory, its place in `accepted`, or -1 for the mean
             of several updates.
         rejected: Why the others were rejected, by their index in `clients`.
+        number: The round's number.
+        staleness: How many rounds old each accepted update is, if any may be old.
     """
 
     clients: Sequence[ClientId]
@@ -33,6 +35,8 @@ class Cohort:
     buckets: Bucketing
     owners: Array
     rejected: dict[int, str] = field(default_factory=dict)
+    number: int = 0
+    staleness: Array | None = None
 
     @classmethod
     def unweighted(
@@ -52,6 +56,12 @@ class Cohort:
     @cached_property
     def is_trusted_bucket(self) -> Array:
         return np.bincount(self.buckets.bucket_of, self.is_trusted) > 0
+
+    @property
+    def bucket_staleness(self) -> Array | None:
+        if self.staleness is None:
+            return None
+        return np.bincount(self.buckets.bucket_of, self.buckets.shares * self.staleness)
 
     @cached_property
     def shares(self) -> Array:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from fedrobust.rounds.verdicts import Verdict
 from fedrobust.rounds.warnings import code_of
-from fedrobust.rules.rule import ClientId
+from fedrobust.rules.round import ClientId
 
 FORMAT = "fedrobust log"
 VERSION = 1

@@ -6,14 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fedrobust.checks import CodedWarning
 from fedrobust.geometry import Array
 from fedrobust.rounds import warnings
 from fedrobust.rounds.cohort import Cohort
 from fedrobust.rounds.plan import Plan
 from fedrobust.rounds.policy import Policy
 from fedrobust.rounds.shared import Repairs, Survey
-from fedrobust.rounds.warnings import CodedWarning
-from fedrobust.rules.rule import Decision
 from fedrobust.rules.spectral import Mean
 from fedrobust.updates import Layout
 from fedrobust.updates.names import select_leaves
@@ -68,21 +67,21 @@ def _named(policy: Policy, paths: Sequence[Path]) -> set[Path]:
 class Pinning:
     """One round's rules for what the clients share. It reads a survey, and no values."""
 
-    def __init__(self, plan: Plan, cohort: Cohort, leaves: Leaves, decision: Decision) -> None:
+    def __init__(self, plan: Plan, cohort: Cohort, leaves: Leaves, weights: Array) -> None:
         self._cohort = cohort
         self._leaves = leaves
         self._is_automatic = plan.policy.frozen == "auto"
-        self._is_mean = decision.value is None
-        self._trusted = cohort.trusted_rows(decision.weights)
+        self._trusted = cohort.trusted_rows(weights)
 
         rows = len(cohort.owners)
         strays = 0 if leaves.paths == [()] else plan.budget
         # However few rows are left, those that set a pattern must include an honest one.
         least = plan.attackers + 1
         self._majority = max(rows // 2 + 1, least)
-        self._honest = max(rows if isinstance(plan.policy.rule, Mean) else rows - strays, least)
-        # A mean suspects nobody, so it discards no change, even behind a step.
         is_unsuspecting = isinstance(plan.policy.last_rule, Mean)
+        is_plain_mean = is_unsuspecting and plan.policy.is_weighted_mean
+        self._honest = max(rows if is_plain_mean else rows - strays, least)
+        # A mean suspects nobody, so it discards no change, even behind a step.
         self._unchanged = max(rows, least) if is_unsuspecting else self._honest
         self._safe_rank = min(rows // 2, rows - 1 - plan.attackers)
         self._mends_signs = leaves.has_patterns and self._honest < rows
@@ -106,11 +105,12 @@ class Pinning:
         is_shared = np.count_nonzero(found.is_same) >= least_same
         return not (is_shared or np.count_nonzero(found.is_nonnegative) >= least_nonnegative)
 
-    def repairs(self, found: Survey) -> Repairs:
+    def repairs(self, found: Survey, *, is_mean: bool) -> Repairs:
+        """Say what to restore. Unless it `is_mean`, the rule may have moved a leaf on purpose."""
         is_pinned = self._is_pinned(found)
         # A leaf that most clients leave as it was is either pinned, or someone's own to train.
         is_trained = found.is_same.sum(axis=1) < self.thresholds[0]
-        is_forced = self._leaves.is_named | self._is_mean
+        is_forced = self._leaves.is_named | is_mean
         has_patterns = self._leaves.is_plain & self._leaves.has_patterns
         is_nonnegative = found.is_nonnegative.sum(axis=1) >= self.thresholds[1]
         is_nonnegative &= found.is_nonnegative[:, self._trusted > 0].all(axis=1)

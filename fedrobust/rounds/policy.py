@@ -4,6 +4,7 @@ import sys
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from functools import cached_property
 from numbers import Integral
 from typing import Any, Literal, Self, TypeAlias
 
@@ -11,10 +12,15 @@ import numpy as np
 
 from fedrobust.checks import QuorumError
 from fedrobust.rounds.budget import attackers_among, check_byzantine, check_size
+from fedrobust.rules.balance import Balance
+from fedrobust.rules.description import describe_rule
+from fedrobust.rules.function import FromFunction
 from fedrobust.rules.registry import find_rule
-from fedrobust.rules.rule import ClientId, Rule
-from fedrobust.rules.spectral import Spectral
-from fedrobust.rules.steps import unchained
+from fedrobust.rules.round import ClientId
+from fedrobust.rules.rule import Rule
+from fedrobust.rules.spectral import Mean, Spectral
+from fedrobust.rules.steps import chained, last_of, only_weighs, steps_of
+from fedrobust.rules.trust import Trust
 from fedrobust.updates.names import LeafName, check_leaf_names
 
 Buckets: TypeAlias = int | Literal["auto"]
@@ -40,6 +46,7 @@ class Policy:
     """Checked options that can work together. `aggregate` and `Aggregator` describe them.
 
     Attributes:
+        rule: The rule as it was given. The options make `running_rule` of it.
         is_sharded: Whether the updates' columns lie in several places.
         is_table: Whether the rows are samples. Most may have gaps, and their lengths mean nothing.
         has_more_rounds: Whether anything will read what a round hands on.
@@ -88,22 +95,35 @@ class Policy:
         surely = self.byzantine if isinstance(self.byzantine, int) else 0
         self.check_bucket_count(self.buckets, surely)
 
+    @cached_property
+    def running_rule(self) -> Rule:
+        """The rule with a step for `trusted`, and without those that `history` turns off."""
+        steps = [step for step in steps_of(self.rule) if self.history or not step._needs_history]
+        if self.trusted and not any(isinstance(step, Trust) for step in steps):
+            steps.insert(0, Trust())
+        return chained(tuple(steps), self.last_rule)
+
     @property
     def last_rule(self) -> Rule:
         """The rule itself, without the steps before it."""
-        return unchained(self.rule)[1]
+        return last_of(self.rule)
 
     @property
     def has_solver(self) -> bool:
         return isinstance(self.last_rule, Spectral)
 
     @property
-    def keeps_record(self) -> bool:
-        return self.history and self.has_solver
+    def is_weighted_mean(self) -> bool:
+        """Whether the rule is known to do no more than take weight from suspects."""
+        return isinstance(self.last_rule, Mean | Spectral) and only_weighs(self.rule)
 
-    @property
-    def takes_reference(self) -> bool:
-        return self.has_solver or self.rule.takes_reference
+    @cached_property
+    def may_balance(self) -> bool:
+        """Whether the rule has a step that balances leaves, or is a user's and may hold one."""
+        if any(isinstance(step, Balance) for step in steps_of(self.rule)):
+            return True
+        last = self.last_rule
+        return describe_rule(last) is None and not isinstance(last, FromFunction | Spectral)
 
     @property
     def least_updates(self) -> int:
@@ -113,14 +133,14 @@ class Policy:
     def check_reference(self, *, is_given: bool) -> None:
         """Refuse a reference that could never be used, or the lack of one that the rule needs."""
         if not is_given:
-            if self.last_rule._needs_reference:
+            if self.rule._needs_reference:
                 raise ValueError("fltrust needs the server's own update; pass a finite reference=")
             return
         if self.low_rank:
             raise ValueError(
                 "reference= cannot be compared with products; leave it or low_rank out"
             )
-        if not self.takes_reference:
+        if not self.rule.takes_reference:
             raise ValueError('this rule would ignore reference=; use "filter", "que" or "fltrust"')
         if self.is_sharded and not self.has_solver:
             raise ValueError('on shards, only a solver can use reference=; try "filter"')

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
+from fedrobust.checks import CodedWarning
 from fedrobust.geometry import Array
 from fedrobust.rounds.certificate import Certificate
 from fedrobust.rounds.log import append_round
 from fedrobust.rounds.verdicts import Verdict, verdicts_of
-from fedrobust.rounds.warnings import CodedWarning
-from fedrobust.rules.rule import ClientId
+from fedrobust.rules.round import ClientId
 
 
 @dataclass(frozen=True, eq=False)

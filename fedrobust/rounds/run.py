@@ -5,29 +5,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fedrobust.geometry import Array, Points
+from fedrobust.geometry import Points
 from fedrobust.geometry.threads import serial_blas
-from fedrobust.rounds import alarm, trusted, warnings, watch
+from fedrobust.rounds import shortage, watch
 from fedrobust.rounds.certificate import Certificate
 from fedrobust.rounds.cohort import Cohort
 from fedrobust.rounds.pinning import Pinning
 from fedrobust.rounds.plan import Plan
 from fedrobust.rounds.policy import Diagnostics
-from fedrobust.rounds.reference import Guidance, guided
 from fedrobust.rounds.result import Result
-from fedrobust.rounds.shift import shift
-from fedrobust.rounds.shortage import is_overlong
 from fedrobust.rounds.values import Combined, Values
-from fedrobust.rules.rule import Decision, Round, decide, expanded, restricted
-
-_MOST_SHIFT = 1.5  # units of the error bound, by which history and a reference move the aggregate
+from fedrobust.rules.round import Round, restricted
+from fedrobust.rules.rule import Decision, Unweighed, expanded
+from fedrobust.rules.steps import Chain, last_of, steps_of
 
 
 class Memory(NamedTuple):
     """What one round hands on to the next."""
 
     state: Any = None  # the rule's
-    guidance: Guidance | None = None
     streaks: watch.Streaks | None = None
 
 
@@ -40,7 +36,7 @@ def run_round(
     memory: Memory,
     rng: np.random.Generator,
 ) -> tuple[Result, Memory]:
-    """Run the stages of a round. Nothing that is passed changes.
+    """Screen the buckets, weigh them, and combine them. Nothing that is passed changes.
 
     Args:
         plan: What is to run.
@@ -53,158 +49,69 @@ def run_round(
     Returns:
         The result, and what to hand on to the next round.
     """
-    stages = _Stages(plan, cohort, points, values, memory, rng)
-    stages.choose_voters()
-    stages.ask_rule()
-    stages.follow_reference()
-    stages.limit_shift()
-    stages.give_trusted_their_shares()
-    combined = stages.combine()
-    stages.measure_spread()
-    stages.watch_clients()
-    return stages.result(combined), stages.memory
+    round = _round_of(plan, cohort, points, values, rng)
+    is_usable, budget = shortage.screen(plan, round, values.lengths)
+    shown = restricted(replace(values.as_seen_by_rule(plan, round), byzantine=budget), is_usable)
+    rule = plan.policy.running_rule
+    # Even without steps it runs as a chain, which keeps the states of those that are paused.
+    decision = Chain(steps_of(rule), last_of(rule)).combine(shown, memory.state)
+    decision = expanded(decision, is_usable)
+    combined = _combine(plan, cohort, round, values, decision)
+
+    variance = np.nan
+    hidden = 0.0  # the variance that a sketch may have missed
+    if plan.policy.diagnostics is not Diagnostics.NONE:
+        variance, hidden = points.spread(decision.weights, rng)
+    alerts, streaks = watch.observe(plan, cohort, round, decision.weights, variance, memory.streaks)
+    result = Result(
+        value=combined.value,
+        weights=cohort.weights(decision.weights),
+        rejected=cohort.rejected,
+        spectral_norm=variance,
+        byzantine=plan.budget,
+        buckets=points.size,
+        sketched=points.sketch is not None,
+        weighed=not isinstance(decision, Unweighed),
+        warnings=round._warnings + alerts,
+        _certificate=Certificate.of(
+            cohort.buckets, decision.weights, plan.attackers, combined.offset, hidden
+        ),
+        _shares=cohort.shares,
+    )
+    return result, Memory(decision.state, streaks)
 
 
-class _Stages:
-    """A round under way. Each stage does nothing unless the plan has work for it."""
+def _round_of(
+    plan: Plan, cohort: Cohort, points: Points, values: Values, rng: np.random.Generator
+) -> Round:
+    return Round(
+        points,
+        cohort.bucket_counts,
+        plan.budget,
+        rng,
+        cohort.buckets_by_id,
+        claimed_counts=np.bincount(cohort.buckets.bucket_of, cohort.counts),
+        number=cohort.number,
+        staleness=cohort.bucket_staleness,
+        trusted=cohort.is_trusted_bucket,
+        _to_reference=values.distances_to_reference if plan.has_reference else None,
+        _is_bucketed=plan.buckets < plan.clients,
+        _has_history=plan.policy.history,
+        _warnings=plan.skipped() + values.faults(),
+    )
 
-    _decision: Decision
 
-    def __init__(
-        self,
-        plan: Plan,
-        cohort: Cohort,
-        points: Points,
-        values: Values,
-        memory: Memory,
-        rng: np.random.Generator,
-    ) -> None:
-        self.memory = memory
-        self._plan = plan
-        self._cohort = cohort
-        self._values = values
-        self._round = Round(points, cohort.bucket_counts, plan.budget, rng, cohort.buckets_by_id)
-        self._seen = values.as_seen_by_rule(plan, self._round)
-        self._is_trusted = cohort.is_trusted_bucket
-        self._voters = np.ones(points.size, bool)
-        self._ballot = self._seen  # the round of the voters alone
-        self._variance = np.nan
-        self._hidden_variance = 0.0  # what a sketch may have missed
-        self._said = plan.skipped() + values.faults()
-
-    def choose_voters(self) -> None:
-        """Keep from the rule the updates that it could not outvote, and unusual trusted ones."""
-        plan = self._plan
-        budget = plan.budget
-        if plan.is_short:
-            overlong = is_overlong(self._values.lengths(), plan.attackers) & ~self._is_trusted
-            self._voters = ~overlong
-            budget = plan.bearable(int(self._voters.sum()))
-            self._said.append(
-                warnings.budget_shrank(plan.buckets, plan.budget, plan.attackers, overlong.sum())
-            )
-        least = plan.policy.rule.least_updates(budget)
-        self._voters = trusted.without_unusual(self._round, self._voters, self._is_trusted, least)
-        modest = trusted.with_modest_counts(self._seen, self._is_trusted)
-        self._ballot = restricted(replace(modest, byzantine=budget), self._voters)
-
-    def ask_rule(self) -> None:
-        self._decision = decide(self._plan.rule, self._ballot, self.memory.state)
-        is_record_idle = self._plan.policy.keeps_record and not self._plan.uses_history
-        if not is_record_idle:
-            self.memory = self.memory._replace(state=self._decision.state)
-
-    def follow_reference(self) -> None:
-        if not self._plan.is_guided:
-            return
-        decision = self._decision
-        distances = self._values.distances_to_reference()[self._voters]
-        found = guided(self._ballot, decision.weights, distances, self.memory.guidance)
-        if found.is_doubted:
-            self._said.append(warnings.REFERENCE_DOUBTED)
-        self.memory = self.memory._replace(guidance=found.state)
-        anchor = decision.weights if decision._anchor is None else decision._anchor
-        self._decision = replace(
-            decision, weights=found.weights, _anchor=anchor, _spectral_norm=None
-        )
-
-    def limit_shift(self) -> None:
-        """Keep the error bound: history and a reference may only refine the solver's weights."""
-        weights = self._decision.weights
-        anchor = self._decision._anchor
-        if anchor is None:
-            return
-        moved = shift(self._ballot, weights, anchor)
-        if moved > _MOST_SHIFT:
-            limited = anchor + _MOST_SHIFT / moved * (weights - anchor)
-            self._decision = replace(self._decision, weights=limited)
-
-    def give_trusted_their_shares(self) -> None:
-        decision = expanded(self._decision, self._voters)
-        self._decision = trusted.with_trusted_shares(
-            decision, self._seen, self._voters, self._is_trusted
-        )
-
-    def combine(self) -> Combined:
-        """Form the aggregate, and restore in it what the honest clients share."""
-        pinning = Pinning(self._plan, self._cohort, self._values.leaves, self._decision)
-        if not pinning.is_needed:
-            return self._values.combine(self._plan, self._decision, None)
-        found = self._values.survey(*pinning.thresholds)
-        if pinning.is_idle(found):
-            return self._values.combine(self._plan, self._decision, None)
-        combined = self._values.combine(self._plan, self._decision, pinning.repairs(found))
-        self._said += pinning.warnings(found, combined.is_mended)
-        return combined
-
-    def measure_spread(self) -> None:
-        if self._plan.policy.diagnostics is Diagnostics.NONE:
-            return
-        decision = self._decision
-        self._variance, self._hidden_variance = self._round.points.spread(
-            decision.weights, self._round.rng, decision._spectral_norm
-        )
-
-    def watch_clients(self) -> None:
-        plan = self._plan
-        cohort = self._cohort
-        self._said += watch.about_attendance(plan, cohort)
-        if plan.policy.diagnostics is not Diagnostics.ALL:
-            return
-        weights = self._decision.weights
-        streaks = {}
-        if plan.policy.has_more_rounds:
-            streaks = watch.continued_streaks(
-                self.memory.streaks or {}, cohort, self._client_weights()
-            )
-        self.memory = self.memory._replace(streaks=streaks)
-        self._said += alarm.about_outliers(
-            self._round, weights, self._variance, plan.attackers, self._is_trusted
-        )
-        self._said += watch.about_counts(cohort)
-        self._said += watch.about_streaks(streaks, cohort)
-
-    def result(self, combined: Combined) -> Result:
-        plan = self._plan
-        decision = self._decision
-        points = self._round.points
-        hidden = self._hidden_variance
-        certificate = Certificate.of(
-            self._cohort.buckets, decision.weights, plan.attackers, combined.offset, hidden
-        )
-        return Result(
-            value=combined.value,
-            weights=self._client_weights(),
-            rejected=self._cohort.rejected,
-            spectral_norm=self._variance,
-            byzantine=plan.budget,
-            buckets=points.size,
-            sketched=points.sketch is not None,
-            weighed=decision._has_weights,
-            warnings=self._said,
-            _certificate=certificate,
-            _shares=self._cohort.shares,
-        )
-
-    def _client_weights(self) -> Array:
-        return self._cohort.weights(self._decision.weights)
+def _combine(
+    plan: Plan, cohort: Cohort, round: Round, values: Values, decision: Decision
+) -> Combined:
+    """Form the aggregate, and restore in it what the honest clients share."""
+    pinning = Pinning(plan, cohort, values.leaves, decision.weights)
+    found = values.survey(*pinning.thresholds) if pinning.is_needed else None
+    if found is None or pinning.is_idle(found):
+        return values.combine(plan, decision, None)
+    scale = 1.0 if decision.value is None else values.scale_of(plan, decision)
+    repairs = pinning.repairs(found, is_mean=scale is not None)
+    combined = values.combine(plan, decision, repairs, scale)
+    for warning in pinning.warnings(found, combined.is_mended):
+        round.warn(warning)
+    return combined

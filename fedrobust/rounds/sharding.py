@@ -6,19 +6,29 @@ answers. Every answer is an array of floats of the same shape, so any transport 
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from fedrobust.checks import CodedWarning
 from fedrobust.geometry import Array, Points, Rows
-from fedrobust.geometry.bands import Band, differ, joined_bands, leaf_variances, levels, split
+from fedrobust.geometry.bands import (
+    Band,
+    BandedPoints,
+    differ,
+    joined_bands,
+    leaf_variances,
+    levels,
+    split,
+)
 from fedrobust.geometry.gram import Gram
 from fedrobust.rounds.pinning import Leaves
 from fedrobust.rounds.plan import Plan
 from fedrobust.rounds.shared import Repairs, Survey, restore, survey
 from fedrobust.rounds.values import Combined
-from fedrobust.rounds.warnings import CodedWarning
-from fedrobust.rules.rule import Decision, Round
+from fedrobust.rules.round import Round
+from fedrobust.rules.rule import Decision
 from fedrobust.solvers.caps import surely_honest
 
 # Calls the named method of every shard with these arguments, and stacks the answers.
@@ -66,9 +76,10 @@ class Shard:
         if not is_finite.all():
             self._buckets = self._buckets.select(is_finite)
             self._rows = self._buckets.rows
+            self._bands = [own._replace(points=own.points.select(is_finite)) for own in self._bands]
         answer = np.zeros((len(all_levels), _HEADER + self._buckets.size**2))
         for level, spread, dimension, points in self._bands:
-            gram = points.select(is_finite).gram(keep)
+            gram = points.gram(keep)
             own = answer[all_levels.index(level)]
             own[:_HEADER] = spread, dimension, gram.scale, gram.dtype.itemsize
             own[_HEADER:] = gram.matrix.ravel()
@@ -76,6 +87,12 @@ class Shard:
 
     def lengths(self) -> Array:
         return self._buckets.distances_to(None)
+
+    def band_lengths(self, all_levels: list[int]) -> Array:
+        lengths = np.zeros((len(all_levels), self._buckets.size))
+        for band in self._bands:
+            lengths[all_levels.index(band.level)] = band.points.distances_to(None)
+        return lengths
 
     def distances_to_reference(self) -> Array:
         return self._buckets.distances_to(self._reference)
@@ -140,7 +157,13 @@ class ShardedValues:
         return joined_bands(shards, keep)
 
     def as_seen_by_rule(self, plan: Plan, round: Round) -> Round:
-        return round
+        def band_lengths() -> Array:
+            lengths = self._joined_lengths("band_lengths", self._levels)
+            if not isinstance(round.points, BandedPoints):
+                return np.asarray(np.hypot.reduce(lengths, keepdims=True))
+            return lengths[[self._levels.index(band.level) for band in round.points.bands]]
+
+        return replace(round, _band_lengths=band_lengths)
 
     def lengths(self) -> Array:
         return self._joined_lengths("lengths")
@@ -152,7 +175,12 @@ class ShardedValues:
         answers = self._ask_all("survey", least_same, least_nonnegative)
         return Survey(*np.asarray(answers.all(axis=0)))
 
-    def combine(self, plan: Plan, decision: Decision, repairs: Repairs | None) -> Combined:
+    def scale_of(self, plan: Plan, decision: Decision) -> float | None:
+        return None  # No rule can give a value here.
+
+    def combine(
+        self, plan: Plan, decision: Decision, repairs: Repairs | None, scale: float | None = None
+    ) -> Combined:
         answers = self._ask_all("combine", decision.weights, repairs)
         is_mended = np.asarray(answers[:, 1:].any(axis=0))
         return Combined(None, math.hypot(*answers[:, 0]), is_mended)
@@ -160,6 +188,6 @@ class ShardedValues:
     def faults(self) -> list[CodedWarning]:
         return self._faults
 
-    def _joined_lengths(self, question: str) -> Array:
+    def _joined_lengths(self, question: str, *arguments: Any) -> Array:
         with np.errstate(over="ignore"):
-            return np.asarray(np.hypot.reduce(self._ask_all(question), axis=0))
+            return np.asarray(np.hypot.reduce(self._ask_all(question, *arguments), axis=0))

@@ -4,13 +4,27 @@ A rejected update may be an honest client's, so all f attackers may be among the
 tell who they are. But of the f + 1 longest updates one is honest, and that bounds their harm.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from fedrobust.geometry import Array
+from fedrobust.rounds import warnings
+from fedrobust.rounds.plan import Plan
+from fedrobust.rules.round import Round
 
 _MOST_LENGTH = 4.0  # times a length that an honest update has matched
+
+
+def screen(plan: Plan, round: Round, measure: Callable[[], Array]) -> tuple[Array, int]:
+    """Return which updates the rule may see, given their lengths, and the budget they can bear."""
+    if not plan.is_short:
+        return np.ones(round.size, bool), plan.budget
+    is_usable = round.trusted | ~is_overlong(measure(), plan.attackers)
+    usable = int(is_usable.sum())
+    struck = round.size - usable
+    round.warn(warnings.budget_shrank(plan.buckets, plan.budget, plan.attackers, struck))
+    return is_usable, plan.bearable(usable)
 
 
 def is_overlong(lengths: Array, attackers: int) -> Array:

@@ -1,12 +1,16 @@
 """Where a round's values lie. The stages of a round reach them only through `Values`."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from fedrobust.checks import CodedWarning
 from fedrobust.geometry import Array, ListedRows, Points, Rows, StackedRows
-from fedrobust.geometry.bands import banded
+from fedrobust.geometry.bands import band_lengths, banded
 from fedrobust.geometry.sketch import Sketch
 from fedrobust.geometry.views import ShiftedRows
 from fedrobust.rounds import warnings
@@ -17,7 +21,8 @@ from fedrobust.rounds.products import average_products
 from fedrobust.rounds.reference import NO_REFERENCE, Reference
 from fedrobust.rounds.shared import Repairs, Restored, Survey, restore, survey
 from fedrobust.rounds.shortage import bounded_medians
-from fedrobust.rules.rule import Decision, Round
+from fedrobust.rules.round import Round
+from fedrobust.rules.rule import Decision
 from fedrobust.updates import Layout
 from fedrobust.updates.indices import index_leaves
 
@@ -28,6 +33,23 @@ class Combined(NamedTuple):
     value: Any
     offset: float
     is_mended: Array
+
+
+class ServerView(NamedTuple):
+    """What a host knows beside the updates.
+
+    Attributes:
+        model: The global model, as a flat row.
+        is_origin: Whether the updates are new versions of it, and not changes to it.
+        loss_after: The loss on the server's samples once that model has taken an update.
+    """
+
+    model: Array | None = None
+    is_origin: bool = False
+    loss_after: Callable[[Array], float] | None = None
+
+
+NO_SERVER = ServerView()
 
 
 class Values(Protocol):
@@ -48,10 +70,15 @@ class Values(Protocol):
     def survey(self, least_same: int, least_nonnegative: int) -> Survey:
         """Return which rows share each leaf's patterns."""
 
-    def combine(self, plan: Plan, decision: Decision, repairs: Repairs | None) -> Combined:
-        """Form the aggregate, and make any repairs in it."""
+    def scale_of(self, plan: Plan, decision: Decision) -> float | None:
+        """If the rule's value is its weighted mean times a factor, as after clipping, return it."""
 
-    def faults(self) -> list[warnings.CodedWarning]:
+    def combine(
+        self, plan: Plan, decision: Decision, repairs: Repairs | None, scale: float | None = None
+    ) -> Combined:
+        """Form the aggregate, and make any repairs in it before any `scale` is applied."""
+
+    def faults(self) -> list[CodedWarning]:
         """Return what is amiss with the values themselves."""
 
 
@@ -72,7 +99,6 @@ class LocalValues:
         buckets: The buckets' means.
         rows: The rows that those are formed from. An attacker has spoilt one at most.
         discrete: The integer leaves of the clients, or of a sample of them.
-        origin: If the updates are whole models, the one that they started from, as a flat row.
     """
 
     layout: Layout
@@ -81,22 +107,33 @@ class LocalValues:
     rows: Rows
     discrete: list[list[Array]]
     reference: Reference = NO_REFERENCE
-    origin: Array | None = None
+    server: ServerView = NO_SERVER
 
     def as_seen_by_rule(self, plan: Plan, round: Round) -> Round:
         """Distances are the same between models as between their changes. Lengths are not."""
+        model, is_origin, loss_after = self.server
+        points = round.points
         reference = self.reference.row
-        if self.origin is None or not plan.policy.rule.needs_coordinates:
-            return replace(round, reference=reference)
-        changes = Points(ShiftedRows(self.buckets.rows, self.origin), sketch=self.buckets.sketch)
-        if plan.is_balanced:
-            changes = banded(changes, self.layout.edges, round.rng)
-        if reference is not None:
-            reference = reference - self.origin
-        return replace(round, points=changes, reference=reference, model=self.origin)
+        origin = model if is_origin else None
+        if self._origin(plan) is not None:
+            assert origin is not None
+            points = Points(ShiftedRows(self.buckets.rows, origin), sketch=self.buckets.sketch)
+            if plan.is_balanced:
+                points = banded(points, self.layout.edges, round.rng)
+            reference = None if reference is None else reference - origin
+            origin = None
+        return replace(
+            round,
+            points=points,
+            reference=reference,
+            model=model,
+            edges=self.layout.edges,
+            loss_after=loss_after,
+            _band_lengths=partial(band_lengths, points, origin) if points.has_coordinates else None,
+        )
 
     def lengths(self) -> Array:
-        return self.buckets.distances_to(self.origin)
+        return self.buckets.distances_to(self.server.model if self.server.is_origin else None)
 
     def distances_to_reference(self) -> Array:
         return self.buckets.distances_to(self.reference.row)
@@ -104,13 +141,25 @@ class LocalValues:
     def survey(self, least_same: int, least_nonnegative: int) -> Survey:
         return survey(self.rows, self.layout.edges, least_same, least_nonnegative)
 
-    def combine(self, plan: Plan, decision: Decision, repairs: Repairs | None) -> Combined:
-        is_changes = self.origin is not None and plan.policy.rule.needs_coordinates
-        origin = self.origin if is_changes else None
-        rounded = self._rounded_mean(decision)
+    def scale_of(self, plan: Plan, decision: Decision) -> float | None:
+        origin = self._origin(plan)
+        rows = self.buckets.rows if origin is None else ShiftedRows(self.buckets.rows, origin)
+        mean = rows.mean(decision.weights)
+        peak = np.abs(mean).argmax()
+        with np.errstate(all="ignore"):
+            scale = float(decision.value[peak] / mean[peak])
+            error = np.abs(decision.value - scale * mean).max() / abs(decision.value[peak])
+        return scale if error < np.sqrt(np.finfo(rows.dtype).eps) else None
+
+    def combine(
+        self, plan: Plan, decision: Decision, repairs: Repairs | None, scale: float | None = None
+    ) -> Combined:
+        origin = self._origin(plan)
+        is_mean = decision.value is None
+        rounded = self._rounded_mean(decision.weights) if is_mean else None
         if rounded is not None:
             row = rounded
-        elif decision.value is None:
+        elif is_mean or scale is not None:
             row = self.buckets.mean(decision.weights)
         else:
             row = decision.value if origin is None else origin + decision.value
@@ -119,11 +168,11 @@ class LocalValues:
         if repairs is not None:
             restored = restore(row, self.rows, self.layout.edges, repairs)
         offset = restored.distance
-        is_clipped = decision.value is None and decision._scale < 1
-        if is_clipped:
-            row = _shortened(row, decision._scale, origin)
-        is_no_mean = is_clipped or decision.value is not None
-        if is_no_mean and plan.policy.diagnostics is not Diagnostics.NONE:
+        if scale is not None and not math.isclose(
+            scale, 1, rel_tol=4 * np.finfo(self.rows.dtype).eps
+        ):
+            row = _shortened(row, scale, origin)
+        if not is_mean and plan.policy.diagnostics is not Diagnostics.NONE:
             mean = self.buckets.mean(decision.weights)
             [offset] = Points(StackedRows(row[None])).distances_to(mean)
 
@@ -132,17 +181,21 @@ class LocalValues:
         value = self.layout.rebuild(row, discrete, is_rounded=rounded is not None)
         return Combined(value, float(offset), restored.is_mended)
 
-    def _rounded_mean(self, decision: Decision) -> Array | None:
+    def _origin(self, plan: Plan) -> Array | None:
+        """Return what to subtract from the updates before the rule sees them."""
+        is_needed = self.server.is_origin and plan.policy.rule.needs_coordinates
+        return self.server.model if is_needed else None
+
+    def _rounded_mean(self, weights: Array) -> Array | None:
         """Form the aggregate in the model's own dtype, if it has just one and the kernel can."""
-        is_mean = decision.value is None and decision._scale == 1 and not self.layout.pairs
-        if not is_mean or not isinstance(self.buckets.rows, ListedRows):
+        if self.layout.pairs or not isinstance(self.buckets.rows, ListedRows):
             return None
         dtypes = {leaf.dtype for leaf in self.layout.continuous.values()}
         if len(dtypes) > 1:
             return None
-        return self.buckets.rows.compiled_mean(decision.weights, dtypes.pop())
+        return self.buckets.rows.compiled_mean(weights, dtypes.pop())
 
-    def faults(self) -> list[warnings.CodedWarning]:
+    def faults(self) -> list[CodedWarning]:
         indices = index_leaves(self.layout, self.discrete, self.rows)
         return self.reference.faults() + warnings.about_indices(indices)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedrobust.geometry import Array
-from fedrobust.rules.rule import ClientId
+from fedrobust.rules.round import ClientId
 
 
 @dataclass(frozen=True)

@@ -4,26 +4,12 @@ docs/operators.md lists the codes. They are public, and never change.
 """
 
 from collections.abc import Collection, Sequence
-from typing import Any, Self
+from typing import Any
 
-from fedrobust.rules.history import MOST_CLIENTS
-from fedrobust.rules.rule import ClientId
+from fedrobust.checks import CodedWarning
+from fedrobust.rules.round import ClientId
 
 _MOST_NAMED = 10
-
-
-class CodedWarning(str):
-    """A sentence, with a `code` for programs to read."""
-
-    code: str
-
-    def __new__(cls, code: str, sentence: str) -> Self:
-        warning = super().__new__(cls, sentence)
-        warning.code = code
-        return warning
-
-    def __getnewargs__(self) -> tuple[str, str]:  # type: ignore[override]
-        return self.code, str(self)
 
 
 # Older logs and checkpoints hold only the sentences.
@@ -70,30 +56,6 @@ REFERENCE_NOT_FINITE = CodedWarning(
     "The reference holds NaN or infinity: the round went on without it. Check the server's own "
     "training step.",
 )
-REFERENCE_DOUBTED = CodedWarning(
-    "reference_doubted",
-    "The reference had no say: it lies about as far from the aggregate as the clients do, or "
-    "farther. If their data differ, give it more samples, of every class, and the same model and "
-    "steps as theirs. If their data are alike, leave it out.",
-)
-REFERENCE_SKIPPED = CodedWarning(
-    "reference_skipped",
-    "The reference sat out: with a budget of 0, every client keeps its weight. Raise byzantine, "
-    "or leave the reference out.",
-)
-BALANCE_SKIPPED = CodedWarning(
-    "balance_skipped",
-    "The balancing of leaves sat out of the step nnm: before clipping, it picks neighbours by "
-    'plain distances, in which a wide leaf can hide an attack. Clip first, as in "arc+nnm+filter".',
-)
-
-
-def history_skipped(clients: int, buckets: int) -> CodedWarning:
-    if clients > MOST_CLIENTS:
-        cause = f"it follows at most {MOST_CLIENTS} clients in a round, not {clients}. Pass"
-    else:
-        cause = f"{clients} clients share {buckets} buckets. Raise buckets to {clients}, or pass"
-    return CodedWarning("history_skipped", f"History sat out: {cause} history=False.")
 
 
 def sketch_skipped(is_unsupported: bool) -> CodedWarning:

@@ -1,16 +1,17 @@
-"""Watching a round's clients for what the operator should know."""
+"""The observers: they tell the operator of a round's clients, and change no weight."""
 
 from typing import TypeAlias
 
 import numpy as np
 
+from fedrobust.checks import CodedWarning
 from fedrobust.geometry import Array
-from fedrobust.rounds import warnings
+from fedrobust.rounds import alarm, warnings
 from fedrobust.rounds.cohort import Cohort
 from fedrobust.rounds.plan import Plan
+from fedrobust.rounds.policy import Diagnostics
 from fedrobust.rounds.verdicts import kept_shares
-from fedrobust.rounds.warnings import CodedWarning
-from fedrobust.rules.rule import ClientId
+from fedrobust.rules.round import ClientId, Round
 
 Streaks: TypeAlias = dict[ClientId, int]
 
@@ -20,6 +21,20 @@ _LET_IN = 1 / 3  # One that keeps this much ends it.
 _SHUT_OUT_ROUNDS = 20
 _MOST_WATCHED = 1024  # clients
 _MOST_NAMED = 10  # clients in a round
+
+
+def observe(
+    plan: Plan, cohort: Cohort, round: Round, weights: Array, variance: float, past: Streaks | None
+) -> tuple[list[CodedWarning], Streaks | None]:
+    """Return the warnings, given the buckets' weights, and the streaks to hand on."""
+    said = about_attendance(plan, cohort)
+    if plan.policy.diagnostics is not Diagnostics.ALL:
+        return said, past
+    streaks = {}
+    if plan.policy.has_more_rounds:
+        streaks = continued_streaks(past or {}, cohort, cohort.weights(weights))
+    said += alarm.about_outliers(round, weights, variance, plan.attackers, round.trusted)
+    return said + about_counts(cohort) + about_streaks(streaks, cohort), streaks
 
 
 def about_attendance(plan: Plan, cohort: Cohort) -> list[CodedWarning]:

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from fedrobust.rules.rule import Decision, Round, Rule
+from fedrobust.rules.round import Round
+from fedrobust.rules.rule import Decision, Rule
 
 _ROWS = ("rows", "updates", "vectors", "gradients")
 

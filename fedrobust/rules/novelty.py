@@ -1,51 +1,97 @@
-"""Far-out updates that point where no near update does. docs/weighing.md says why they go.
-
-An honest client with rare classes lies far out along directions that others share in part. A
-backdoor needs a direction of its own. So what counts is an offset's *novel* part: what is left of
-it once the nearest n - f offsets have explained all that they can.
-"""
+"""Shutting out far updates that point where no near update does."""
 
 import math
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from fedrobust.checks import check_real
 from fedrobust.geometry import Array
-
-# These were chosen by audits. Lengths are in radii, and a radius holds n - f of the offsets.
-_RIDGE = 0.05  # A direction in which the near offsets have less squared length explains little.
-_LIFT = 1e4  # a squared length, far beyond any offset's
-_LONG = 0.8  # A novel part this long is suspect,
-_MOSTLY = 0.68  # if it is this share of the offset's length,
-_UNUSUAL = 1.25  # and this many times as long as any near offset's.
-_ALONE = 2.0  # An honest client's is seldom this long, so such a suspect goes even by itself.
-_SHARED = 0.5  # One this long is enough in a group,
-_ALIKE = 0.7  # whose novel parts have this cosine,
-_GROUP = 0.75  # and which takes up this share of the budget.
+from fedrobust.rules.history import can_follow, offsets_from
+from fedrobust.rules.round import Round
+from fedrobust.rules.rule import Decision
+from fedrobust.rules.steps import Rest, Reweighing
 
 
-def is_novel(products: Array, attackers: int) -> Array:
-    """Mark the offsets to shut out, given their inner products. There are `attackers` at most."""
-    squares = products.diagonal()
-    order = np.argsort(squares)
-    near = order[:-attackers]
-    far = order[-attackers:]
-    # A far update draws the centre towards it, which gives every near offset a part along it. So
-    # only mixtures of the near ones may explain: a long common coordinate sees to that.
-    lifted = products + _LIFT
-    inverse = np.linalg.inv(lifted[near][:, near] + _RIDGE * np.eye(len(near)))
-    across = lifted[far][:, near]
-    novel = lifted[far][:, far] - across @ inverse @ across.T
-    lengths = np.sqrt(np.maximum(novel.diagonal(), 0))
-    # Each near offset's novel part, beside the other near ones.
-    usual = math.sqrt(max(1 / inverse.diagonal().min() - _RIDGE, 0))
+@dataclass(frozen=True)
+class DropNovel(Reweighing):
+    """A step that takes all weight from far updates with a direction of their own.
 
-    is_suspect = lengths > max(_LONG, _UNUSUAL * usual)
-    is_suspect &= lengths > _MOSTLY * np.sqrt(squares[far])
-    group_sizes = np.count_nonzero(novel > _ALIKE * np.outer(lengths, lengths), axis=1)
-    crowd = max(_GROUP * attackers, 2)
-    # One or two suspects, each on a way of its own, are usual among honest clients.
-    has_company = (group_sizes > 1) | (np.count_nonzero(is_suspect) > crowd)
-    marked = np.zeros(len(products), bool)
-    marked[far] = is_suspect & (has_company | (lengths > _ALONE))
-    marked[far] |= (lengths > _SHARED) & (group_sizes >= crowd)
-    return marked
+    `History` leaves a far client a small say, which is enough for a backdoor. But rare classes lie
+    along directions that other clients share in part. So for each of the f farthest offsets, this
+    measures its novel part: what no mixture of the other n - f explains. Lengths are in radii, as
+    in `History`, and the step sits out wherever that does.
+
+    Args:
+        push: An update goes if its novel part's length, times the number that are alike, is more.
+        alike: The cosine above which two novel parts are alike.
+        unusual: Novel parts this many times as long as any near update's go too, if they take up
+            over half of the budget, and are at least three.
+
+    Raises:
+        ValueError: If a setting is out of its range.
+
+    Examples:
+        >>> import fedrobust as fr
+        >>> rule = fr.rules.chain(DropNovel(), "mean")
+        >>> aggregator = fr.Aggregator([0.0, 0.0], byzantine=1, rule=rule)
+        >>> for _ in range(2):
+        ...     for client, update in enumerate([[0, 9], [-1, 0], [1, 0], [0, 0], [0, 0]]):
+        ...         receipt = aggregator.submit(client, update)
+        ...     print(aggregator.close_round().weights[0].round(2))
+        0.2
+        0.0
+    """
+
+    push: float = 2.0
+    alike: float = 0.7
+    unusual: float = 1.25
+
+    _needs_history = True
+
+    def __post_init__(self) -> None:
+        check_real("push", self.push, above=0)
+        check_real("alike", self.alike, above=0, most=1)
+        check_real("unusual", self.unusual, least=1)
+
+    def combine(self, round: Round, rest: Rest, state: Any) -> Decision:
+        weights = self._weights_of(rest(round))
+        is_active = round.number > 0 and can_follow(round)
+        found = offsets_from(round, weights) if is_active else None
+        if found is None:
+            return Decision(weights)
+        offsets, _ = found
+        order = np.argsort(np.linalg.norm(offsets, axis=1))
+        near, far = np.split(order, [round.honest])
+        products, usual = novel_products(offsets[far], offsets[near])
+
+        lengths = np.sqrt(np.maximum(products.diagonal(), 0))
+        allies = np.count_nonzero(products >= self.alike * np.outer(lengths, lengths), axis=1)
+        is_novel = allies * lengths > self.push
+        # One or two, each on a way of its own, are usual among honest clients.
+        is_unusual = lengths > max(self.unusual * usual, 1)
+        if np.count_nonzero(is_unusual) > max(round.byzantine / 2, 2):
+            is_novel |= is_unusual
+        kept = weights.copy()
+        kept[far[is_novel]] = 0
+        return Decision(kept if kept.any() else weights)
+
+
+def novel_products(far: Array, near: Array) -> tuple[Array, float]:
+    """Return the inner products of the far points' novel parts, and the longest near one's length.
+
+    A novel part is the residual of a ridge regression on the near points, with coefficients that
+    sum to 1. That of a near point leaves the point itself out.
+    """
+    size = len(near)
+    ridge = 1 / size
+    centre = near.mean(axis=0)
+    near = near - centre
+    far = far - centre
+    inverse = np.linalg.inv(near @ near.T + ridge * np.eye(size))
+    across = far @ near.T
+    products = far @ far.T - across @ inverse @ across.T
+    # The centre takes one direction, along which the inverse is 1 / ridge.
+    least_precision = inverse.diagonal().min() - 1 / (ridge * size)
+    return products, math.sqrt(max(1 / least_precision - ridge, 0))

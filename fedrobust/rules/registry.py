@@ -1,10 +1,10 @@
 """Rules, steps and solvers by name."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, TypeVar
 
 from fedrobust.checks import unknown
+from fedrobust.rules.balance import Balance
 from fedrobust.rules.baselines.alignins import AlignIns
 from fedrobust.rules.baselines.clip_noise import ClipNoise
 from fedrobust.rules.baselines.dnc import DnC
@@ -21,17 +21,32 @@ from fedrobust.rules.classical.iterative import (
     GeometricMedian,
 )
 from fedrobust.rules.classical.neighbours import Bulyan, MoNNA, MultiKrum
+from fedrobust.rules.classical.steps import AdaptiveClip, Bucketing, Clip, NeighbourMixing
 from fedrobust.rules.classical.subsets import MinimumDiameter, SmallestEigenvalue
 from fedrobust.rules.function import from_function, takes_rows
+from fedrobust.rules.history import History
+from fedrobust.rules.lengths import EvenLengths
+from fedrobust.rules.novelty import DropNovel
+from fedrobust.rules.reference import FollowReference
 from fedrobust.rules.rule import Rule
+from fedrobust.rules.shift import LimitShift
 from fedrobust.rules.spectral import Mean, Spectral
-from fedrobust.rules.steps import AdaptiveClip, Chain, Clip, NeighbourMixing, Step
+from fedrobust.rules.steps import Step, chained, last_of, steps_of
+from fedrobust.rules.trust import Trust
 from fedrobust.solvers import SOLVERS, Solver
 
 Entry = TypeVar("Entry")
 
+
+def preset(solver: str | Solver, *mixing: Step) -> Rule:
+    """Return what a solver's name stands for. Any `mixing` works on the balanced distances."""
+    rule = Spectral(solver)
+    distances = EvenLengths(), Balance(), *mixing
+    return chained((LimitShift(rule), FollowReference(), *distances, DropNovel(), History()), rule)
+
+
 RULES: dict[str, Rule] = {
-    **{name: Spectral(solver) for name, solver in SOLVERS.items()},
+    **{name: preset(name) for name in SOLVERS},
     "mean": Mean(),
     "median": Median(),
     "trimmed_mean": TrimmedMean(),
@@ -55,25 +70,41 @@ RULES: dict[str, Rule] = {
     "alignins": AlignIns(),
     "multi_metrics": MultiMetrics(),
 }
-STEPS: dict[str, Step] = {"clip": Clip(), "arc": AdaptiveClip(), "nnm": NeighbourMixing()}
-_NAMED: dict[str, Any] = {**RULES, **STEPS}
+STEPS: dict[str, Step] = {
+    "clip": Clip(),
+    "arc": AdaptiveClip(),
+    "nnm": NeighbourMixing(),
+    "bucketing": Bucketing(),
+}
+_PARTS = (
+    Trust(),
+    LimitShift(),
+    FollowReference(),
+    EvenLengths(),
+    Balance(),
+    DropNovel(),
+    History(),
+    Spectral(),
+)
+PARTS = {type(part).__name__: part for part in _PARTS}
 
 
 def chain(*parts: str | Step | Rule | Solver) -> Rule:
     """Return a rule that runs the steps in order, and then the last part, which is a rule.
 
-    With names alone, `"arc+nnm+median"` says the same. A solver keeps its history, its reference
-    and the balancing of leaves behind any steps.
+    With names alone, `"arc+nnm+median"` says the same. A solver or its name stands for a whole
+    chain, the default one; print the result to see it. For the solver alone, use `Spectral`.
 
     Args:
-        *parts: Steps, as `"clip"`, `"arc"`, `"nnm"` or a `Clip`, and then a rule or its name.
+        *parts: Steps, or the names `"clip"`, `"arc"`, `"nnm"` and `"bucketing"`, and then a rule
+            or its name.
 
     Returns:
-        A rule, to pass as `rule=`.
+        A rule, to pass as `rule=`. If it has steps, its attributes are `steps` and `rule`.
 
     Raises:
         TypeError: If there is no rule, or one stands where a step must.
-        ValueError: If a name is unknown.
+        ValueError: If a name is unknown, or a step cannot stand where it does.
 
     Examples:
         >>> import fedrobust as fr
@@ -83,15 +114,29 @@ def chain(*parts: str | Step | Rule | Solver) -> Rule:
     """
     if not parts:
         raise TypeError("chain needs at least a rule")
-    *steps, last = parts
-    rule = find_rule(last)
-    for step in reversed(steps):
-        if not isinstance(step, str | Step):
-            raise TypeError(f"only steps come before the rule ({', '.join(STEPS)}), got {step!r}")
-        if isinstance(step, str):
-            step = look_up("step", step, STEPS)
-        rule = Chain(step, rule)
-    return rule
+    steps = [_find_step(step) for step in parts[:-1]]
+    rule = find_rule(parts[-1])
+    last = last_of(rule)
+    if not isinstance(last, Spectral):
+        return chained(tuple(steps), rule)
+    mixing: list[Step] = [step for step in steps_of(rule) if isinstance(step, NeighbourMixing)]
+    if rule == preset(last.solver, *mixing):
+        # Neighbours by plain distances would let a wide leaf hide an attack.
+        while steps and isinstance(steps[-1], NeighbourMixing):
+            mixing.insert(0, steps.pop())
+        rule = preset(last.solver, *mixing)
+    return chained(tuple(steps), rule)
+
+
+def _find_step(step: Any) -> Step:
+    if isinstance(step, str):
+        return look_up("step", step, STEPS)
+    if not isinstance(step, Step):
+        raise TypeError(
+            f"only steps come before the rule ({', '.join(STEPS)}, or an instance of a Step), got "
+            f"{step!r}"
+        )
+    return step
 
 
 def find_rule(rule: Any) -> Rule:
@@ -108,39 +153,7 @@ def find_rule(rule: Any) -> Rule:
             f"rule must be a name, an instance of a Rule, a function(rows, f), or a "
             f"solver(cloud, eps, bound, rng); got {rule!r}"
         )
-    return from_function(rule) if takes_rows(rule) else Spectral(rule)
-
-
-def find_solver(solver: Any) -> Solver:
-    if isinstance(solver, str):
-        return look_up("solver", solver, SOLVERS)
-    if isinstance(solver, type) or not callable(solver):
-        raise TypeError(
-            f"solver must be a name, or a function or instance that is called as "
-            f"solver(cloud, eps, bound, rng); got {solver!r}"
-        )
-    found: Solver = solver
-    return found
-
-
-def describe_rule(rule: Rule | Step) -> list[Any] | None:
-    """Return a [name, settings] pair for each step and the rule, or None if one is a user's own."""
-    if isinstance(rule, Chain):
-        step = describe_rule(rule.step)
-        rest = describe_rule(rule.rule)
-        return None if step is None or rest is None else step + rest
-    for name, known in _NAMED.items():
-        if known == rule:
-            return [[name, {}]]
-    for name, known in _NAMED.items():
-        if type(known) is type(rule) and not isinstance(rule, Spectral):
-            return [[name, vars(rule)]]
-    return None
-
-
-def described_rule(description: list[Any]) -> Rule:
-    parts = [replace(look_up("rule", name, _NAMED), **settings) for name, settings in description]
-    return chain(*parts)
+    return from_function(rule) if takes_rows(rule) else preset(rule)
 
 
 def look_up(kind: str, name: str, entries: Mapping[str, Entry]) -> Entry:

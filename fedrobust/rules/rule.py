@@ -1,117 +1,15 @@
 """What a rule is: a round and a state go in, and weights or a value and the next state come out."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import cached_property
-from typing import Any, ClassVar, TypeAlias
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 
-from fedrobust.geometry import Array, Points
+from fedrobust.geometry import Array
 from fedrobust.rules.deprecated import DeprecatedNames
-
-ClientId: TypeAlias = int | str
-
-
-@dataclass(frozen=True)
-class Round:
-    """What a rule sees: n finite updates of d values each. Each view is computed on first use.
-
-    Attributes:
-        counts: The samples behind each update, capped, and scaled so that a client has at most 1.
-        byzantine: How many of the updates may be hostile (f).
-        rng: The only source of randomness that a rule should use.
-        reference: The server's own update as d values, if it gave one that is finite.
-        model: The global model as d values, if an adapter has turned whole models into updates.
-
-    Examples:
-        >>> import fedrobust as fr
-        >>> class Shortest(Rule):
-        ...     def combine(self, round, state):
-        ...         print(round.size, round.honest, round.lengths)
-        ...         return Decision(round.lengths == round.lengths.min())
-        >>> updates = [[3.0, 4.0], [0.0, 1.0], [9.0, 0.0]]
-        >>> result = fr.aggregate(updates, byzantine=1, rule=Shortest())
-        3 2 [5. 1. 9.]
-    """
-
-    points: Points = field(repr=False)  # Internal: the built-in rules' view, which copies nothing.
-    counts: Array
-    byzantine: int
-    rng: np.random.Generator
-    # Each client's row, or None if it was rejected. Few rules ask, and clients may be millions.
-    _rows: Callable[[], dict[ClientId, int | None]] = field(repr=False)
-    reference: Array | None = field(default=None, repr=False)
-    model: Array | None = field(default=None, repr=False)
-
-    @property
-    def size(self) -> int:
-        """The number of updates (n)."""
-        return self.points.size
-
-    @property
-    def honest(self) -> int:
-        """How many of the updates are surely honest (n - f)."""
-        return self.size - self.byzantine
-
-    @cached_property
-    def ids(self) -> list[ClientId]:
-        """Each update's client: its id in an `Aggregator`, and its index in `aggregate`."""
-        placed = {client: row for client, row in self._rows().items() if row is not None}
-        if len(placed) > self.size:
-            raise ValueError("this rule reads client ids, which buckets mix; leave out buckets=")
-        return sorted(placed, key=placed.__getitem__)
-
-    @cached_property
-    def updates(self) -> Array:
-        """The updates, flattened into a read-only (n, d) matrix. Large ones may be float32."""
-        matrix = self._coordinates.rows.copied()
-        matrix.flags.writeable = False  # Weights apply to the originals, so an edit would be lost.
-        return matrix
-
-    @cached_property
-    def lengths(self) -> Array:
-        """Each update's Euclidean length, even where its square would overflow."""
-        return self._coordinates.distances_to(None)
-
-    @cached_property
-    def gram(self) -> Array:
-        """All inner products, as an (n, n) matrix. Those that overflow are not finite."""
-        return self._coordinates.inner_products()
-
-    @cached_property
-    def cosines(self) -> Array:
-        """All cosines between updates, as an (n, n) matrix. They are 0 for an update of zeros."""
-        return cosines(self._coordinates.rows.copied())
-
-    @cached_property
-    def distances(self) -> Array:
-        """All Euclidean distances, as an (n, n) matrix. Those too large to square are infinite."""
-        with np.errstate(over="ignore"):
-            squares = self.points.pairwise(self.honest)
-            return np.asarray(np.sqrt(squares) * self.points.gram(self.honest).scale)
-
-    def weighted_sum(self, weights: Array) -> Array:
-        """Add the updates up, without a copy of them.
-
-        Args:
-            weights: One for each update. They sum to 1 at most.
-
-        Returns:
-            Σ weight × update, as d values.
-
-        Raises:
-            ValueError: On shards, which share only distances.
-        """
-        return self._coordinates.mean(np.asarray(weights, float))
-
-    @property
-    def _coordinates(self) -> Points:
-        if not self.points.has_coordinates:
-            raise ValueError("shards share only distances, and this rule read more than those")
-        return self.points
+from fedrobust.rules.round import Round
 
 
 @dataclass(frozen=True)
@@ -134,10 +32,10 @@ class Decision:
     _: KW_ONLY
     value: Any = None
     state: Any = None
-    _spectral_norm: float | None = field(default=None, repr=False)  # A solver knows it already.
-    _has_weights: bool = field(default=True, repr=False)
-    _scale: float = field(default=1.0, repr=False)  # Clipping shortens the weighted mean by this.
-    _anchor: Array | None = field(default=None, repr=False)  # the weights without history
+
+
+class Unweighed(Decision):
+    """The decision of a rule that gave only a value. Its weights are merely equal."""
 
 
 class Rule(DeprecatedNames, ABC):
@@ -196,25 +94,20 @@ class Rule(DeprecatedNames, ABC):
         return True
 
 
-def cosines(rows: Array) -> Array:
-    """Return the cosines between finite rows of any size. They are 0 for a row of zeros."""
-    peaks = np.abs(rows).max(axis=1, keepdims=True)
-    scaled = rows / np.where(peaks, peaks, 1)
-    products = (scaled @ scaled.T).astype(float)
-    lengths = np.sqrt(products.diagonal()).clip(min=1)
-    return np.asarray((products / lengths / lengths[:, None]).clip(-1, 1))
-
-
 def decide(rule: Rule, round: Round, state: Any) -> Decision:
     """Run a rule, which may be a user's. The weights come back checked, and summing to 1."""
     name = getattr(rule, "__name__", type(rule).__name__)
-    decision = rule.combine(round, state)
+    return checked(rule.combine(round, state), round, name)
+
+
+def checked(decision: Any, round: Round, name: str) -> Decision:
     if not isinstance(decision, Decision) or (decision.weights is None and decision.value is None):
         raise TypeError(f"{name}.combine must return a Decision with weights or a value")
     weights = _checked_weights(decision.weights, round, name)
     value = None if decision.value is None else _checked_value(decision.value, round, name)
-    has_weights = decision.weights is not None and decision._has_weights
-    return replace(decision, weights=weights, value=value, _has_weights=has_weights)
+    if decision.weights is None:
+        return Unweighed(weights, value=value, state=decision.state)
+    return replace(decision, weights=weights, value=value)
 
 
 def _checked_weights(given: Any, round: Round, name: str) -> Array:
@@ -256,29 +149,8 @@ def equal_weights(chosen: Array, size: int) -> Decision:
     return Decision(np.bincount(chosen, minlength=size) / len(chosen))
 
 
-def restricted(round: Round, chosen: Array) -> Round:
-    """Return the round with only the updates that a mask has `chosen`, and the same budget."""
-    if chosen.all():
-        return round
-    places = np.cumsum(chosen) - 1
-
-    def rows() -> dict[ClientId, int | None]:
-        moved: dict[ClientId, int | None] = {}
-        for client, row in round._rows().items():
-            moved[client] = int(places[row]) if row is not None and chosen[row] else None
-        return moved
-
-    points = round.points.select(chosen)
-    return replace(round, points=points, counts=round.counts[chosen], _rows=rows)
-
-
 def expanded(decision: Decision, chosen: Array) -> Decision:
     """Turn a decision on the updates that a mask has `chosen` into one on all of them."""
-
-    def padded(weights: Array) -> Array:
-        everyone = np.zeros(len(chosen))
-        everyone[chosen] = weights
-        return everyone
-
-    anchor = None if decision._anchor is None else padded(decision._anchor)
-    return replace(decision, weights=padded(decision.weights), _anchor=anchor)
+    weights = np.zeros(len(chosen))
+    weights[chosen] = decision.weights
+    return replace(decision, weights=weights)

@@ -13,7 +13,8 @@ from fedrobust.rounds.policy import NO_BUCKETS, Buckets, Frozen, Policy, Sketchi
 from fedrobust.rounds.reference import Reference
 from fedrobust.rounds.result import RoundResult
 from fedrobust.rules.registry import find_rule
-from fedrobust.rules.rule import ClientId, Rule
+from fedrobust.rules.round import ClientId
+from fedrobust.rules.rule import Rule
 from fedrobust.solvers import Solver
 from fedrobust.streaming.checkpoint import load_checkpoint, save_checkpoint
 from fedrobust.streaming.configurable import Configurable
@@ -32,7 +33,8 @@ class Aggregator(Configurable):
     Args:
         like: A model with the structure, shapes and dtypes that every update must have.
         byzantine: The most attackers in a round: a count, or a fraction of the `population`.
-        rule: A rule's name, a rule, a solver, or a `function(rows, f)`.
+        rule: A rule's name, a rule, a solver, or a `function(rows, f)`. The attribute `rule`
+            shows what then runs.
         buckets: How many random groups to average the clients into. At most twice that many
             updates are in memory at once.
         seed: Fixes the random choices. Keep it from the clients, or leave it out.
@@ -41,7 +43,7 @@ class Aggregator(Configurable):
             from, which is safe only if the caller waits for them all.
         confidence: Keeps enough buckets for the bound on heavy tails to hold this often.
         memory_limit: The most bytes that a round's arrays may take.
-        history: Whether a solver also weighs clients by their past rounds, under the same ids.
+        history: Whether the rule's `History` and `DropNovel` run. Clients must keep their ids.
         sketch: As in `aggregate`. Each round draws a new one.
         spill: Whether a round that is too large for memory may go to a temporary file, or the
             folder to put that in.
@@ -275,6 +277,9 @@ class Aggregator(Configurable):
     def __setstate__(self, current: OpenRound) -> None:
         self._current = current
         self._arrivals = threading.Condition()
+
+    def _current_settings(self) -> Settings:
+        return self._current.settings
 
     def _configure(self, options: dict[str, Any]) -> None:
         with self._arrivals:

@@ -15,7 +15,7 @@ from fedrobust.geometry import Array
 from fedrobust.streaming.replacing import replacing
 from fedrobust.streaming.spill import SpilledRow, SpillError
 
-VERSION = 5
+VERSION = 6
 _NAME = "fedrobust checkpoint"
 _MANIFEST = "manifest.json"
 _DAMAGE = (

@@ -12,7 +12,7 @@ import numpy as np
 
 from fedrobust.geometry import Array, ListedRows, Points, Rows
 from fedrobust.rounds.buckets import Bucketing, averaging_matrix, cap_counts, shares_within
-from fedrobust.rules.rule import ClientId
+from fedrobust.rules.round import ClientId
 from fedrobust.streaming.spill import Spill, SpilledRow, SpillError, Spilling
 
 

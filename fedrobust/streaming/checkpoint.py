@@ -2,10 +2,11 @@
 
 from pathlib import Path
 
+from fedrobust.checks import CodedWarning
 from fedrobust.rounds.certificate import Certificate
 from fedrobust.rounds.reference import Reference
 from fedrobust.rounds.result import RoundResult, parts_of
-from fedrobust.rounds.warnings import CodedWarning, code_of
+from fedrobust.rounds.warnings import code_of
 from fedrobust.rules.rule import Rule
 from fedrobust.streaming.archive import Json, read_archive, write_archive
 from fedrobust.streaming.buffer import Bucket, BucketBuffer, Dealing

@@ -1,15 +1,35 @@
 """Changing a running aggregator's options, in whichever process it lives."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, Generic, TypeVar
 
 from fedrobust.rounds.policy import OPTIONS, Buckets, Frozen, Policy, Sketching
-from fedrobust.rules.rule import ClientId
+from fedrobust.rules.round import ClientId
+from fedrobust.rules.rule import Rule
 from fedrobust.streaming.modes import Mode
+from fedrobust.streaming.settings import Settings
+
+Value = TypeVar("Value")
+
+
+class OverridableProperty(Generic[Value]):
+    """A property that gives way to an attribute of the same name, which a subclass may have."""
+
+    def __init__(self, read: Callable[[Any], Value]) -> None:
+        self._read = read
+        self.__doc__ = read.__doc__
+
+    def __get__(self, owner: Any, kind: type | None = None) -> Value:
+        return self if owner is None else self._read(owner)  # type: ignore[return-value]
 
 
 class Configurable(ABC):
+    @OverridableProperty
+    def rule(self) -> Rule:
+        """What runs in each round, with every part and setting. It is valid as `rule=`."""
+        return self._current_settings().policy.running_rule
+
     def configure(
         self,
         *,
@@ -48,6 +68,9 @@ class Configurable(ABC):
             sketch=sketch,
         )
         self._configure(options | {"mode": mode, "population": population})
+
+    @abstractmethod
+    def _current_settings(self) -> Settings: ...
 
     @abstractmethod
     def _configure(self, options: dict[str, Any]) -> None: ...

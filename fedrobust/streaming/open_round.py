@@ -18,8 +18,8 @@ from fedrobust.rounds.products import judged_points
 from fedrobust.rounds.reference import NO_REFERENCE, Reference
 from fedrobust.rounds.result import RoundResult, parts_of
 from fedrobust.rounds.run import Memory, run_round
-from fedrobust.rounds.values import LocalValues, Values, measured
-from fedrobust.rules.rule import ClientId
+from fedrobust.rounds.values import NO_SERVER, LocalValues, ServerView, Values, measured
+from fedrobust.rules.round import ClientId
 from fedrobust.solvers.caps import largest_minority
 from fedrobust.streaming.buffer import Bucket, BucketBuffer, Dealing, threads_for
 from fedrobust.streaming.modes import Buffered
@@ -80,6 +80,7 @@ class OpenRound:
         sent: The round that each accepted update of this one was made for.
         refused: Why a client's update was no part of this round.
         reference: The server's own update, if it was given ahead of time.
+        server: The model and the loss, which only a simulation knows. No checkpoint holds them.
     """
 
     settings: Settings
@@ -91,6 +92,7 @@ class OpenRound:
     sent: dict[ClientId, int] = field(default_factory=dict)
     refused: dict[ClientId, str] = field(default_factory=dict)
     reference: Reference = NO_REFERENCE
+    server: ServerView = NO_SERVER
     buffer: BucketBuffer = field(init=False)
     _distances: RunningDistances | None = field(init=False, default=None)
 
@@ -188,9 +190,8 @@ class OpenRound:
         buckets = measured(self._bucket_rows(), layout, plan, rng)
         rows = self.buffer.unmixed() if self.buffer.folded else buckets.rows
         leaves = Leaves.of(layout, plan.policy)
-        values = LocalValues(
-            layout, leaves, buckets, rows, self.buffer.sampled_discrete(), reference
-        )
+        discrete = self.buffer.sampled_discrete()
+        values = LocalValues(layout, leaves, buckets, rows, discrete, reference, self.server)
         return self.closed_on(plan, judged_points(buckets, layout, plan, rng), values, rng)
 
     def closed_on(
@@ -241,6 +242,8 @@ class OpenRound:
             buckets=buffer.bucketing(attackers, is_trusted),
             owners=buffer.owners(),
             rejected={index: reason for index, reason in reasons if reason is not None},
+            number=self.round,
+            staleness=self.round - np.array([self.sent[client] for client in accepted]),
         )
 
     def _measure_arrivals(self) -> None:

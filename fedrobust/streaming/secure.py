@@ -7,7 +7,7 @@ import numpy as np
 
 from fedrobust.checks import QuorumError, check_whole
 from fedrobust.rounds.policy import checked_id
-from fedrobust.rules.rule import ClientId
+from fedrobust.rules.round import ClientId
 from fedrobust.streaming.aggregator import entropy_from
 from fedrobust.streaming.open_round import Receipt
 from fedrobust.streaming.tiers import Root

@@ -7,6 +7,7 @@ import numpy as np
 from fedrobust.rounds.policy import Policy
 from fedrobust.rounds.run import Memory
 from fedrobust.rules.registry import RULES
+from fedrobust.rules.steps import joined_state, last_of, split_state
 from fedrobust.streaming.archive import CheckpointError, Json
 
 _OWN = "your rule "
@@ -19,12 +20,16 @@ def describe_memory(memory: Memory, policy: Policy) -> Json:
 
 
 def described_memory(content: Json, policy: Policy) -> Memory:
-    return Memory(
-        state=_rule_state(content, _owner(policy)),
-        # Before version 4 there is only the rule's state.
-        guidance=described_state(content.get("guidance")),
-        streaks=described_state(content.get("streaks")),
-    )
+    owner = _owner(policy)
+    state, stored_owner = _stored_state(content, owner)
+    if stored_owner != owner:  # A built-in rule may be swapped for another, which starts afresh.
+        step_states, rule_state = split_state(state)
+        if stored_owner.startswith(_OWN) and rule_state is not None:
+            raise CheckpointError(
+                f"the checkpoint holds the state of {stored_owner}; pass that as rule="
+            )
+        state = joined_state(step_states, None)
+    return Memory(state, described_state(content.get("streaks")))  # since version 4
 
 
 def describe_state(state: Any) -> Json:
@@ -51,29 +56,28 @@ def described_state(stored: Json) -> Any:
 
 
 def _owner(policy: Policy) -> str:
-    """Name the kind of rule that keeps the state."""
-    if policy.keeps_record:
-        return "history"
+    """Name the kind of rule that ends the chain."""
     kind = type(policy.last_rule)
     for name, known in RULES.items():
-        if type(known) is kind:
+        if type(last_of(known)) is kind:
             return name
     return _OWN + kind.__name__
 
 
-def _rule_state(content: Json, owner: str) -> Any:
-    """A built-in rule may be swapped for another kind, which then starts afresh."""
+def _stored_state(content: Json, owner: str) -> tuple[Any, str]:
+    """Return the state as a chain keeps it today, and the kind of rule that it was kept for."""
     if "state" not in content:
         # Versions 1 and 2 have a field for each, and count each client's rounds, not each pair's.
         record = content["history"]
         record["presence"] = np.sqrt(np.outer(record["presence"], record["presence"]))
-        return {"history": record, "centered_clipping": content["previous"]}.get(owner)
+        if owner == "centered_clipping":
+            return content["previous"], owner
+        return joined_state({"History": record}, None), "filter"
     state = described_state(content["state"])
     stored_owner = content["state_of"]
-    if stored_owner == owner:
-        return state
-    if stored_owner.startswith(_OWN) and state is not None:
-        raise CheckpointError(
-            f"the checkpoint holds the state of {stored_owner}; pass that as rule="
-        )
-    return None
+    # Up to version 5, the record took the place of the solver's state, and the doubt stood apart.
+    guidance = described_state(content.get("guidance"))
+    doubt = {} if guidance is None else {"FollowReference": guidance["doubt"]}
+    if stored_owner == "history":
+        return joined_state(doubt | {"History": state}, None), "filter"
+    return joined_state(doubt, state) if doubt else state, stored_owner

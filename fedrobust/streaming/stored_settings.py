@@ -5,7 +5,7 @@ from pathlib import Path
 
 from fedrobust.rounds.budget import attackers_among
 from fedrobust.rounds.policy import NO_BUCKETS, Policy
-from fedrobust.rules.registry import describe_rule, described_rule
+from fedrobust.rules.description import describe_rule, described_rule
 from fedrobust.rules.rule import Rule
 from fedrobust.streaming.archive import CheckpointError, Json
 from fedrobust.streaming.modes import Buffered, Synchronous

@@ -8,7 +8,7 @@ import numpy as np
 
 from fedrobust.checks import check_whole
 from fedrobust.rounds.policy import checked_id
-from fedrobust.rules.rule import ClientId
+from fedrobust.rules.round import ClientId
 from fedrobust.streaming.aggregator import Aggregator, open_round_of
 from fedrobust.streaming.open_round import Receipt, screened
 

@@ -20,6 +20,7 @@ from fedrobust.rules.rule import Rule
 from fedrobust.solvers import Solver
 from fedrobust.solvers.caps import cap_sizes
 from fedrobust.streaming.buffer import Bucket, as_points
+from fedrobust.streaming.configurable import OverridableProperty
 from fedrobust.streaming.open_round import Receipt, screened
 from fedrobust.updates import Layout
 
@@ -74,6 +75,11 @@ class SlidingMean:
         self._runs: list[Bucket] = []
         self._lengths: list[int] = []
         self._lock = threading.Lock()
+
+    @OverridableProperty
+    def rule(self) -> Rule:
+        """What runs in each estimate, with every part and setting. It is valid as `rule=`."""
+        return self._policy.running_rule
 
     @property
     def covered(self) -> int:

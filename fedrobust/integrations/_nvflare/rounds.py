@@ -16,7 +16,7 @@ from fedrobust.integrations._metrics import Claims
 from fedrobust.integrations._nvflare.average import differs_only_in_keys, plain_average
 from fedrobust.integrations._nvflare.metrics import mean_metrics
 from fedrobust.rounds.policy import Policy
-from fedrobust.rules.rule import ClientId
+from fedrobust.rules.round import ClientId
 
 
 def warn(sentences: Iterable[str]) -> None:

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 from fedrobust.integrations._defence import Reply
 from fedrobust.integrations.flower._claims import Claims
-from fedrobust.rules.rule import ClientId
+from fedrobust.rules.round import ClientId
 
 
 class Codec(Protocol):

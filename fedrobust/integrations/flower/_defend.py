@@ -16,7 +16,8 @@ from fedrobust.integrations.flower._layers import Defended, is_flowers, layered,
 from fedrobust.integrations.flower._records import Answers, MessageCodec, as_records
 from fedrobust.integrations.flower._results import LegacyCodec
 from fedrobust.rounds.policy import Buckets, Frozen, Sketching
-from fedrobust.rules.rule import ClientId, Rule
+from fedrobust.rules.round import ClientId
+from fedrobust.rules.rule import Rule
 from fedrobust.solvers import Solver
 
 AnyStrategy = TypeVar("AnyStrategy")

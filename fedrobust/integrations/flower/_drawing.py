@@ -13,8 +13,7 @@ from fedrobust.geometry import Array, ListedRows, Points
 from fedrobust.integrations._defence import Defence
 from fedrobust.integrations.flower._claims import Range
 from fedrobust.rounds.result import Result
-from fedrobust.rules.rule import ClientId
-from fedrobust.rules.spectral import Spectral
+from fedrobust.rules.round import ClientId
 from fedrobust.updates import Layout
 from fedrobust.updates.leaves import cast_to, flat_view, is_inexact
 from fedrobust.updates.tree import Path, take_apart
@@ -92,7 +91,8 @@ class Drawing:
         factors = np.minimum(_MOST_GAIN * kept / np.maximum(excess, 1), 1)
 
         # A solver's weight proves that a reply is near, unless it is tiny or a whole bucket's.
-        is_solver = isinstance(self._defence.policy.rule, Spectral)
+        policy = self._defence.policy
+        is_solver = policy.has_solver and policy.is_weighted_mean
         is_proven = (_MOST_GAIN * capped * len(capped) >= 1) | (factors == 0)
         is_proven &= is_solver and result.buckets == len(capped)
         if self._attackers and not is_proven.all():

@@ -11,7 +11,7 @@ from fedrobust.integrations._defence import Defence, Reply
 from fedrobust.integrations.flower._arrays import views
 from fedrobust.integrations.flower._guard import warn
 from fedrobust.rounds.shortage import is_overlong
-from fedrobust.rules.rule import ClientId
+from fedrobust.rules.round import ClientId
 
 POLL_SECONDS = 600.0
 

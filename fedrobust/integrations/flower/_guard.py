@@ -18,7 +18,7 @@ from fedrobust.integrations.flower._names import Names
 from fedrobust.rounds import warnings
 from fedrobust.rounds.policy import Policy
 from fedrobust.rounds.verdicts import Verdict
-from fedrobust.rules.rule import ClientId
+from fedrobust.rules.round import ClientId
 from fedrobust.streaming.sizing import spill_folder
 
 if TYPE_CHECKING:

@@ -14,7 +14,9 @@ from typing import Any
 
 from fedrobust.integrations.flower._guard import Guard
 from fedrobust.rounds.policy import Frozen
-from fedrobust.rules.rule import ClientId
+from fedrobust.rules.round import ClientId
+from fedrobust.rules.rule import Rule
+from fedrobust.streaming.configurable import OverridableProperty
 
 MINIMUMS = ("min_train_nodes", "min_available_nodes", "min_fit_clients", "min_available_clients")
 
@@ -24,6 +26,11 @@ class Defended:
 
     __slots__ = ("_guard",)  # `defend` shares the strategy's own attributes, and adds none.
     _guard: Guard
+
+    @OverridableProperty
+    def rule(self) -> Rule:
+        """What runs in each round, with every part and setting. It is valid as `rule=`."""
+        return self._guard.defence.policy.running_rule
 
     def save_history(self, path: str | os.PathLike[str]) -> None:
         """Write what the defence remembers of each node.

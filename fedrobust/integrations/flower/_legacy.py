@@ -22,7 +22,7 @@ from fedrobust.integrations.flower._results import (
     by_client,
     without_arrays,
 )
-from fedrobust.rules.rule import ClientId
+from fedrobust.rules.round import ClientId
 
 CLIPPING_ON_SERVER = (
     flower.DifferentialPrivacyServerSideFixedClipping,

@@ -24,7 +24,7 @@ from fedrobust.integrations.flower._records import (
     payload_of,
     with_records,
 )
-from fedrobust.rules.rule import ClientId
+from fedrobust.rules.round import ClientId
 
 CLIPPING_ON_SERVER = (
     flower.DifferentialPrivacyServerSideFixedClipping,

@@ -8,7 +8,7 @@ from typing import Any
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 
-from fedrobust.rules.rule import ClientId
+from fedrobust.rules.round import ClientId
 
 _MOST_KEY_BYTES = 10_000
 

@@ -12,7 +12,7 @@ from fedrobust.integrations.flower._claims import LEEWAY, Claims, fields_of
 from fedrobust.integrations.flower._codec import Codec
 from fedrobust.integrations.flower._drawing import Drawing
 from fedrobust.integrations.flower._guard import Guard
-from fedrobust.rules.rule import ClientId
+from fedrobust.rules.round import ClientId
 
 
 class Preparation:

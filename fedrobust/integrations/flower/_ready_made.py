@@ -12,7 +12,8 @@ from fedrobust.integrations.flower._layers import Defended, layered_class
 from fedrobust.integrations.flower._legacy import DefendedLegacyStrategy, OuterLegacyLayer
 from fedrobust.integrations.flower._messages import DefendedStrategy, OuterMessageLayer
 from fedrobust.rounds.policy import Buckets, Frozen, Sketching
-from fedrobust.rules.rule import ClientId, Rule
+from fedrobust.rules.round import ClientId
+from fedrobust.rules.rule import Rule
 from fedrobust.solvers import Solver
 
 

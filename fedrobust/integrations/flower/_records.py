@@ -11,7 +11,7 @@ from fedrobust.integrations.flower._arrays import as_array, header, views
 from fedrobust.integrations.flower._claims import Claims
 from fedrobust.integrations.flower._guard import Guard
 from fedrobust.integrations.flower._private_names import SUPERLINK_NODE_ID, UNAVAILABLE
-from fedrobust.rules.rule import ClientId
+from fedrobust.rules.round import ClientId
 
 
 class Answers(NamedTuple):

@@ -13,7 +13,7 @@ from fedrobust.integrations.flower._arrays import as_array, header, views
 from fedrobust.integrations.flower._claims import Claims
 from fedrobust.integrations.flower._guard import Guard
 from fedrobust.integrations.flower._private_names import UNAVAILABLE
-from fedrobust.rules.rule import ClientId
+from fedrobust.rules.round import ClientId
 
 _NUMBERS = ("num_examples", "loss")  # what a result claims beside its metrics
 

@@ -26,7 +26,8 @@ from fedrobust.integrations.flower._secure_scales import MaxWeights, Ranges
 from fedrobust.integrations.flower._secure_step import stepped, with_counters
 from fedrobust.integrations.flower._secure_sum import MOST_MEMBERS, BucketSums
 from fedrobust.rounds.policy import Policy
-from fedrobust.rules.rule import ClientId, Rule
+from fedrobust.rules.round import ClientId
+from fedrobust.rules.rule import Rule
 from fedrobust.solvers import Solver
 from fedrobust.streaming.secure import BucketPlan
 

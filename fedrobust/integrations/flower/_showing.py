@@ -10,7 +10,7 @@ from fedrobust.integrations.flower._codec import Codec
 from fedrobust.integrations.flower._guard import Guard
 from fedrobust.integrations.flower._preparing import Preparation
 from fedrobust.rounds.verdicts import Verdict
-from fedrobust.rules.rule import ClientId
+from fedrobust.rules.round import ClientId
 
 
 class _Shown(NamedTuple):

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
+from fedrobust.checks import CodedWarning
 from fedrobust.geometry import Array
 from fedrobust.integrations._reporting import Reporter
 from fedrobust.integrations.torch._gradients import Flat, as_gradient, check_plain, flattened
@@ -25,10 +26,12 @@ from fedrobust.rounds.policy import Frozen, Policy
 from fedrobust.rounds.run import Memory, run_round
 from fedrobust.rounds.sharding import ShardedValues
 from fedrobust.rounds.verdicts import Verdict
-from fedrobust.rounds.warnings import CodedWarning
-from fedrobust.rules.rule import ClientId, Rule
+from fedrobust.rules.description import describe_rule
+from fedrobust.rules.round import ClientId
+from fedrobust.rules.rule import Rule
+from fedrobust.rules.steps import last_of, steps_of
 from fedrobust.solvers import Solver
-from fedrobust.streaming.configurable import refuse_option
+from fedrobust.streaming.configurable import OverridableProperty, refuse_option
 from fedrobust.updates.leaves import NOT_FINITE
 from fedrobust.updates.tree import Path
 
@@ -142,6 +145,11 @@ class RobustAllReduce:
         self._defended_length = math.inf
         self.last: Reduction | None = None
 
+    @OverridableProperty
+    def rule(self) -> Rule:
+        """What runs in each step, with every part and setting. It is valid as `rule=`."""
+        return self._policy.running_rule
+
     def __call__(self, parameters: Iterable[Any]) -> Reduction:
         """Replace each `.grad` with the robust mean, which has the same bits on every rank.
 
@@ -209,7 +217,7 @@ class RobustAllReduce:
             raise ValueError(f"trusted must hold ranks among {self._ranks}, got {set(strangers)}")
         self._policy = policy
         self._attackers = attackers
-        options = [attackers, type(policy.last_rule).__name__, policy.history]
+        options = [attackers, describe_rule(policy.rule) or _kinds(policy.rule), policy.history]
         options += [sorted(map(str, policy.trusted)), sorted(map(str, policy.frozen))]
         self._options_checksum = zlib.crc32(repr(options).encode())
 
@@ -282,7 +290,7 @@ class RobustAllReduce:
 
         plan = plan.resized(clients=usable, buckets=usable)
         points = values.points(plan, is_usable)
-        cohort = Cohort.unweighted(ranks, rejected, policy.trusted)
+        cohort = replace(Cohort.unweighted(ranks, rejected, policy.trusted), number=self._steps)
         result, self._memory = run_round(plan, cohort, points, values, self._memory, self._rng)
         self._share(flat.vector)
         if attackers and not rejected:
@@ -348,3 +356,11 @@ class RobustAllReduce:
         everyone = [torch.empty_like(own) for _ in self._ranks]
         dist.all_gather(everyone, own, group=self._group)
         return np.asarray(torch.stack(everyone).numpy(force=True))
+
+
+def _kinds(rule: Rule) -> list[str]:
+    """Name the parts of a rule that holds some of the user's, whose reprs may differ by rank."""
+    last = last_of(rule)
+    parts: list[Any] = [*steps_of(rule), getattr(last, "solver", last)]
+    names = [getattr(part, "__name__", type(part).__name__) for part in parts]
+    return [*names, *(part for part in parts if isinstance(part, str))]

@@ -34,7 +34,7 @@ from fedrobust.lab.training.optimizers import OPTIMIZERS, SCHEDULES
 from fedrobust.lab.training.tasks import TASKS
 from fedrobust.lab.training.torch_task import TorchTask
 from fedrobust.rules.registry import RULES, STEPS, chain
-from fedrobust.rules.spectral import Spectral
+from fedrobust.rules.steps import Chain
 from fedrobust.solvers import SOLVERS
 from fedrobust.streaming.modes import Buffered
 
@@ -74,7 +74,7 @@ def _remaker(part: Any) -> Any:
     """Return the class of a built-in part, whose fields are its options."""
     if not any(part is known for known in (RULES | STEPS).values()):
         return part
-    return (lambda: None) if isinstance(part, Spectral) else type(part)
+    return (lambda: None) if isinstance(part, Chain) else type(part)
 
 
 def attack(spec: Any, folder: Path) -> Component:

@@ -21,8 +21,6 @@ from fedrobust.lab.training.tasks import Perceptron
 from fedrobust.lab.training.torch_task import TorchTask
 from fedrobust.repair import STEPS
 from fedrobust.rounds.budget import attackers_among, check_byzantine, check_size
-from fedrobust.rounds.policy import Policy
-from fedrobust.rules.baselines.alignins import AlignIns
 from fedrobust.rules.registry import RULES
 from fedrobust.solvers.caps import largest_minority
 from fedrobust.streaming.aggregator import Aggregator
@@ -141,13 +139,8 @@ class Settings(BaseModel):
     @property
     def uses_reference(self) -> bool:
         options = self.rule.value
-        is_offered = self.reference_samples > 0 and options["reference"] and not self.reads_model
-        return is_offered and Policy(0, options["rule"]).takes_reference
-
-    @property
-    def reads_model(self) -> bool:
-        """Whether the rule takes the global weights as its reference."""
-        return isinstance(Policy(0, self.rule.value["rule"]).last_rule, AlignIns)
+        is_offered = self.reference_samples > 0 and options["reference"]
+        return is_offered and options["rule"].takes_reference
 
     @property
     def has_backdoor(self) -> bool:

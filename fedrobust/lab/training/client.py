@@ -30,6 +30,12 @@ def deal_shards(settings: Settings) -> list[Array]:
     return shards + [np.arange(rows)] * settings.attackers
 
 
+def server_rows(settings: Settings) -> Array:
+    """Return the row numbers of the server's clean samples."""
+    rng = np.random.default_rng([settings.seed, 4])
+    return rng.choice(settings.reference_pool, settings.reference_samples, replace=False)
+
+
 class Client:
     """Its shard and its random stream follow from its id, so it acts the same on any host."""
 
@@ -133,9 +139,7 @@ class Server(Client):
     """Makes the reference: a client's steps, each on all of a few clean samples."""
 
     def __init__(self, settings: Settings) -> None:
-        rng = np.random.default_rng([settings.seed, 4])
-        samples = rng.choice(settings.reference_pool, settings.reference_samples, replace=False)
-        super().__init__(settings, samples, settings.clients)
+        super().__init__(settings, server_rows(settings), settings.clients)
         self._made = deque[Array](maxlen=settings.reference_delay + 1)
 
     def reference(self, model: Array, round: int) -> Array:

@@ -16,11 +16,13 @@ from fedrobust.lab.data import Data, Samples
 from fedrobust.lab.data.sites import rotated
 from fedrobust.lab.scenario.settings import Settings
 from fedrobust.lab.training.arrivals import Turn
-from fedrobust.lab.training.client import Client, Server, deal_shards
-from fedrobust.lab.training.messages import Leaves, Messages, bucket_means, conduct
+from fedrobust.lab.training.client import Client, Server, deal_shards, server_rows
+from fedrobust.lab.training.messages import Leaves, Loss, Messages, bucket_means, conduct
 from fedrobust.lab.training.repairing import repaired
 from fedrobust.lab.training.tasks import Score
+from fedrobust.rounds.policy import Policy
 from fedrobust.rounds.result import RoundResult
+from fedrobust.rounds.values import NO_SERVER, ServerView
 from fedrobust.streaming.aggregator import Aggregator
 
 _AGGREGATES_SHOWN = 50
@@ -61,6 +63,21 @@ class _Run:
             return None
         shards = self.shards[: self.settings.honest]
         return np.array([np.bincount(labels[own], minlength=classes) / len(own) for own in shards])
+
+    @cached_property
+    def server_samples(self) -> Samples:
+        return self.training.take(server_rows(self.settings))
+
+    def server_view(self, model: Array, round: int) -> ServerView:
+        """Return the model and the loss, unless the rule is known to have no use for them."""
+        settings = self.settings
+        if Policy(0, settings.rule.value["rule"]).is_weighted_mean:
+            return NO_SERVER
+        if not settings.reference_samples:
+            return ServerView(model)
+        leaves = Leaves.of(settings, model, round)
+        loss = Loss(settings.task.value, self.server_samples, model, settings.rate(round), leaves)
+        return ServerView(model, loss_after=loss)
 
     def counted(self, counts: list[Any]) -> list[float]:
         return counts if self.settings.rule.value["counts"] else [1.0] * len(counts)
@@ -143,17 +160,17 @@ class ClientHost:
             claim *= settings.secure_bucket_size if settings.rule.value["counts"] else 1
         with np.errstate(all="ignore"):
             reference = run.server.reference(model, round) if run.server else None
-        shown = model if settings.reads_model else reference
+        server = run.server_view(model, round)
         seen = _finite_rows(honest)
         if not len(seen):
-            return Messages([], [], [], shown), None
+            return Messages([], [], [], reference, server), None
         # An id stands for the same client as its remainder by the number of clients. A bucket
         # keeps its name whatever its members do.
         alias = 0 if run.buckets else run.adversary.fresh_ids * round * settings.clients
 
         def pack(rows: Array) -> Messages:
             turns = [Turn(client + alias, round) for client in attackers[: len(rows)]]
-            return Messages(turns, run.counted([claim] * len(rows)), rows, shown)
+            return Messages(turns, run.counted([claim] * len(rows)), rows, reference, server)
 
         def probe(rows: Array) -> Array:
             assert defence is not None, "sent for a line search, and for a user's attack"

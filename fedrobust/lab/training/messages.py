@@ -1,17 +1,21 @@
 """What passes between the parties to a run, and what the aggregator makes of it."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import ray
 
 from fedrobust.geometry import Array
+from fedrobust.lab.data import Samples
 from fedrobust.lab.scenario.settings import Settings
 from fedrobust.lab.training.arrivals import Turn
+from fedrobust.lab.training.tasks import Task
 from fedrobust.rounds.result import RoundResult
-from fedrobust.streaming.aggregator import Aggregator
+from fedrobust.rounds.values import NO_SERVER, ServerView
+from fedrobust.streaming.aggregator import Aggregator, open_round_of
 
 
 class Messages(NamedTuple):
@@ -20,7 +24,9 @@ class Messages(NamedTuple):
     turns: list[Turn]
     counts: list[float]
     rows: Any
-    reference: Array | None = None  # It travels with the attackers' batch, since they know it.
+    # These travel with the attackers' batch, since they know them.
+    reference: Array | None = None
+    server: ServerView = NO_SERVER
 
     def opened(self) -> "Messages":
         is_stored = isinstance(self.rows, ray.ObjectRef)
@@ -28,7 +34,8 @@ class Messages(NamedTuple):
 
     def followed_by(self, other: "Messages") -> "Messages":
         rows = np.array([*self.rows, *other.rows])
-        return Messages(self.turns + other.turns, self.counts + other.counts, rows, self.reference)
+        turns = self.turns + other.turns
+        return self._replace(turns=turns, counts=self.counts + other.counts, rows=rows)
 
 
 class Leaves(NamedTuple):
@@ -60,10 +67,29 @@ class Leaves(NamedTuple):
             return np.concatenate([row[:first], self.buffers - row[first:]])
 
 
+@dataclass(frozen=True)
+class Loss:
+    """The loss on the server's samples, once the model has taken an update at the clients' rate."""
+
+    task: Task
+    samples: Samples
+    model: Array
+    rate: float
+    leaves: Leaves
+
+    def __call__(self, update: Array) -> float:
+        with np.errstate(all="ignore"):
+            change = self.leaves._flipped(np.broadcast_to(update, self.model.shape))
+            changed = (self.model - self.rate * change).astype(self.model.dtype)
+            _, loss = self.task.score(changed, self.samples)
+        return math.inf if math.isnan(loss) else float(loss)
+
+
 def conduct(
     aggregator: Aggregator, leaves: Leaves, batches: Sequence[Messages]
 ) -> RoundResult | None:
     """Run one round. One that too few clients turn up for is discarded."""
+    open_round_of(aggregator).server = batches[0].server
     if batches[0].reference is not None:
         aggregator.set_reference(leaves.split(batches[0].reference))
     for batch in batches:

@@ -8,7 +8,8 @@ import numpy as np
 from fedrobust.checks import check_real
 from fedrobust.geometry import Array
 from fedrobust.rules.baselines.clip_noise import clipped_mean
-from fedrobust.rules.rule import Decision, Round, Rule, cosines
+from fedrobust.rules.round import Round, cosines
+from fedrobust.rules.rule import Decision, Rule
 
 
 @dataclass(frozen=True)

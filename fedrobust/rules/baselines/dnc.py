@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from fedrobust.checks import check_whole
-from fedrobust.rules.rule import Decision, Round, Rule
+from fedrobust.rules.round import Round
+from fedrobust.rules.rule import Decision, Rule
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,8 @@ import numpy as np
 
 from fedrobust.checks import check_real
 from fedrobust.rules.baselines.clip_noise import clipped_mean, median_length
-from fedrobust.rules.rule import Decision, Round, Rule
+from fedrobust.rules.round import Round
+from fedrobust.rules.rule import Decision, Rule
 
 
 @dataclass(frozen=True)

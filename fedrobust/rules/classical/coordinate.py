@@ -11,7 +11,8 @@ import numpy as np
 
 from fedrobust.geometry import Array, Points
 from fedrobust.geometry.frame import sorted_columns
-from fedrobust.rules.rule import Decision, Round, Rule
+from fedrobust.rules.round import Round
+from fedrobust.rules.rule import Decision, Rule
 
 
 @dataclass(frozen=True)

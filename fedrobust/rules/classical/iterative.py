@@ -12,7 +12,8 @@ from fedrobust.geometry import Array
 from fedrobust.geometry.cloud import DenseCloud, squared_lengths
 from fedrobust.geometry.frame import kth_smallest
 from fedrobust.rules.classical.coordinate import Median
-from fedrobust.rules.rule import Decision, Round, Rule, expanded
+from fedrobust.rules.round import Round
+from fedrobust.rules.rule import Decision, Rule, expanded
 from fedrobust.solvers.descent import survival
 
 _MOST_STEPS = 1000

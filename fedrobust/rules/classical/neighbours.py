@@ -9,7 +9,8 @@ from fedrobust.checks import QuorumError, check_whole
 from fedrobust.geometry import Array
 from fedrobust.geometry.frame import kth_smallest
 from fedrobust.rules.classical.coordinate import mean_around_median
-from fedrobust.rules.rule import ClientId, Decision, Round, Rule, equal_weights, expanded
+from fedrobust.rules.round import ClientId, Round
+from fedrobust.rules.rule import Decision, Rule, equal_weights, expanded
 
 
 @dataclass(frozen=True)

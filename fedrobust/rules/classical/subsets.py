@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from fedrobust.geometry import Array
-from fedrobust.rules.rule import Decision, Round, Rule, equal_weights
+from fedrobust.rules.round import Round
+from fedrobust.rules.rule import Decision, Rule, equal_weights
 
 _MOST_WORK = 2**32  # Several seconds.
 _BATCH_VALUES = 2**20
