@@ -16,15 +16,15 @@ SKEWED = {"partition": {"name": "dirichlet", "alpha": 0.1}, "rounds": 60, "learn
 
 
 @given(st.lists(st.integers(0, 9), min_size=1, max_size=400))
-def test_every_class_that_a_client_has_is_drawn_alike(labels):
-    own = fr.align_labels(labels, classes=10)
+def test_with_sure_labels_every_class_that_a_client_has_is_drawn_alike(labels):
+    own = fr.align_labels(labels, classes=10, noise=0)
     drawn = np.bincount(labels, own.sample_weights, minlength=10)
     assert drawn[drawn > 0] == pytest.approx(1 / len(set(labels)))
     assert np.exp(own.logit_offsets) == pytest.approx(drawn + 0.02, rel=1e-5)
 
 
 def test_one_row_of_a_class_cannot_take_over_a_large_client():
-    weights = fr.align_labels([0] * 99_999 + [1], classes=10).sample_weights
+    weights = fr.align_labels([0] * 99_999 + [1], classes=10, noise=0).sample_weights
     assert 100 * weights[0] < weights[-1] < 0.01
 
 
@@ -32,7 +32,7 @@ def test_one_row_of_a_class_cannot_take_over_a_large_client():
 def test_the_model_that_is_best_for_all_is_nearly_so_for_a_client_with_few_classes(classes, rng):
     """Where the features tell nothing, the best logits are even."""
     labels = rng.choice([0, 1, 2], 600, p=[0.8, 0.15, 0.05])
-    own, targets = fr.align_labels(labels, classes=classes), np.eye(classes)[labels]
+    own, targets = fr.align_labels(labels, classes=classes, noise=0), np.eye(classes)[labels]
     plain = np.linalg.norm(1 / classes - targets.mean(axis=0))
     aligned = np.linalg.norm(softmax(own.logit_offsets) - own.sample_weights @ targets)
     assert aligned < plain / 5
@@ -97,7 +97,7 @@ def test_a_client_trains_on_even_batches_with_its_offsets(training):
             assert logit_offsets.argmin() > 1
             return 0 * model
 
-    [settings] = plan({"task": Watching(), "align_labels": True} | training)
+    [settings] = plan({"task": Watching(), "align_labels": True, "align_noise": 0} | training)
     labels = settings.data.value.training.labels
     shard = np.r_[np.flatnonzero(labels == 0)[:95], np.flatnonzero(labels == 1)[:5]]
     Client(settings, shard, 0).update(np.zeros(1), 0)

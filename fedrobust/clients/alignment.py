@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fedrobust.checks import check_real
 from fedrobust.geometry import Array
 from fedrobust.updates.tensors import as_array
 
@@ -14,6 +15,9 @@ MOST_CLASSES = 1_000_000
 # Both are in even shares, 1 / classes, and were chosen by audits.
 _RAREST = 0.02  # A rarer class is drawn as if it had this share, so that one row cannot dominate.
 _SMOOTHING = 0.2  # An absent class counts for this much, so that its logit is still held down.
+_DOUBT = 3  # Wrong labels may make up much of a class that has up to so many times their share.
+NOISE = 0.1
+MOST_NOISE = 1 / _DOUBT
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +34,7 @@ class LabelAlignment:
 
 
 def align_labels(
-    labels: Any, *, classes: int | Sequence[Any] | Mapping[Any, int]
+    labels: Any, *, classes: int | Sequence[Any] | Mapping[Any, int], noise: float = NOISE
 ) -> LabelAlignment:
     """Work out, from a client's own labels, how to train towards the optimum that all share.
 
@@ -45,6 +49,8 @@ def align_labels(
         classes: How many classes the whole task has, if the labels count from 0. For any other
             labels, such as text, list every class in the order of the model's outputs, or give
             each one's number in a dict.
+        noise: The greatest share of the labels that may be wrong. A class so small that wrong
+            labels could explain it is not evened out in full. Pass 0 if all are surely right.
 
     Returns:
         A weight for each row, and an offset for each class.
@@ -61,11 +67,17 @@ def align_labels(
         array([-0.57, -0.57, -2.71], dtype=float32)
     """
     numbers, size = _numbered(labels, classes)
+    check_real("noise", noise, least=0, most=MOST_NOISE)
     shares = np.bincount(numbers, minlength=size) / len(numbers)
-    weights = 1 / np.maximum(shares[numbers], _RAREST / size)
+    explained = noise * shares.max()  # the share that wrong labels alone could give a class
+
+    weights = 1 / np.maximum(shares[numbers], max(explained, _RAREST / size))
     weights /= weights.sum()
-    drawn_shares = np.bincount(numbers, weights, minlength=size)
-    offsets = np.log(drawn_shares + _SMOOTHING / size)
+    expected = np.bincount(numbers, weights, minlength=size)
+    if noise:
+        # A class that the loss expects more often than it comes does not have its logit raised.
+        expected *= np.interp(shares / explained, [1, _DOUBT], [_DOUBT, 1])
+    offsets = np.log(expected + _SMOOTHING / size)
     return LabelAlignment(weights, offsets.astype(np.float32))
 
 

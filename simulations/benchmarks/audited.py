@@ -33,6 +33,7 @@ FEDAVG = {
     "batch_size": 20,
     "evaluate_every": 1000,
 }
+ALIGNED = {"align_labels": True, "align_noise": 0.0}  # The labels are right.
 SHORT_FEDAVG = FEDAVG | {"local_steps": 3, "rounds": 80, "batch_size": 32}
 
 

@@ -11,17 +11,26 @@ from fedrobust import lab
 from fedrobust.distributed import ray_session
 from fedrobust.rules import Decision, Round, Rule
 from simulations.benchmarks import audited
-from simulations.benchmarks.audited import CNN, FEDAVG, MLP, MOMENTUM, SHORT_FEDAVG, print_row, skew
+from simulations.benchmarks.audited import (
+    ALIGNED,
+    CNN,
+    FEDAVG,
+    MLP,
+    MOMENTUM,
+    SHORT_FEDAVG,
+    print_row,
+    skew,
+)
 
 CLASSICAL = "arc+nnm+trimmed_mean"
 CONTENDERS: dict[str, dict[str, Any]] = {
-    "ours, aligned": {"rule": "filter", "align_labels": True},
+    "ours, aligned": ALIGNED | {"rule": "filter"},
     "ours": {"rule": "filter"},
-    "trimmed, aligned": {"rule": CLASSICAL, "align_labels": True},
+    "trimmed, aligned": ALIGNED | {"rule": CLASSICAL},
     "trimmed": {"rule": CLASSICAL},
-    "CAF, aligned": {"rule": "caf", "align_labels": True},
+    "CAF, aligned": ALIGNED | {"rule": "caf"},
     "ours, reference": {"rule": "filter", "reference_samples": 100},
-    "ours, aligned, reference": {"rule": "filter", "align_labels": True, "reference_samples": 100},
+    "ours, aligned, reference": ALIGNED | {"rule": "filter", "reference_samples": 100},
 }
 # These join every replay.
 USUAL_ATTACKS = [

@@ -21,10 +21,28 @@ def dirichlet(
     labels: Array, clients: int, rng: np.random.Generator, *, alpha: PositiveFloat = 0.3
 ) -> list[Array]:
     """Each class is split in Dirichlet(alpha) shares. A small alpha is a strong skew."""
+    return _split_classes(labels, np.full(clients, alpha), rng)
+
+
+def unequal(
+    labels: Array,
+    clients: int,
+    rng: np.random.Generator,
+    *,
+    ratio: Annotated[float, Field(ge=1, le=1e6)] = 24.0,
+    alpha: PositiveFloat = 10.0,
+) -> list[Array]:
+    """As `dirichlet`, but expected sizes grow geometrically, to `ratio` times the first one's."""
+    sizes = np.geomspace(1, ratio, clients)
+    return _split_classes(labels, alpha * sizes / sizes.mean(), rng)
+
+
+def _split_classes(labels: Array, alphas: Array, rng: np.random.Generator) -> list[Array]:
+    clients = len(alphas)
     owners = np.empty(len(labels), int)
     for label in np.unique(labels):
         rows = labels == label
-        owners[rows] = rng.choice(clients, rows.sum(), p=rng.dirichlet(np.full(clients, alpha)))
+        owners[rows] = rng.choice(clients, rows.sum(), p=rng.dirichlet(alphas))
     for idle in np.setdiff1d(np.arange(clients), owners):
         owners[rng.choice(np.flatnonzero(owners == np.bincount(owners).argmax()))] = idle
     return [np.flatnonzero(owners == client) for client in range(clients)]
@@ -73,5 +91,5 @@ def _by_label(labels: Array, rows: Array) -> Array:
 
 
 PARTITIONS: dict[str, Partition] = {
-    p.__name__: p for p in (iid, dirichlet, shards, similarity, users)
+    p.__name__: p for p in (iid, dirichlet, unequal, shards, similarity, users)
 }

@@ -11,10 +11,12 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, InstanceOf, PrivateAttr, model_validator
 
+from fedrobust.clients.alignment import MOST_NOISE, NOISE
 from fedrobust.geometry import Array
 from fedrobust.lab.attacks import Backdoor, none
 from fedrobust.lab.attacks.adversary import Adversary
 from fedrobust.lab.data import Data, Samples, partitions
+from fedrobust.lab.data.label_noise import NoiseKind
 from fedrobust.lab.scenario.components import Component, digest
 from fedrobust.lab.scenario.sampling import Sampling
 from fedrobust.lab.training.tasks import Perceptron
@@ -85,7 +87,10 @@ class Settings(BaseModel):
     slowdown: int = Field(5, gt=1)
 
     align_labels: bool | Annotated[float, Field(ge=0, le=1)] = False
+    align_noise: float = Field(NOISE, ge=0, le=MOST_NOISE)
     rotation: float = Field(0.0, ge=0, le=360)
+    label_noise: float = Field(0.0, ge=0, le=1)
+    label_noise_kind: NoiseKind = "random"
     secure_bucket_size: int | None = None
     repair_samples: int = Field(0, ge=0)
     repair_steps: int = Field(STEPS, gt=0)
@@ -307,6 +312,8 @@ class Settings(BaseModel):
                 f"the task {self.task.name} cannot read token ids; use the task torch, or if they "
                 f"are plain numbers, write data = {{ name = ..., standardize = true }}"
             )
+        if data.has_tokens and self.label_noise and self.label_noise_kind == "similar":
+            raise ValueError('label_noise_kind = "similar" cannot compare token ids; use "next"')
         if self.rotation and not data.has_images:
             raise ValueError('rotation= needs images; give their size, as in shape = "28x28"')
         rows = len(data.training.labels)
@@ -321,6 +328,7 @@ class Settings(BaseModel):
         classes = self.data.value.training.classes
         needs = {
             "align_labels=": self.align_labels,
+            "label_noise=": self.label_noise,
             "repair_samples=": self.repair_samples,
             "reference_classes=": self.reference_classes,
             f"the attack {self.attack.name}": self.has_backdoor or self.attack.name == "confuse",

@@ -50,7 +50,8 @@ class Client:
         self._logit_offsets: Array | None = None
         self._cumulative_weights: Array | None = None
         if settings.aligns(client):
-            own = align_labels(self._training.labels[shard], classes=self._training.classes)
+            _, labels, classes = self._training
+            own = align_labels(labels[shard], classes=classes, noise=settings.align_noise)
             self._logit_offsets = own.logit_offsets
             self._cumulative_weights = own.sample_weights.cumsum()[:-1]
 

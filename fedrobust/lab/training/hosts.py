@@ -13,6 +13,7 @@ from fedrobust.clients.alignment import prior_offsets
 from fedrobust.geometry import Array
 from fedrobust.lab.attacks.scene import Poison, Projection, Scene
 from fedrobust.lab.data import Data, Samples
+from fedrobust.lab.data.label_noise import mislabelled
 from fedrobust.lab.data.sites import rotated
 from fedrobust.lab.scenario.settings import Settings
 from fedrobust.lab.training.arrivals import Turn
@@ -38,7 +39,8 @@ class _Run:
             settings = settings.with_data(rotated(settings.data.value, sites, settings.rotation))
         self.settings = settings
         self.start = start
-        self.clients = {client: Client(settings, self.shards[client], client) for client in clients}
+        seen = _as_seen_by_clients(settings)
+        self.clients = {client: Client(seen, self.shards[client], client) for client in clients}
         self.server = Server(settings) if settings.uses_reference else None
         self.aggregates: deque[Array] = deque(maxlen=_AGGREGATES_SHOWN)
         self.attack_state: dict[Any, Any] = {}
@@ -90,6 +92,15 @@ class _Run:
         counts = np.bincount(self.training.labels, minlength=self.training.classes)
         offsets = np.float32(settings.align_labels) * prior_offsets(counts + 1)
         return Score(*settings.task.value.score(model, samples, logit_offsets=offsets))
+
+
+def _as_seen_by_clients(settings: Settings) -> Settings:
+    """The server's own samples keep their true labels."""
+    if not settings.label_noise:
+        return settings
+    rng = np.random.default_rng([settings.seed, 6])
+    data = mislabelled(settings.data.value, settings.label_noise, settings.label_noise_kind, rng)
+    return settings.with_data(data)
 
 
 class ClientHost:
