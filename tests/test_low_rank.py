@@ -95,3 +95,78 @@ def test_what_cannot_work_is_refused(options, message):
         fr.aggregate([update] * 9, byzantine=1, low_rank=True, **options)
     with pytest.raises(ValueError, match=message):
         fr.Aggregator(update, byzantine=1, low_rank=True, **options)
+
+
+def error_under_adam(merge, outputs, rank, *, starts_with_b=False):
+    """Fit a product by local gradient steps, and Adam on the server."""
+    rng = np.random.default_rng(0)
+    target = rng.normal(size=(outputs, 4)) @ rng.normal(size=(4, 24)) * 0.02
+    own = target + rng.normal(0, 0.005, (7, outputs, 24))
+    model = {A: rng.normal(0, 0.12, (rank, 24)), B: np.zeros((outputs, rank))}
+    if starts_with_b:
+        model = {A: np.zeros((rank, 24)), B: rng.normal(0, 0.2, (outputs, rank))}
+    first = dict.fromkeys(model, 0)
+    second = dict.fromkeys(model, 0)
+    for _ in range(20):
+        updates = []
+        for wanted in own:
+            a, b = model[A], model[B]
+            for _ in range(5):
+                error = b @ a - wanted
+                a, b = a - 0.1 * b.T @ error, b - 0.1 * error @ a.T
+            updates.append({A: a, B: b})
+        for key, merged in merge(updates).items():
+            first[key] = 0.9 * first[key] + 0.1 * (merged - model[key])
+            second[key] = 0.99 * second[key] + 0.01 * (merged - model[key]) ** 2
+            model[key] = model[key] + 0.007 * first[key] / (np.sqrt(second[key]) + 1e-3)
+    return np.linalg.norm(product(model) - target) / np.linalg.norm(target)
+
+
+@pytest.mark.parametrize("streamed", [False, True])
+@pytest.mark.parametrize(
+    ("outputs", "rank", "starts_with_b"), [(32, 4, False), (32, 4, True), (2, 8, False)]
+)
+def test_a_server_optimiser_learns_as_from_the_plain_mean(outputs, rank, starts_with_b, streamed):
+    def plain(updates):
+        return {key: np.mean([update[key] for update in updates], axis=0) for key in (A, B)}
+
+    def ours(updates):
+        if not streamed:
+            return fr.aggregate(updates, byzantine=1, low_rank=True).value
+        aggregator = fr.Aggregator(updates[0], byzantine=1, low_rank=True)
+        for client, update in enumerate(updates):
+            aggregator.submit(client, update)
+        return aggregator.close_round().value
+
+    expected = error_under_adam(plain, outputs, rank, starts_with_b=starts_with_b)
+    assert expected < 0.6
+    assert error_under_adam(ours, outputs, rank, starts_with_b=starts_with_b) < 1.1 * expected
+
+
+@pytest.mark.parametrize("zero", [None, A, B])
+def test_equal_adapters_come_back_as_they_were(zero, rng):
+    adapter = {A: rng.normal(size=(3, 20)), B: rng.normal(size=(12, 3))}
+    adapter = {key: own * (key != zero) for key, own in adapter.items()}
+    value = fr.aggregate([adapter] * 3, byzantine=1, low_rank=True).value
+    assert value[A] == pytest.approx(adapter[A])
+    assert value[B] == pytest.approx(adapter[B])
+
+
+def test_an_attacker_who_sets_the_median_factors_cannot_magnify_rounding(rng):
+    b, a = rng.normal(size=(12, 2)), rng.choice([-1.0, 1.0], (2, 20))
+    honest = [{A: sign * a, B: sign * b} for sign in (1, -1)]
+    nearly_parallel = 0.5 * a[0] + rng.normal(0, 0.002, (2, 20))
+    updates = [*honest, {A: nearly_parallel, B: 0 * b}]
+    updates = [{key: own.astype("f2") for key, own in update.items()} for update in updates]
+    result = fr.aggregate(updates, byzantine=1, low_rank=True)
+    assert result.weights[2] == 0
+    assert np.linalg.norm(product(result.value) - b @ a) < 2e-3 * np.linalg.norm(b @ a)
+
+
+def test_in_a_short_round_the_length_is_the_products(rng):
+    b, a = rng.normal(size=(12, 2)), rng.normal(size=(2, 20))
+    honest = {A: 100 * a, B: b / 100}
+    hostile = {A: 10 * a, B: 10 * b}  # Its factors are the shorter.
+    diverged = {A: a * np.nan, B: b}
+    result = fr.aggregate([honest, hostile, diverged], byzantine=1, low_rank=True)
+    assert product(result.value) == pytest.approx(b @ a)

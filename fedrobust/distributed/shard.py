@@ -10,6 +10,7 @@ from ray.exceptions import RayError
 
 from fedrobust.geometry import Array
 from fedrobust.rounds import warnings
+from fedrobust.rounds.compression import code_warnings
 from fedrobust.rounds.pinning import Leaves
 from fedrobust.rounds.reference import Reference
 from fedrobust.rounds.result import RoundResult
@@ -141,6 +142,7 @@ class Coordinator:
         faults += warnings.about_indices(index_leaves(layout, discrete, None))
 
         self._on_all("begin_closing")
+        faults += code_warnings(layout, discrete, current.buffer.sampled_coded(), self._sample)
         leaves = Leaves.of(layout, plan.policy)
         values = ShardedValues(self._ask_all, leaves, np.diff(layout.edges), faults)
         points = values.points(plan, values.split(plan, rng))
@@ -174,6 +176,10 @@ class Coordinator:
         # Only this call may be repeated on a shard that restarts: it starts from nothing.
         calls = (shard.open.options(max_task_retries=-1) for shard in self._shards)
         return [call.remote(buffer.dealing, buffer.secret, buffer.spilling) for call in calls]
+
+    def _sample(self, places: list[int]) -> list[Array]:
+        answers = self._on_all("answer", "sample", places)
+        return [np.hstack(parts) for parts in zip(*answers, strict=True)]
 
     def _ask_all(self, question: str, *arguments: Any) -> Array:
         return np.array(self._on_all("answer", question, *arguments))

@@ -62,7 +62,8 @@ class Store:
     ) -> Iterator[None]:
         """Journal an update, and take it out again unless the block admits it."""
         entry = self._journal / f"{self.journalled:012}.update"
-        write_archive(entry, [current.round, client, update, round], tidy=False)  # `save` does.
+        content = [current.round, client, update.stored, round]
+        write_archive(entry, content, tidy=False)  # `save` does.
         try:
             yield
         except BaseException:

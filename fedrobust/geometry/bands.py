@@ -22,6 +22,7 @@ _SAMPLED_SHARE = 1 / 32  # of the columns
 _LEAST_SAMPLED = 2**14  # columns
 _MOST_SAMPLED_ROWS = 256
 _ROUNDING = 1e-13  # A spread below this share of the squared length is float32's rounding.
+_CODE_STEP = 2.0**-8  # of an 8-bit code, as a share of its range
 
 
 class Band(NamedTuple):
@@ -61,7 +62,14 @@ class BandedPoints(Points):
         return self if mask.all() else self._each(lambda points: Points.select(points, mask))
 
     def mix(self, mixing: Any) -> Points:
-        return self._each(lambda points: Points.mix(points, mixing))
+        """Spreads are rescaled and not measured anew, since clipping can make most rows tie."""
+        with np.errstate(over="ignore"):
+            factor = float(np.square(np.median(abs(mixing) @ np.ones(self.size))))
+        bands = (
+            band._replace(points=band.points.mix(mixing), spread=band.spread * factor)
+            for band in self.bands
+        )
+        return BandedPoints(super().mix(mixing), bands)
 
     def average(self, mixing: Any) -> Points:
         return self._each(lambda points: Points.average(points, mixing))
@@ -87,11 +95,16 @@ class BandedPoints(Points):
         return BandedPoints(change(self), bands)
 
 
-def banded(points: Points, edges: Sequence[int], rng: np.random.Generator) -> Points:
+def banded(
+    points: Points, edges: Sequence[int], rng: np.random.Generator, is_integer: Array | None = None
+) -> Points:
     """Return the points with bands, unless the leaves between the `edges` all vary alike."""
     if len(edges) < 3 or points.size < 3:
         return points
     variances = leaf_variances(points.rows, edges, rng)
+    if is_integer is not None and is_integer.any():
+        squares = leaf_squares(points.rows, edges)
+        variances = floored(variances, squares, np.diff(edges), is_integer)
     return BandedPoints(points, split(points, edges, variances)) if differ(variances) else points
 
 
@@ -116,14 +129,21 @@ def band_lengths(points: Points, origin: Array | None) -> Array:
 def rescaled(points: Points, lengths: Array, factors: Array, keep: int) -> Points:
     """Return points that lie as these would if each were multiplied by a factor in each band."""
     parts = []
-    majority = points.size // 2 + 1
     for band, own, by in zip(bands_of(points), lengths, factors, strict=True):
-        gram = band.points.gram(keep).rescaled(own, by, keep)
-        spread = kth_smallest(kth_smallest(gram.squared_distances, majority), majority)
-        with np.errstate(over="ignore"):
-            spread = np.nan_to_num(spread * gram.scale * gram.scale, posinf=0)
-        parts.append({band.level: (float(spread), band.dimension, gram)})
+        before = band.points.gram(keep)
+        gram = before.rescaled(own, by, keep)
+        spread = _spread_of(gram)
+        if band.spread > _BAND_RATIO * _spread_of(before):  # It was `floored`, and must stay so.
+            spread = max(spread, band.spread)
+        parts.append({band.level: (spread, band.dimension, gram)})
     return joined_bands(parts, keep)
+
+
+def _spread_of(gram: Gram) -> float:
+    majority = len(gram.matrix) // 2 + 1
+    spread = kth_smallest(kth_smallest(gram.squared_distances, majority), majority)
+    with np.errstate(over="ignore"):
+        return float(np.nan_to_num(spread * gram.scale * gram.scale, posinf=0))
 
 
 def differ(variances: Array, ratio: float = _BAND_RATIO) -> bool:
@@ -167,6 +187,29 @@ def split(points: Points, edges: Sequence[int], variances: Array) -> list[Band]:
         part = Points(rows, sketch=sketch if is_sketched else None)
         bands.append(Band(level, spreads[level], rows.dimension, part))
     return bands
+
+
+def floored(variances: Array, squares: Array, widths: Array, is_integer: Array) -> Array:
+    """Where most values that vary are integers, judge no float leaf more finely than they can be.
+
+    Otherwise their scales, however closely they agree, would be magnified until they decide the
+    weights. A scale that is off by more than a step of the codes still stands out.
+    """
+    varying = widths * (variances > 0)
+    if 2 * varying[is_integer].sum() <= varying.sum():
+        return variances
+    return np.where(is_integer, variances, np.maximum(variances, _CODE_STEP**2 * squares))
+
+
+def leaf_squares(rows: Rows, edges: Sequence[int]) -> Array:
+    """Return the median row's mean square in each leaf, from the leaf's first values."""
+    squares = np.zeros(len(edges) - 1)
+    with np.errstate(all="ignore"):
+        for leaf in np.flatnonzero(np.diff(edges)).tolist():
+            stop = min(edges[leaf + 1], edges[leaf] + 256)
+            block = rows.block(slice(edges[leaf], stop)).astype(float)
+            squares[leaf] = kth_smallest(np.square(block).mean(axis=1), (rows.size + 1) // 2)
+    return np.nan_to_num(squares, nan=0, posinf=0)
 
 
 def leaf_variances(rows: Rows, edges: Sequence[int], rng: np.random.Generator) -> Array:

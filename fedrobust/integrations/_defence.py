@@ -226,7 +226,11 @@ class Defence:
         if after is None:
             records = record, self._records[1]
             return Judgement(verdicts, result.warnings, result, batch.layout, records)
-        said = {warnings.subject(own): own for own in [*result.warnings, *after.warnings]}
+        # If the host's code has not decoded the replies, the new result says so again.
+        earlier = [
+            own for own in after.warnings if warnings.code_of(own) not in warnings.ABOUT_COMPRESSION
+        ]
+        said = {warnings.subject(own): own for own in [*result.warnings, *earlier]}
         records = after.records[0], record
         return Judgement(verdicts, list(said.values()), result, batch.layout, records)
 

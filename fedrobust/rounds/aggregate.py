@@ -49,6 +49,7 @@ def aggregate(
         sketch: Whether to weigh the updates by a random sketch, where that saves time. "auto" does
             above 256 buckets, unless the rule is a classical one that distances define.
         low_rank: Whether to judge and average PEFT's `lora_A` and `lora_B` as their products.
+            The updates must then hold whole adapters, and not changes to them.
         trusted: The indices of clients that are known to be honest. They keep their whole counts.
         reference: The server's own update on a few clean samples, to choose among the clients by.
         frozen: The leaves to pin to the values that most clients send, by key, by index or by a

@@ -73,8 +73,10 @@ def run_batch(
     layout = batch.layout
     # Most rounds read neither the model nor lengths from it, and are spared the copy.
     is_read = not policy.is_weighted_mean or plan.is_short or np.ptp(batch.counts) > 0
+    is_read |= policy.low_rank
     server = ServerView(_flat(model, layout) if is_read else None, is_origin=not are_changes)
-    values = LocalValues(layout, leaves, buckets, batch.points.rows, batch.discrete, own, server)
+    rows = batch.points.rows
+    values = LocalValues(layout, leaves, buckets, rows, batch.discrete, own, server, batch.coded)
     points = judged_points(buckets, layout, plan, rng)
     return run_round(plan, cohort, points, values, memory, rng)
 

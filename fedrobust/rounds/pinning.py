@@ -16,6 +16,7 @@ from fedrobust.rounds.shared import Repairs, Survey
 from fedrobust.rules.spectral import Mean
 from fedrobust.updates import Layout
 from fedrobust.updates.names import select_leaves
+from fedrobust.updates.tensors import float_steps
 from fedrobust.updates.tree import Path, describe
 
 
@@ -28,12 +29,14 @@ class Leaves:
         is_named: Which of them `frozen=` names.
         is_plain: Which are averaged value by value, as LoRA factors are not.
         has_patterns: Whether signs and ties mean something, as they do not in a gradient.
+        steps: The `float_steps` of each one's dtype.
     """
 
     paths: Sequence[Path]
     is_named: Array
     is_plain: Array
     has_patterns: bool
+    steps: Array
 
     @classmethod
     def of(cls, layout: Layout, policy: Policy) -> "Leaves":
@@ -48,13 +51,20 @@ class Leaves:
         paths = [*layout.continuous]
         is_named = np.array([path in named for path in paths])
         is_plain = np.array([path not in factors for path in paths])
-        return cls(paths, is_named, is_plain, has_patterns=True)
+        steps = np.array([float_steps(leaf.dtype) for leaf in layout.continuous.values()])
+        return cls(paths, is_named, is_plain, has_patterns=True, steps=steps)
 
     @classmethod
-    def of_gradients(cls, paths: Sequence[Path], policy: Policy) -> "Leaves":
+    def of_gradients(cls, paths: Sequence[Path], policy: Policy, steps: ArrayLike = ()) -> "Leaves":
+        """Return a gradient's leaves. Only a round needs their `steps`."""
         named = _named(policy, paths)
         is_named = np.array([path in named for path in paths])
-        return cls(paths, is_named, np.ones(len(paths), bool), has_patterns=False)
+        is_plain = np.ones(len(paths), bool)
+        return cls(paths, is_named, is_plain, has_patterns=False, steps=np.array(steps))
+
+    @property
+    def is_integer(self) -> Array:
+        return np.asarray(self.steps[:, 0] == 0)
 
     def described(self, chosen: ArrayLike) -> list[str]:
         return [describe(self.paths[leaf]) for leaf in np.flatnonzero(chosen).tolist()]
@@ -126,12 +136,13 @@ class Pinning:
             safe_rank=self._safe_rank,
         )
 
-    def warnings(self, found: Survey, is_mended: Array) -> list[CodedWarning]:
-        """Tell of all that was discarded, except what the user had pinned against strangers."""
-        is_pinned = self._is_pinned(found)
+    def discarded(self, found: Survey) -> Array:
+        """Return by leaf and row what is lost, except what the user pinned against strangers."""
         is_trusted = self._trusted > 0
         is_told = ~is_trusted if self._is_automatic else is_trusted
-        is_discarded = ~found.is_same & is_pinned[:, None] & is_told
+        return np.asarray(~found.is_same & self._is_pinned(found)[:, None] & is_told)
+
+    def warnings(self, found: Survey, is_discarded: Array, is_mended: Array) -> list[CodedWarning]:
         said = []
         if is_discarded.any():
             leaves = self._leaves.described(is_discarded.any(axis=1))
@@ -141,7 +152,7 @@ class Pinning:
             said.append(warnings.changes_discarded(leaves, clients))
         if is_mended.any():
             said.append(warnings.pattern_restored(self._leaves.described(is_mended)))
-        is_missed = self._leaves.is_named & ~is_pinned
+        is_missed = self._leaves.is_named & ~self._is_pinned(found)
         if is_missed.any():
             said.append(warnings.frozen_skipped(self._leaves.described(is_missed)))
         return said

@@ -14,6 +14,7 @@ from fedrobust.rounds.pinning import Pinning
 from fedrobust.rounds.plan import Plan
 from fedrobust.rounds.policy import Diagnostics
 from fedrobust.rounds.result import Result
+from fedrobust.rounds.rounding import Changes
 from fedrobust.rounds.values import Combined, Values
 from fedrobust.rules.round import Round, restricted
 from fedrobust.rules.rule import Decision, Unweighed, expanded
@@ -97,7 +98,7 @@ def _round_of(
         _to_reference=values.distances_to_reference if plan.has_reference else None,
         _is_bucketed=plan.buckets < plan.clients,
         _has_history=plan.policy.history,
-        _warnings=plan.skipped() + values.faults(),
+        _warnings=plan.skipped() + values.faults(plan),
     )
 
 
@@ -112,6 +113,12 @@ def _combine(
     scale = 1.0 if decision.value is None else values.scale_of(plan, decision)
     repairs = pinning.repairs(found, is_mean=scale is not None)
     combined = values.combine(plan, decision, repairs, scale)
-    for warning in pinning.warnings(found, combined.is_mended):
+    is_discarded = pinning.discarded(found)
+    if is_discarded.any():
+        typical = np.sort(values.lengths())[(round.size - 1) // 2] / np.sqrt(values.dimension)
+        holders = found.is_same.argmax(axis=1)
+        changes = Changes(is_discarded, holders, values.leaves.steps, float(typical))
+        is_discarded = values.real_changes(changes)
+    for warning in pinning.warnings(found, is_discarded, combined.is_mended):
         round.warn(warning)
     return combined

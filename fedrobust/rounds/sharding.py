@@ -17,7 +17,9 @@ from fedrobust.geometry.bands import (
     Band,
     BandedPoints,
     differ,
+    floored,
     joined_bands,
+    leaf_squares,
     leaf_variances,
     levels,
     split,
@@ -25,11 +27,13 @@ from fedrobust.geometry.bands import (
 from fedrobust.geometry.gram import Gram
 from fedrobust.rounds.pinning import Leaves
 from fedrobust.rounds.plan import Plan
+from fedrobust.rounds.rounding import Changes, real_changes
 from fedrobust.rounds.shared import Repairs, Survey, restore, survey
 from fedrobust.rounds.values import Combined
 from fedrobust.rules.round import Round
 from fedrobust.rules.rule import Decision
 from fedrobust.solvers.caps import surely_honest
+from fedrobust.updates.codes import sample_leaves
 
 # Calls the named method of every shard with these arguments, and stacks the answers.
 AskAll: TypeAlias = Callable[..., Array]
@@ -64,6 +68,14 @@ class Shard:
         """Return each leaf's variance, summed over the columns here."""
         rng = np.random.default_rng(seed)
         return np.diff(self._edges) * leaf_variances(self._buckets.rows, self._edges, rng)
+
+    def squares(self) -> Array:
+        """Return each leaf's squared values, summed over the columns here."""
+        return np.diff(self._edges) * leaf_squares(self._buckets.rows, self._edges)
+
+    def sample(self, places: list[int]) -> list[Array]:
+        """Return a few values of these leaves. Their shapes differ, so `AskAll` cannot ask."""
+        return sample_leaves(self._rows, self._edges, places)
 
     def split(self, variances: Array) -> Array:
         """Group the leaves into bands. Return which rows are finite, as their products show."""
@@ -100,6 +112,9 @@ class Shard:
     def survey(self, least_same: int, least_nonnegative: int) -> Array:
         return np.array(survey(self._rows, self._edges, least_same, least_nonnegative), float)
 
+    def real_changes(self, changes: Changes) -> Array:
+        return real_changes(self._rows, self._edges, changes).astype(float)
+
     def combine(self, weights: Array, repairs: Repairs | None) -> Array:
         """Form `value`. Return how far the repairs moved it, then which leaves they mended."""
         self.value = self._mean(weights)
@@ -124,6 +139,7 @@ class ShardedValues:
         self, ask_all: AskAll, leaves: Leaves, widths: Array, faults: Sequence[CodedWarning] = ()
     ) -> None:
         self.leaves = leaves
+        self.dimension = int(widths.sum())
         self._ask_all = ask_all
         self._widths = widths
         self._faults = list(faults)
@@ -135,6 +151,9 @@ class ShardedValues:
         if plan.is_balanced and len(variances) > 1:
             summed = self._ask_all("variances", int(rng.integers(2**63))).sum(axis=0)
             measured = summed / self._widths.clip(min=1)
+            if self.leaves.is_integer.any():
+                squares = self._ask_all("squares").sum(axis=0) / self._widths.clip(min=1)
+                measured = floored(measured, squares, self._widths, self.leaves.is_integer)
             if differ(measured):
                 variances = measured
         self._levels = sorted(set(levels(variances)))
@@ -175,6 +194,9 @@ class ShardedValues:
         answers = self._ask_all("survey", least_same, least_nonnegative)
         return Survey(*np.asarray(answers.all(axis=0)))
 
+    def real_changes(self, changes: Changes) -> Array:
+        return np.asarray(self._ask_all("real_changes", changes).any(axis=0))
+
     def scale_of(self, plan: Plan, decision: Decision) -> float | None:
         return None  # No rule can give a value here.
 
@@ -185,7 +207,7 @@ class ShardedValues:
         is_mended = np.asarray(answers[:, 1:].any(axis=0))
         return Combined(None, math.hypot(*answers[:, 0]), is_mended)
 
-    def faults(self) -> list[CodedWarning]:
+    def faults(self, plan: Plan) -> list[CodedWarning]:
         return self._faults
 
     def _joined_lengths(self, question: str, *arguments: Any) -> Array:

@@ -69,7 +69,7 @@ def survey(rows: Rows, edges: Sequence[int], least_same: int, least_nonnegative:
     for leaf in (may_be_same | may_be_nonnegative).nonzero()[0].tolist():
         is_same = found.is_same[leaf]
         is_nonnegative = found.is_nonnegative[leaf]
-        for columns in _spans(rows, edges[leaf], edges[leaf + 1]):
+        for columns in spans(rows, edges[leaf], edges[leaf + 1]):
             if is_same.sum() < least_same and is_nonnegative.sum() < least_nonnegative:
                 break
             block = rows.block(columns)
@@ -102,7 +102,7 @@ def restore(value: Any, rows: Rows, edges: Sequence[int], repairs: Repairs) -> R
                     write(columns, pinned)
 
     for leaf in np.flatnonzero(repairs.is_nonnegative).tolist():
-        for columns in _spans(rows, edges[leaf], edges[leaf + 1]):
+        for columns in spans(rows, edges[leaf], edges[leaf + 1]):
             is_negative = value[columns] < 0
             if is_negative.any():
                 typical = _ranked(rows.block(columns), repairs.safe_rank)
@@ -130,7 +130,7 @@ def _pinned(
     selected = rows.select(chosen)
     holder = int(np.searchsorted(chosen, repairs.holders[leaf]))
     weights = repairs.trusted[chosen]
-    for columns in _spans(selected, start, stop):
+    for columns in spans(selected, start, stop):
         block = selected.block(columns)
         shared = block[holder]
         if (block == shared).all():
@@ -163,7 +163,7 @@ def _tied_rows(rows: Rows, original: slice, twin: slice, least: int) -> Array:
     """Return which rows have the same values in both, unless fewer than `least` do."""
     is_tied = np.ones(rows.size, bool)
     shift = twin.start - original.start
-    for columns in _spans(rows, original.start, original.stop):
+    for columns in spans(rows, original.start, original.stop):
         shifted = slice(columns.start + shift, columns.stop + shift)
         is_tied &= (rows.block(columns) == rows.block(shifted)).all(axis=1)
         if is_tied.sum() < least:
@@ -181,7 +181,7 @@ def _probes(rows: Rows, edges: Sequence[int]) -> Array:
     return probes
 
 
-def _spans(rows: Rows, start: int, stop: int) -> Iterator[slice]:
+def spans(rows: Rows, start: int, stop: int) -> Iterator[slice]:
     width = max(_BLOCK_VALUES // rows.size, _PROBE)
     return (slice(first, min(first + width, stop)) for first in range(start, stop, width))
 

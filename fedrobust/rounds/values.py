@@ -1,7 +1,7 @@
 """Where a round's values lie. The stages of a round reach them only through `Values`."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol
@@ -14,17 +14,21 @@ from fedrobust.geometry.bands import band_lengths, banded
 from fedrobust.geometry.sketch import Sketch
 from fedrobust.geometry.views import ShiftedRows
 from fedrobust.rounds import warnings
+from fedrobust.rounds.compression import code_warnings
 from fedrobust.rounds.pinning import Leaves
 from fedrobust.rounds.plan import Plan
 from fedrobust.rounds.policy import Diagnostics
-from fedrobust.rounds.products import average_products
+from fedrobust.rounds.products import average_products, product_lengths
 from fedrobust.rounds.reference import NO_REFERENCE, Reference
+from fedrobust.rounds.rounding import Changes, real_changes
 from fedrobust.rounds.shared import Repairs, Restored, Survey, restore, survey
 from fedrobust.rounds.shortage import bounded_medians
 from fedrobust.rules.round import Round
 from fedrobust.rules.rule import Decision
 from fedrobust.updates import Layout
+from fedrobust.updates.codes import sample_leaves
 from fedrobust.updates.indices import index_leaves
+from fedrobust.updates.tree import Path
 
 
 class Combined(NamedTuple):
@@ -58,6 +62,9 @@ class Values(Protocol):
     @property
     def leaves(self) -> Leaves: ...
 
+    @property
+    def dimension(self) -> int: ...
+
     def as_seen_by_rule(self, plan: Plan, round: Round) -> Round:
         """Return the round with what a rule that reads coordinates needs."""
 
@@ -70,6 +77,9 @@ class Values(Protocol):
     def survey(self, least_same: int, least_nonnegative: int) -> Survey:
         """Return which rows share each leaf's patterns."""
 
+    def real_changes(self, changes: Changes) -> Array:
+        """Return which of these changes are more than rounding error."""
+
     def scale_of(self, plan: Plan, decision: Decision) -> float | None:
         """If the rule's value is its weighted mean times a factor, as after clipping, return it."""
 
@@ -78,7 +88,7 @@ class Values(Protocol):
     ) -> Combined:
         """Form the aggregate, and make any repairs in it before any `scale` is applied."""
 
-    def faults(self) -> list[CodedWarning]:
+    def faults(self, plan: Plan) -> list[CodedWarning]:
         """Return what is amiss with the values themselves."""
 
 
@@ -87,7 +97,7 @@ def measured(rows: Rows, layout: Layout, plan: Plan, rng: np.random.Generator) -
     sketch = Sketch.draw(plan.buckets, rows.dimension, rng) if plan.is_sketched else None
     points = Points(rows, sketch=sketch)
     if plan.is_balanced and not layout.pairs:
-        return banded(points, layout.edges, rng)
+        return banded(points, layout.edges, rng, layout.is_integer)
     return points
 
 
@@ -99,6 +109,7 @@ class LocalValues:
         buckets: The buckets' means.
         rows: The rows that those are formed from. An attacker has spoilt one at most.
         discrete: The integer leaves of the clients, or of a sample of them.
+        coded: For each of some clients, the float leaves that it sent as narrow integers.
     """
 
     layout: Layout
@@ -108,6 +119,11 @@ class LocalValues:
     discrete: list[list[Array]]
     reference: Reference = NO_REFERENCE
     server: ServerView = NO_SERVER
+    coded: Sequence[Sequence[Path]] = ()
+
+    @property
+    def dimension(self) -> int:
+        return self.layout.dimension
 
     def as_seen_by_rule(self, plan: Plan, round: Round) -> Round:
         """Distances are the same between models as between their changes. Lengths are not."""
@@ -119,7 +135,7 @@ class LocalValues:
             assert origin is not None
             points = Points(ShiftedRows(self.buckets.rows, origin), sketch=self.buckets.sketch)
             if plan.is_balanced:
-                points = banded(points, self.layout.edges, round.rng)
+                points = banded(points, self.layout.edges, round.rng, self.layout.is_integer)
             reference = None if reference is None else reference - origin
             origin = None
         return replace(
@@ -133,13 +149,19 @@ class LocalValues:
         )
 
     def lengths(self) -> Array:
-        return self.buckets.distances_to(self.server.model if self.server.is_origin else None)
+        model, is_origin, _ = self.server
+        if self.layout.pairs:
+            return product_lengths(self.rows, self.layout, model, is_origin=is_origin)
+        return self.buckets.distances_to(model if is_origin else None)
 
     def distances_to_reference(self) -> Array:
         return self.buckets.distances_to(self.reference.row)
 
     def survey(self, least_same: int, least_nonnegative: int) -> Survey:
         return survey(self.rows, self.layout.edges, least_same, least_nonnegative)
+
+    def real_changes(self, changes: Changes) -> Array:
+        return real_changes(self.rows, self.layout.edges, changes)
 
     def scale_of(self, plan: Plan, decision: Decision) -> float | None:
         origin = self._origin(plan)
@@ -176,7 +198,7 @@ class LocalValues:
             mean = self.buckets.mean(decision.weights)
             [offset] = Points(StackedRows(row[None])).distances_to(mean)
 
-        offset += average_products(row, self.rows, self.layout, decision.weights)
+        offset += average_products(row, self.rows, self.layout, decision.weights, self.server.model)
         discrete = bounded_medians(self.discrete, plan.attackers)
         value = self.layout.rebuild(row, discrete, is_rounded=rounded is not None)
         return Combined(value, float(offset), restored.is_mended)
@@ -195,9 +217,13 @@ class LocalValues:
             return None
         return self.buckets.rows.compiled_mean(weights, dtypes.pop())
 
-    def faults(self) -> list[CodedWarning]:
+    def faults(self, plan: Plan) -> list[CodedWarning]:
         indices = index_leaves(self.layout, self.discrete, self.rows)
-        return self.reference.faults() + warnings.about_indices(indices)
+        said = self.reference.faults() + warnings.about_indices(indices)
+        if plan.policy.is_table and () in self.layout.leaves:  # Its bytes are data, such as pixels.
+            return said
+        sample = partial(sample_leaves, self.rows, self.layout.edges)
+        return said + code_warnings(self.layout, self.discrete, self.coded, sample)
 
 
 def _shortened(row: Array, scale: float, origin: Array | None) -> Array:

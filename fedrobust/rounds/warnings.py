@@ -10,6 +10,7 @@ from fedrobust.checks import CodedWarning
 from fedrobust.rules.round import ClientId
 
 _MOST_NAMED = 10
+ABOUT_COMPRESSION = ("index_leaves", "quantised_leaves", "packed_leaves")
 
 
 # Older logs and checkpoints hold only the sentences.
@@ -166,6 +167,40 @@ def about_indices(leaves: Sequence[str]) -> list[CodedWarning]:
         f"Some integer leaves look like top-k indices: {listed(leaves)}. Values are combined by "
         f"their place in the array, not by such an index, so the aggregate would be meaningless. "
         f"Send each layer as a dense or sparse array of its full shape.",
+    )
+    return [warning]
+
+
+def about_scales(leaves: Sequence[str]) -> list[CodedWarning]:
+    if not leaves:
+        return []
+    warning = CodedWarning(
+        "quantised_leaves",
+        f"The updates look quantised with a scale for each client: they hold integers, and "
+        f"differ in {listed(leaves)}. Codes and scales are judged and averaged apart, which is "
+        f"wrong unless the clients share one scale. Decode each update to floats first.",
+    )
+    return [warning]
+
+
+def about_codes(leaves: Sequence[str]) -> list[CodedWarning]:
+    if not leaves:
+        return []
+    warning = CodedWarning(
+        "quantised_leaves",
+        f"Most clients sent integers where the model has floats: in {listed(leaves)}. Those are "
+        f"taken as the values themselves, without any scale. Decode each update to floats first.",
+    )
+    return [warning]
+
+
+def about_packing(leaves: Sequence[str]) -> list[CodedWarning]:
+    if not leaves:
+        return []
+    warning = CodedWarning(
+        "packed_leaves",
+        f"Some integer leaves look like packed bits: {listed(leaves)}. Each word is combined as "
+        f"one number, so the aggregate would be meaningless. Unpack each update to floats first.",
     )
     return [warning]
 

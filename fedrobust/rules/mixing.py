@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fedrobust.geometry import Array, Points, StackedRows
-from fedrobust.geometry.bands import BandedPoints, banded
+from fedrobust.geometry.bands import banded
 from fedrobust.rules.round import ClientId, Round, moved
 from fedrobust.rules.rule import Decision
 from fedrobust.rules.steps import Rest, Step, weighs_by_counts
@@ -45,9 +45,7 @@ class Mixing(Step):
         """Return the checked matrix, and the points that it maps the round's to."""
         matrix = _checked_matrix(self.matrix(round), round, type(self).__name__)
         if not _is_average(matrix):
-            points = Points.mix(round._coordinates, matrix)
-            is_banded = isinstance(round.points, BandedPoints)  # Their spreads have changed.
-            return matrix, banded(points, round.edges, round.rng) if is_banded else points
+            return matrix, round._coordinates.mix(matrix)
         is_identity = matrix.shape[0] == round.size and (matrix.diagonal() == 1).all()
         return matrix, round.points if is_identity else round.points.average(matrix)
 

@@ -14,17 +14,28 @@ from fedrobust.geometry import Array, ListedRows, Points, Rows
 from fedrobust.rounds.buckets import Bucketing, averaging_matrix, cap_counts, shares_within
 from fedrobust.rules.round import ClientId
 from fedrobust.streaming.spill import Spill, SpilledRow, SpillError, Spilling
+from fedrobust.updates.tree import Path
 
 
 class Bucket(NamedTuple):
-    """The flat mean of one or more updates, their total count, and one's integer leaves."""
+    """The flat mean of one or more updates, their total count, and one's integer leaves.
+
+    Attributes:
+        coded: The float leaves that came as narrow integers. It serves only for a warning.
+    """
 
     row: Array | SpilledRow
     discrete: list[Array]
     mass: float
+    coded: tuple[Path, ...] = ()
+
+    @property
+    def stored(self) -> tuple[Any, ...]:
+        """What a checkpoint holds of it."""
+        return self.row, self.discrete, self.mass
 
     def with_mass(self, mass: float) -> "Bucket":
-        return self if mass == self.mass else Bucket(self.row, self.discrete, mass)
+        return self if mass == self.mass else self._replace(mass=mass)
 
     def merged(self, other: "Bucket") -> "Bucket":
         """Return the mean of both, in the memory of one. Neither may be used again."""
@@ -158,6 +169,9 @@ class BucketBuffer:
     def sampled_discrete(self) -> list[list[Array]]:
         """Return the held clients' integer leaves; k > 2f of them have an honest majority."""
         return [entry.update.discrete for entry in self.held + self.apart]
+
+    def sampled_coded(self) -> list[tuple[Path, ...]]:
+        return [entry.update.coded for entry in self.held + self.apart]
 
     def clients(self) -> list[ClientId]:
         """Return the clients in an order that does not depend on their arrival."""

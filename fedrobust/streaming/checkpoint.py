@@ -79,8 +79,8 @@ def _describe_buffer(buffer: BucketBuffer) -> Json:
         "trimmed": list(buffer.trimmed.items()),
         "greatest": buffer.greatest,
         "counts": list(buffer.counts.items()),
-        "held": [(entry.client, entry.update) for entry in buffer.held + buffer.apart],
-        "folded": list(buffer.folded.items()),
+        "held": [(entry.client, entry.update.stored) for entry in buffer.held + buffer.apart],
+        "folded": [(place, mean.stored) for place, mean in buffer.folded.items()],
     }
 
 

@@ -62,8 +62,8 @@ _ACCEPTED = Receipt(True)
 def screened(layout: Layout, update: Any, count: Any) -> Bucket | str:
     """Return a flat copy of the update, or the reason to reject it."""
     try:
-        row, discrete = layout.copy_row(update)
-        return Bucket(row, discrete, screen_count(count))
+        row, discrete, coded = layout.copy(update)
+        return Bucket(row, discrete, screen_count(count), coded)
     except BadUpdate as problem:
         return str(problem)
 
@@ -191,7 +191,8 @@ class OpenRound:
         rows = self.buffer.unmixed() if self.buffer.folded else buckets.rows
         leaves = Leaves.of(layout, plan.policy)
         discrete = self.buffer.sampled_discrete()
-        values = LocalValues(layout, leaves, buckets, rows, discrete, reference, self.server)
+        coded = self.buffer.sampled_coded()
+        values = LocalValues(layout, leaves, buckets, rows, discrete, reference, self.server, coded)
         return self.closed_on(plan, judged_points(buckets, layout, plan, rng), values, rng)
 
     def closed_on(

@@ -136,6 +136,8 @@ class SlidingMean:
             )
             points = measured(as_points(self._runs).rows, self._layout, plan, self._rng)
             discrete = [run.discrete for run in self._runs]
-            values = LocalValues(self._layout, self._leaves, points, points.rows, discrete)
+            coded = [run.coded for run in self._runs]
+            rows = points.rows
+            values = LocalValues(self._layout, self._leaves, points, rows, discrete, coded=coded)
             result, _ = run_round(plan, cohort, points, values, Memory(), self._rng)
             return result

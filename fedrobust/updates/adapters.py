@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fedrobust.geometry import Array
-from fedrobust.geometry.low_rank import refactored
+from fedrobust.geometry.low_rank import firmness, refactored
 from fedrobust.updates.leaves import not_finite
 from fedrobust.updates.tensors import is_real
 from fedrobust.updates.tree import BadUpdate, NotFinite, Path, describe
@@ -49,6 +49,7 @@ def padded(
     """Return well-conditioned factors of the same product, filled up to the `expected` shapes.
 
     Huge factors that cancel would otherwise look different in the Gram matrix and in the mean.
+    Sound ones stay as they came, so that the result can be factored like them.
     """
     room = expected[pair.a].shape[0]
     rank = (*sent[pair.a].shape, 0)[0]
@@ -61,9 +62,10 @@ def padded(
             raise BadUpdate(f"{describe(path)} is not numeric and real")
         if not np.isfinite(np.asarray(sent[path])).all():
             raise NotFinite(not_finite(path))
-    b = np.asarray(sent[pair.b]).reshape(-1, rank)
-    a = np.asarray(sent[pair.a]).reshape(rank, -1)
-    left, right, _ = refactored(b.astype(float), a.astype(float), rank)
+    left = np.asarray(sent[pair.b]).reshape(-1, rank).astype(float)
+    right = np.asarray(sent[pair.a]).reshape(rank, -1).astype(float)
+    if not (firmness(right) or firmness(left.T)):
+        left, right, _ = refactored(left, right, rank)
     missing = room - len(right)
     with np.errstate(over="ignore"):
         return {

@@ -18,7 +18,7 @@ from fedrobust.updates.foreign import sparse_format
 from fedrobust.updates.layout import RANK_ROOM, Layout, Leaf, screen_count
 from fedrobust.updates.literals import as_numbers
 from fedrobust.updates.tensors import as_array, is_real, is_tensor
-from fedrobust.updates.tree import BadUpdate, Tree, take_apart
+from fedrobust.updates.tree import BadUpdate, Path, Tree, take_apart
 
 _USUAL_RANKS = 64
 
@@ -34,6 +34,7 @@ class Batch:
         discrete: Accepted updates' integer leaves.
         rejected: Why the others were rejected, by index.
         trees: The accepted updates as they came, until `finite` has read them.
+        coded: For each well-formed update, the float leaves that came as narrow integers.
     """
 
     layout: Layout
@@ -43,6 +44,7 @@ class Batch:
     discrete: list[list[Array]] = field(default_factory=list)
     rejected: dict[int, str] = field(default_factory=dict)
     trees: Sequence[Tree] = ()
+    coded: Sequence[Sequence[Path]] = ()
 
     def finite(self, *, before_solving: bool) -> "Batch":
         """Reject the updates that hold NaN or infinity. See `Points.finite` for the argument."""
@@ -51,7 +53,7 @@ class Batch:
             return self
         if self.trees and 2 * finite.sum() < len(finite):  # Most may share a mask of infinities.
             layout = self.layout.with_infinities(self.trees, least=len(finite) // 2 + 1)
-            pieces, discrete = zip(*map(layout.screen, self.trees), strict=True)
+            pieces, discrete, _ = zip(*map(layout.screen, self.trees), strict=True)
             points = Points(ListedRows(pieces, layout.dtype), sketch=self.points.sketch)
             masked = replace(self, layout=layout, points=points, discrete=list(discrete), trees=())
             return masked.finite(before_solving=before_solving)
@@ -137,6 +139,7 @@ def listed_batch(
         [update.discrete for update in screened.values()],
         dict(sorted(rejected.items())),
         trees=[trees[index] for index in screened],
+        coded=[update.coded for update in screened.values()],
     )
 
 

@@ -53,10 +53,15 @@ class Leaf(NamedTuple):
 
 
 class Screened(NamedTuple):
-    """A well-formed update: views of its real values, and its integer and boolean leaves."""
+    """A well-formed update: views of its real values, and its integer and boolean leaves.
+
+    Attributes:
+        coded: The float leaves that came as narrow integers, as quantised ones do.
+    """
 
     pieces: list[Vector]
     discrete: list[Array]
+    coded: tuple[Path, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -174,6 +179,11 @@ class Layout:
     def columns(self) -> dict[Path, slice]:
         return dict(zip(self.continuous, starmap(slice, pairwise(self.edges)), strict=True))
 
+    @cached_property
+    def is_integer(self) -> Array:
+        """Which of the continuous leaves are integers."""
+        return np.array([leaf.dtype.kind in "iu" for leaf in self.continuous.values()])
+
     @property
     def dimension(self) -> int:
         return self.edges[-1]
@@ -197,6 +207,7 @@ class Layout:
             raise BadUpdate(self._mismatch(tree))
         arrays: dict[Path, Array] = {}
         discrete = {}
+        coded = []
         for pair in self.pairs:
             arrays |= padded(pair, tree.leaves, self.leaves, self.dtype)
         for path, leaf in self.leaves.items():
@@ -210,23 +221,34 @@ class Layout:
             if self.infinities and path in self.infinities:
                 discrete[path] = np.isinf(array) & (np.sign(array) == self.infinities[path])
                 array = np.where(discrete[path], np.zeros((), array.dtype), array)
-            arrays[path] = array if array.dtype == leaf.dtype else fitted(array, leaf.dtype, path)
+            if array.dtype != leaf.dtype:
+                array = fitted(array, leaf.dtype, path)
+                if is_float(leaf.dtype) and _may_be_codes(array):
+                    coded.append(path)
+            arrays[path] = array
         return Screened(
             [flat_view(arrays[path]) for path in self.continuous],
             [np.array(discrete.get(p, arrays[p]), leaf.dtype) for p, leaf in self.discrete.items()],
+            tuple(coded),
         )
 
     def copy_row(self, update: object) -> tuple[Array, list[Array]]:
         """Screen one update in full; return a flat copy of its real values, and the rest."""
+        row, discrete, _ = self.copy(update)
+        return row, discrete
+
+    def copy(self, update: object) -> tuple[Array, list[Array], tuple[Path, ...]]:
+        """As `copy_row`, with the leaves that came `coded`."""
         discrete: list[Array] = []
+        coded: tuple[Path, ...] = ()
         if type(update) is np.ndarray and self._is_flat_already(update):
             row = update.flatten()
         else:
-            pieces, discrete = self.screen(take_apart(update))
+            pieces, discrete, coded = self.screen(take_apart(update))
             row = np.concatenate([piece[:] for piece in pieces], dtype=self.dtype, casting="unsafe")
         if not np.isfinite(row).all():
             raise NotFinite(self.not_finite(row))
-        return row, discrete
+        return row, discrete, coded
 
     def not_finite(self, row: Array) -> str:
         """Return the reason to reject a flat row that holds NaN or infinity."""
@@ -283,6 +305,13 @@ class Layout:
                 others = f" and {len(paths) - 1} more" if len(paths) > 1 else ""
                 faults.append(f"{problem} key {describe(paths[0])}{others}")
         return "wrong structure: " + "; ".join(faults)
+
+
+def _may_be_codes(array: Array) -> bool:
+    """Whether it holds narrow integers, and is neither a single count nor a mask."""
+    if array.dtype.kind not in "iu" or array.dtype.itemsize > 2 or array.size < 2:
+        return False
+    return bool(array.min() < 0 or array.max() > 1)
 
 
 def screen_count(count: Any) -> float:

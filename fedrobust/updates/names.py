@@ -26,10 +26,10 @@ def check_leaf_names(names: Iterable[Any]) -> tuple[LeafName, ...]:
 
 def select_leaves(names: Iterable[LeafName], paths: Sequence[Path]) -> set[Path]:
     """Return the leaves that are named, or lie in a container or module that is."""
-    spelt = {path: _dotted(path) for path in paths}
+    spelt = {path: dotted(path) for path in paths}
     selected = set()
     for name in names:
-        wanted = _dotted(name if isinstance(name, tuple) else (name,))
+        wanted = dotted(name if isinstance(name, tuple) else (name,))
         found = {path for path, own in spelt.items() if path and f"{own}.".startswith(f"{wanted}.")}
         if not found:
             raise ValueError(_unknown(name, [own for path, own in spelt.items() if path]))
@@ -45,7 +45,7 @@ def _checked_key(key: Any) -> str | int:
     return int(key)
 
 
-def _dotted(path: Path) -> str:
+def dotted(path: Path) -> str:
     """Spell a path as a state dict would, so that one name serves flat and nested updates."""
     return ".".join(str(key.place if isinstance(key, Position) else key) for key in path)
 

@@ -59,6 +59,13 @@ def is_real(dtype: np.dtype[Any]) -> bool:
     return dtype.kind in "biu" or is_float(dtype)
 
 
+def float_steps(dtype: np.dtype[Any]) -> tuple[float, float]:
+    """Return the gap between a dtype's values at 1 and at 0. Integers are exact, and have none."""
+    if dtype.kind in "fc":
+        return float(np.finfo(dtype).eps), float(np.finfo(dtype).smallest_subnormal)
+    return (2.0**-7, 2.0**-133) if is_float(dtype) else (0.0, 0.0)
+
+
 def largest_float(dtype: np.dtype[Any]) -> float:
     if dtype.kind != "f":
         return (2 - 2.0**-7) * 2.0**127

@@ -13,6 +13,7 @@ from nvflare.app_common.abstract.fl_model import FLModel, ParamsType
 
 from fedrobust.integrations._defence import Defence, Merged, Reply
 from fedrobust.integrations._metrics import Claims
+from fedrobust.integrations._nvflare.adapters import as_changes, as_whole, factors_in
 from fedrobust.integrations._nvflare.average import differs_only_in_keys, plain_average
 from fedrobust.integrations._nvflare.metrics import mean_metrics
 from fedrobust.rounds.policy import Policy
@@ -83,9 +84,15 @@ class Rounds:
         is_known = isinstance(self.global_model, Mapping)
         self.defence.model = self._included(self.global_model) if is_known else None
         are_changes = kind != ParamsType.FULL
+        factors = {}
+        if are_changes and self.defence.policy.low_rank and is_known:
+            factors = factors_in(self.defence.model)
+            replies = {site: as_whole(reply, factors) for site, reply in replies.items()}
         merged = self.defence.merge(self.round, replies, are_changes=are_changes, refused=refused)
 
         model = merged.model
+        if factors and model is not None:
+            model = as_changes(model, factors)
         rejected = merged.rejected
         counted = {site: reply for site, reply in replies.items() if site not in rejected}
         if self.defence.is_idle:

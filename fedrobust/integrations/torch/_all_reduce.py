@@ -247,7 +247,9 @@ class RobustAllReduce:
 
         flat = flattened(parameters, gradients, len(self._ranks))
         self._last_paths = list(named)
-        leaves = Leaves.of_gradients(self._last_paths, self._policy)
+        limits = [torch.finfo(parameter.dtype) for parameter in parameters]
+        steps = [(own.eps, own.eps * own.tiny) for own in limits]
+        leaves = Leaves.of_gradients(self._last_paths, self._policy, steps)
         self._average(flat, leaves, is_present)
         if joining is not None:
             self._adjust_for_finished(flat.vector, int(is_present.sum()), joining)
