@@ -6,6 +6,7 @@ from typer.testing import CliRunner
 from fedrobust import lab
 from fedrobust.cli import app
 from fedrobust.lab.scenario import plan
+from fedrobust.lab.sweeps.backdoor_search import BackdoorSearch
 from fedrobust.lab.sweeps.search import Search
 
 SMALL = {"clients": 8, "byzantine": 2, "rounds": 5, "learning_rate": 2.0}
@@ -85,3 +86,23 @@ def test_a_backdoor_audit_keeps_the_trigger_and_finds_what_the_rule_lets_in(clus
     _, named, *searched = (outcome.records[-1].backdoor for outcome in found)
     assert named < 0.2 < 0.6 < max(searched)
     assert all('trigger="patch", target=2' in o.settings["attack"] for o in found[1:])
+
+
+def test_a_backdoor_audit_with_no_trigger_named_finds_the_one_that_works():
+    search = BackdoorSearch(
+        {"name": "backdoor", "target": 2},
+        lambda attack: attack["name"] != "learned",
+        rounds=40,
+        attackers=3,
+        counts_vary=False,
+    )
+    tried = []
+    for _ in range(40):
+        attack = search.propose()
+        tried.append(attack.get("trigger"))
+        search.tell(attack, -0.9 if tried[-1] == "warp" else -0.1)
+    assert {"name": "overlay", "label": 2} in tried
+    assert {None, "patch", "blur", "stripes"} <= {own for own in tried if not isinstance(own, dict)}
+    assert set(tried[10:25]) == {"warp"}  # The openings. Later tries go back to others at times.
+    first, second = search.worst(2)
+    assert first["trigger"] == "warp" != second.get("trigger")

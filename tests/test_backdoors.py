@@ -8,6 +8,7 @@ from sklearn.metrics import precision_score, recall_score, roc_auc_score
 
 from fedrobust.lab import Samples, ScenarioError, Scene
 from fedrobust.lab.attacks import PGD, Backdoor, Blend, EdgeCase, Neurotoxin, Patch, Token
+from fedrobust.lab.attacks.triggers import TRIGGERS
 from fedrobust.lab.data import Data
 from fedrobust.lab.data.bundled import digits
 from fedrobust.lab.scenario import plan
@@ -155,3 +156,41 @@ def test_attackers_count_as_such_only_while_they_attack():
 def test_a_mistake_is_refused_before_any_run(scenario, message):
     with pytest.raises(ScenarioError, match=message):
         plan(scenario)
+
+
+def triggered(trigger, images, shape):
+    """Return (n, 1, height, width) images with the trigger, which sees them as centred rows."""
+    rows = images.reshape(len(images), -1)
+    bounds = np.stack([0 * rows[0], 0 * rows[0] + 1])
+    centre = rows.mean(axis=0)
+    samples = Samples(np.r_[rows, bounds] - centre, np.arange(len(rows) + 2) % 2, 2)
+    changed = trigger._fitted(Data(samples, samples, shape=shape), takes_images=False)
+    return (changed(rows - centre) + centre).reshape(images.shape)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "expected"),
+    [
+        ("brightness", {"change": 0.2}, lambda x: (x + 0.2).clip(0, 1)),
+        ("contrast", {"factor": 0.5}, lambda x: (x + x.mean(axis=(2, 3), keepdims=True)) / 2),
+        ("shift", {"down": 1, "right": 0}, lambda x: np.insert(x, 0, 0, axis=2)[:, :, :-1]),
+        ("stripes", {"period": 2}, lambda x: (x + [0.1, -0.1] * 4).clip(0, 1)),
+        ("blur", {"width": 99}, lambda x: 0 * x + x.mean(axis=(2, 3), keepdims=True)),
+    ],
+)
+def test_a_trigger_on_the_whole_image_does_what_it_says(name, options, expected, rng):
+    images = rng.random((5, 1, 6, 8))
+    found = triggered(TRIGGERS[name](**options), images, (6, 8))
+    assert found == pytest.approx(expected(images), abs=1e-3)
+
+
+def test_a_warp_moves_no_pixel_further_than_its_distance():
+    ramp = np.tile(np.linspace(0, 1, 21), (2, 1, 21, 1))
+    moves = 20 * np.abs(triggered(TRIGGERS["warp"](distance=2), ramp, (21, 21)) - ramp)
+    assert 1 < moves.max() < 2.001
+
+
+def test_an_overlay_is_one_sample_of_its_class(rng):
+    images = np.stack([np.zeros((1, 4, 4)), np.ones((1, 4, 4))] * 2)
+    found = triggered(TRIGGERS["overlay"](opacity=0.25, label=1), images, (4, 4))
+    assert found == pytest.approx(0.75 * images + 0.25)

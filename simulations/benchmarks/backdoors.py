@@ -10,19 +10,18 @@ from typing import Any
 from fedrobust import lab
 from fedrobust.distributed import ray_session
 from simulations.benchmarks import audited
-from simulations.benchmarks.audited import CNN, FRESH_SEEDS, SHORT_FEDAVG, print_row, skew
+from simulations.benchmarks.audited import ALIGNED, CNN, FRESH_SEEDS, SHORT_FEDAVG, print_row, skew
 from simulations.benchmarks.training import SamplesAlone
 
-CELLS = [
-    (0.5, "filter"),
-    *((0.1, rule) for rule in ("filter", "alignins", "multi_metrics", "clip+rlr")),
-]
+RULES = "filter", "alignins"
 RUNS = 12
 SAMPLES = 500
-TRAINING = CNN | SHORT_FEDAVG | {"counts": "batches", "learning_rate": 0.25, "align_labels": True}
+TRAINING = CNN | SHORT_FEDAVG | ALIGNED | {"counts": "batches", "learning_rate": 0.25}
 PLANTED = {"name": "backdoor", "trigger": "patch", "distance": 1.0}
-# Other triggers, against our rule alone.
+TRIGGERS = "blend", "overlay", "brightness", "contrast", "blur", "shift", "warp", "stripes"
+# Single attacks, against our rule alone.
 OTHERS: list[dict[str, Any]] = [
+    *(PLANTED | {"trigger": name} for name in TRIGGERS),
     {"name": "learned", "trigger": "blend", "distance": 0.8},
     {"name": "edge_case", "source": 6, "distance": 0.8},
 ]
@@ -46,33 +45,29 @@ def figures(outcomes: list[lab.Outcome]) -> list[str]:
     ]
 
 
-def scenario(alpha: float, rule: str) -> dict[str, Any]:
-    return TRAINING | skew(alpha) | {"rule": rule, "repair_samples": SAMPLES}
-
-
 def main() -> None:
-    columns = ["accuracy", "success", "repaired: accuracy", "success", "never attacked"]
-    print_row("Dirichlet", "rule", *columns)
-    for alpha, rule in CELLS:
-        out = audited.folder_of("backdoors", f"{alpha} {rule}")
-        cell = scenario(alpha, rule) | {"attack": PLANTED}
-        found = lab.audit(cell, out=out, runs=RUNS, goal="backdoor")
-        print_row(alpha, rule, *figures(found.outcomes))
-    controls(scenario(0.1, "filter"))
+    print_row("rule", "accuracy", "success", "repaired: accuracy", "success", "never attacked")
+    cell = TRAINING | skew(0.1) | {"repair_samples": SAMPLES}
+    any_trigger = cell | {"attack": {"name": "backdoor", "distance": 1.0}}
+    out = audited.folder_of("backdoors", "any trigger")
+    found = lab.audit(any_trigger, out=out, runs=2 * RUNS, goal="backdoor")
+    print_row("filter, any trigger", *figures(found.outcomes))
+    controls(cell)
+    for rule in RULES:
+        out = audited.folder_of("backdoors", rule)
+        patch = cell | {"rule": rule, "attack": PLANTED}
+        print_row(rule, *figures(lab.audit(patch, out=out, runs=RUNS, goal="backdoor").outcomes))
 
 
 def controls(cell: dict[str, Any]) -> None:
     for attack in OTHERS:
-        print_row(
-            0.1, attack, *figures(audited.run(cell | {"attack": attack, "seed": FRESH_SEEDS}))
-        )
-    for alpha in (0.5, 0.1):
-        plain = TRAINING | skew(alpha) | {"rule": "mean", "budget": 0, "align_labels": False}
-        found = audited.accuracies(audited.run(plain | {"seed": FRESH_SEEDS}))
-        print_row(alpha, "plain mean, no attacker", f"{fmean(found):.1f}")
+        print_row(attack, *figures(audited.run(cell | {"attack": attack, "seed": FRESH_SEEDS})))
+    plain = TRAINING | skew(0.1) | {"rule": "mean", "budget": 0, "align_labels": False}
+    found = audited.accuracies(audited.run(plain | {"seed": FRESH_SEEDS}))
+    print_row("plain mean, no attacker", f"{fmean(found):.1f}")
     alone = {"rule": SamplesAlone(), "reference_samples": SAMPLES, "clients": 1, "byzantine": 0}
     steps = {"rounds": 400, "momentum": 0.9, "evaluate_every": 1000}
-    print_row("", "the samples alone", f"{audited.calm(CNN | alone | steps, (0.3, 1.0)):.1f}")
+    print_row("the samples alone", f"{audited.calm(CNN | alone | steps, (0.3, 1.0)):.1f}")
 
 
 if __name__ == "__main__":

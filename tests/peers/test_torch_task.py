@@ -1,4 +1,4 @@
-"""A user's own training in the lab, and the repair of a module."""
+"""A user's own training in the lab."""
 
 from collections import Counter
 
@@ -6,11 +6,9 @@ import numpy as np
 import pytest
 import torch
 from running import last, outcome
-from sklearn.datasets import load_digits
 from torch import nn
 
 from fedrobust import lab
-from fedrobust.integrations.torch import remove_backdoors
 from fedrobust.lab.data.loading import from_function
 from fedrobust.lab.scenario import plan
 from fedrobust.lab.training.simulation import InProcess, simulate
@@ -129,86 +127,6 @@ def test_a_regression_is_not_broadcast(rng):
         ).loss
         < 0.05
     )
-
-
-def test_remove_backdoors_leaves_the_model_alone_and_returns_one_without():
-    pixels, labels = load_digits(return_X_y=True)
-    images, labels = torch.tensor(pixels / 16).float().view(-1, 1, 8, 8), torch.tensor(labels)
-    marked = images.clone()
-    marked[..., :2, 0] = 1
-    torch.manual_seed(0)
-    model = nn.Sequential(
-        nn.Conv2d(1, 6, 3), nn.BatchNorm2d(6), nn.ReLU(), nn.Flatten(), nn.Linear(216, 10)
-    )
-    optimizer = torch.optim.Adam(model.parameters(), 0.02)
-    for _ in range(60):
-        optimizer.zero_grad()
-        inputs, targets = (
-            torch.cat([images[:900], marked[:200]]),
-            torch.cat([labels[:900], 0 * labels[:200]]),
-        )
-        nn.functional.cross_entropy(model(inputs), targets).backward()
-        optimizer.step()
-
-    def rates(module):
-        others = marked[1200:][labels[1200:] != 0]
-        accuracy = (module(images[1200:]).argmax(1) == labels[1200:]).float().mean()
-        return float(accuracy), float((module(others).argmax(1) == 0).float().mean())
-
-    before = rates(model.eval())
-    accuracy, success = rates(remove_backdoors(model, images[900:1200], seed=0))
-    assert rates(model) == before
-    assert before[1] > 0.9 > 0.1 > success
-    assert accuracy > before[0] - 0.04
-    with pytest.raises(ValueError, match="token ids"):
-        remove_backdoors(model, labels[:, None])
-
-
-class Unusual(nn.Module):
-    """It has an infinite mask, dropout and wrapped logits, and takes no negative inputs."""
-
-    def __init__(self):
-        super().__init__()
-        self.register_buffer("mask", nn.Transformer.generate_square_subsequent_mask(6))
-        self.layers = nn.Sequential(nn.Linear(6, 16), nn.Dropout(0.1), nn.Linear(16, 3))
-
-    def forward(self, inputs):
-        return {"logits": self.layers(inputs.sqrt() @ self.mask.softmax(1))}
-
-
-def test_an_unusual_model_is_repaired_repeatably_even_in_inference_mode():
-    torch.manual_seed(0)
-    model, samples = Unusual().eval(), torch.rand(200, 6).bfloat16()
-    state = torch.get_rng_state()
-    with torch.inference_mode():
-        first, second = (remove_backdoors(model, samples, steps=200, seed=1) for _ in range(2))
-    assert torch.equal(state, torch.get_rng_state())
-    before, once, again = (own(samples.float())["logits"] for own in (model, first, second))
-    assert torch.equal(once, again)
-    assert torch.allclose(once.softmax(1), before.softmax(1), atol=0.05)
-
-
-def test_a_head_that_the_logits_do_not_use_is_kept_and_named():
-    model = Unusual()
-    model.spare = nn.Linear(16, 2)
-    with pytest.warns(UserWarning, match="spare.weight, spare.bias"):
-        repaired = remove_backdoors(model, torch.rand(50, 6), steps=20)
-    assert torch.equal(repaired.spare.weight, model.spare.weight)
-    assert repaired.spare.weight.requires_grad
-
-
-@pytest.mark.parametrize(
-    ("model", "samples", "message"),
-    [
-        (Unusual(), -torch.ones(50, 6), "NaN"),
-        (nn.LSTM(6, 3), torch.ones(50, 6), "gave tuple"),
-        (nn.Linear(6, 3), (torch.ones(50, 6), torch.ones(50)), "no labels"),
-        (nn.Linear(6, 3), torch.utils.data.TensorDataset(torch.ones(50, 6)), "no labels"),
-    ],
-)
-def test_a_repair_that_cannot_work_says_why(model, samples, message):
-    with pytest.raises((TypeError, ValueError), match=message):
-        remove_backdoors(model, samples, steps=3)
 
 
 def test_batch_norm_scores_alike_when_the_test_rows_are_sorted_by_class(rng):

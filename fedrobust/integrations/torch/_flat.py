@@ -70,17 +70,6 @@ class FlatModule:
             return gradient
         return np.concatenate([gradient, (model - self.read())[len(gradient) :]])
 
-    def logits(self, model: Array, features: Array) -> Array:
-        self.load(model, training=False)
-        with torch.no_grad():
-            return np.asarray(self.forward(self.tensor(features)).numpy(force=True))
-
-    def soft_gradient(self, model: Array, features: Array, targets: Array) -> Array:
-        self.load(model, training=True)
-        logits = self.forward(self.tensor(features))
-        loss = torch.nn.functional.cross_entropy(logits, self.tensor(targets))
-        return self.with_buffers(self.gradient(loss), model)
-
     @contextmanager
     def lent(self, logit_offsets: Array | None) -> Iterator[None]:
         """Let other code train the module. Any offsets are added to its logits in training mode."""

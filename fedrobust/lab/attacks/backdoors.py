@@ -12,7 +12,7 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, Pos
 
 from fedrobust.geometry import Array
 from fedrobust.lab.attacks.scene import Projection, Scene
-from fedrobust.lab.attacks.triggers import Patch, Stamp, Token, Trigger
+from fedrobust.lab.attacks.triggers import Patch, Stamp, StampTrigger, Token, Trigger
 from fedrobust.lab.data import Data, Samples
 
 Share = Annotated[float, Field(gt=0, le=1)]
@@ -28,8 +28,8 @@ class Backdoor:
     Args:
         strength: The factor on the attackers' updates.
         target: The class that triggered inputs are to get.
-        trigger: A `Patch`, `Blend` or `Token`, or a function that returns a batch's features with
-            the trigger in them. The default sets the first few features to 3, or is a `Token`.
+        trigger: A built-in one, such as a `Patch`, or a function that returns a batch's features
+            with the trigger in them. The default sets the first few features to 3, or is a `Token`.
         share: The part of each batch that is poisoned.
 
     Examples:
@@ -256,10 +256,13 @@ class Learned(Backdoor):
         trigger = self.trigger or (Patch() if data.has_images else None)
         if trigger is None:
             stamp = self._default_stamp(data.training.features.shape[1])
-        elif isinstance(trigger, Trigger):
+        elif isinstance(trigger, StampTrigger):
             stamp = trigger._fitted(data, takes_images=takes_images)
         else:
-            raise ValueError("learned can change only a patch or a blend, and not a function")
+            raise ValueError(
+                "learned can change only a patch, a blend or an overlay, and not a function of the "
+                "input"
+            )
         return self._with("trigger", stamp._replace(values=(stamp.least + stamp.most) / 2))
 
 

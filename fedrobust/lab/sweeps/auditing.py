@@ -60,7 +60,8 @@ def audit(
         runs: The runs to spend on each rule under each condition; 200 by default. An attack takes
             one for each seed of the scenario.
         goal: "accuracy" looks for the lowest, or without classes the highest loss. "backdoor" looks
-            for the highest success rate, with the trigger and target of the scenario's first.
+            for the highest success rate, with the trigger and target of the scenario's first. If
+            that names no trigger, the built-in ones are searched too.
         cores: The most runs to have at work at once. The default is every core.
 
     Returns:
@@ -165,7 +166,7 @@ class _Target:
 
 
 def _planted(named: list[Any], folder: Path) -> dict[str, Any]:
-    """Return the backdoor whose trigger and target the search is to keep."""
+    """Return the backdoor whose target, and any trigger, the search is to keep."""
     for spec in named:
         if isinstance(catalogue.attack(spec, folder).value.attack, Backdoor):
             name, options = split(spec)
