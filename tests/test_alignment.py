@@ -1,3 +1,5 @@
+from statistics import mode
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,8 @@ from scipy.special import softmax
 
 import fedrobust as fr
 from fedrobust.lab import ScenarioError
+from fedrobust.lab.data import Data, Samples
+from fedrobust.lab.data.label_noise import mislabelled
 from fedrobust.lab.scenario import plan
 from fedrobust.lab.training.client import Client
 from fedrobust.lab.training.tasks import MeanEstimation, Perceptron
@@ -140,3 +144,51 @@ def test_keyed_classes_and_counts_go_by_their_numbers_not_by_their_order():
         fr.prior_offsets({0: 5, 2: 1})
     with pytest.raises(TypeError, match="generator"):
         fr.align_labels((label for label in [0, 1]), classes=2)
+
+
+@given(st.lists(st.integers(0, 9), min_size=1, max_size=400))
+def test_no_row_is_drawn_over_ten_times_as_often_as_another(labels):
+    own = fr.align_labels(labels, classes=10)
+    assert own.sample_weights.max() <= 10.0001 * own.sample_weights.min()
+    assert own.sample_weights.min() == own.sample_weights[labels.index(mode(labels))]
+    drawn = np.bincount(labels, own.sample_weights)
+    counts = np.bincount(labels)
+    assert drawn[counts > 0.3 * counts.max()] == pytest.approx(drawn.max())
+
+
+def test_a_class_that_may_be_all_wrong_labels_is_not_taught_as_equally_likely():
+    """The logits at which the client's loss is least, if both classes have the same features."""
+    labels = np.repeat([0, 1], [9000, 1000])
+    own = fr.align_labels(labels, classes=10)
+    logits = np.log(np.bincount(labels, own.sample_weights)) - own.logit_offsets[:2]
+    assert softmax(logits)[0] > 0.7
+
+
+@pytest.mark.parametrize("kind", ["random", "similar", "next"])
+def test_wrong_labels_cost_aligned_clients_little(kind):
+    def accuracy(**own):
+        noisy = SKEWED | {"label_noise": 0.1, "label_noise_kind": kind, "byzantine": 0}
+        return np.mean([last(**noisy, **own, seed=seed).accuracy for seed in range(3)])
+
+    aligned = accuracy(align_labels=True)
+    assert aligned > accuracy() - 0.035
+    assert aligned > accuracy(align_labels=True, align_noise=0) + 0.03
+
+
+@pytest.mark.parametrize("kind", ["random", "similar", "next"])
+def test_label_noise_changes_that_share_of_the_training_labels(kind, rng):
+    labels = np.arange(9000) % 3
+    samples = Samples(np.array([[0.0], [9.0], [10.0]])[labels], labels, 3)
+    noisy = mislabelled(Data(samples, samples), 0.2, kind, rng)
+    is_wrong = noisy.training.labels != labels
+    assert is_wrong.mean() == pytest.approx(0.2, abs=0.015)
+    assert noisy.held_out.labels.tolist() == (np.arange(9000) % 3).tolist()
+    swaps = {f"{old}{new}" for old, new in np.c_[labels, noisy.training.labels][is_wrong]}
+    expected = {"random": "01 02 10 12 20 21", "similar": "01 12 21", "next": "01 12 20"}
+    assert swaps == set(expected[kind].split())
+
+
+@pytest.mark.parametrize("noise", [-0.1, 0.5, np.nan, "low"])
+def test_an_impossible_share_of_wrong_labels_is_refused(noise):
+    with pytest.raises((TypeError, ValueError), match="noise"):
+        fr.align_labels([0, 1], classes=2, noise=noise)

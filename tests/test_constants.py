@@ -96,14 +96,24 @@ def dropped(far, noise=0.0):
     ("far", "expected"),
     [
         (np.diag([2.2, 1.8, 0, 0]), [True, False, False, False]),
-        (np.outer([1.1, 1.1, 0, 0], [1, 0, 0, 0]), [True, True, False, False]),
+        (np.outer([1.4, 1.4, 0, 0], [1, 0, 0, 0]), [True, True, False, False]),
+        (np.outer([1.1, 1.1, 0, 0], [1, 0, 0, 0]), [False] * 4),
         (np.outer([0.6] * 4, [1, 0, 0, 0]), [True] * 4),
         (np.outer([0.4] * 4, [1, 0, 0, 0]), [False] * 4),
         ([[1.5, 0, 0, 0], [0.75, 1.3, 0, 0], [0] * 4, [0] * 4], [False] * 4),
         (np.diag([1.2, 1.2, 1.2, 0]), [True, True, True, False]),
         (np.diag([0.8] * 4), [False] * 4),
     ],
-    ids=["alone", "a pair", "a group", "a mild group", "two unlike", "spread", "mildly spread"],
+    ids=[
+        "alone",
+        "a pair",
+        "a pair with rare classes",
+        "a group",
+        "a mild group",
+        "two unlike",
+        "spread",
+        "mildly spread",
+    ],
 )
 def test_which_novel_parts_go(far, expected):
     assert dropped(np.array(far)) == expected

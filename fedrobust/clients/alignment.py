@@ -16,6 +16,7 @@ MOST_CLASSES = 1_000_000
 _RAREST = 0.02  # A rarer class is drawn as if it had this share, so that one row cannot dominate.
 _SMOOTHING = 0.2  # An absent class counts for this much, so that its logit is still held down.
 _DOUBT = 3  # Wrong labels may make up much of a class that has up to so many times their share.
+_MEMORABLE = 500  # rows, times the noise. A model learns so few by heart, wrong labels and all.
 NOISE = 0.1
 MOST_NOISE = 1 / _DOUBT
 
@@ -68,17 +69,20 @@ def align_labels(
     """
     numbers, size = _numbered(labels, classes)
     check_real("noise", noise, least=0, most=MOST_NOISE)
-    shares = np.bincount(numbers, minlength=size) / len(numbers)
-    explained = noise * shares.max()  # the share that wrong labels alone could give a class
-
-    weights = 1 / np.maximum(shares[numbers], max(explained, _RAREST / size))
-    weights /= weights.sum()
-    expected = np.bincount(numbers, weights, minlength=size)
+    counts = np.bincount(numbers, minlength=size)
+    explained = noise * counts.max()  # the rows that wrong labels alone could give a class
+    doubts = np.zeros(size)
     if noise:
-        # A class that the loss expects more often than it comes does not have its logit raised.
-        expected *= np.interp(shares / explained, [1, _DOUBT], [_DOUBT, 1])
-    offsets = np.log(expected + _SMOOTHING / size)
-    return LabelAlignment(weights, offsets.astype(np.float32))
+        doubts = np.interp(counts / explained, [1, _DOUBT], [1, 0]) * (counts > 0)
+    memorable = noise * _MEMORABLE
+
+    least = np.maximum(explained + doubts * memorable, _RAREST * len(numbers) / size)
+    weights = 1 / np.maximum(counts, least.clip(max=counts.max()))[numbers]
+    weights /= weights.sum()
+    # A class that the loss expects more often than it comes does not have its logit raised.
+    expected = np.bincount(numbers, weights, minlength=size) * (1 + (_DOUBT - 1) * doubts)
+    smoothing = _SMOOTHING / size + doubts.max() * memorable / 2 / len(numbers)
+    return LabelAlignment(weights, np.log(expected + smoothing).astype(np.float32))
 
 
 def prior_offsets(counts: Any) -> Array:

@@ -25,7 +25,9 @@ class DropNovel(Reweighing):
 
     Args:
         push: An update goes if its novel part's length, times the number that are alike, is more.
-        alike: The cosine above which two novel parts are alike.
+            Unless those take up over half of the budget, and are at least three, the novel part
+            must also be like the whole offset.
+        alike: The cosine above which two vectors are alike.
         unusual: Novel parts this many times as long as any near update's go too, if they take up
             over half of the budget, and are at least three.
 
@@ -68,10 +70,12 @@ class DropNovel(Reweighing):
 
         lengths = np.sqrt(np.maximum(products.diagonal(), 0))
         allies = np.count_nonzero(products >= self.alike * np.outer(lengths, lengths), axis=1)
-        is_novel = allies * lengths > self.push
-        # One or two, each on a way of its own, are usual among honest clients.
+        # One or two with rare classes are usual among honest clients, but are partly explained.
+        few = max(round.byzantine / 2, 2)
+        is_mostly_novel = lengths >= self.alike * np.linalg.norm(offsets[far], axis=1)
+        is_novel = (allies * lengths > self.push) & (is_mostly_novel | (allies > few))
         is_unusual = lengths > max(self.unusual * usual, 1)
-        if np.count_nonzero(is_unusual) > max(round.byzantine / 2, 2):
+        if np.count_nonzero(is_unusual) > few:
             is_novel |= is_unusual
         kept = weights.copy()
         kept[far[is_novel]] = 0

@@ -12,15 +12,15 @@ import fedrobust as fr
 from fedrobust.distributed import ray_session
 from simulations.benchmarks import audited
 from simulations.benchmarks.agreement.parts import fashion_mnist
-from simulations.benchmarks.audited import FRESH_SEEDS, print_row, skew
+from simulations.benchmarks.audited import ALIGNED, FRESH_SEEDS, print_row, skew
 from simulations.benchmarks.training import FIFTH
 
 RATES = (0.3, 0.6, 1.2)
 TAIL = np.geomspace(1, 0.01, 10)  # the share of each class's rows that is kept
 CONTENDERS: list[dict[str, Any]] = [
     {"rule": "mean", "budget": 0},
-    {"align_labels": True},
-    {"align_labels": 0.5},
+    ALIGNED,
+    ALIGNED | {"align_labels": 0.5},
 ]
 
 
