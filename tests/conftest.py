@@ -36,8 +36,3 @@ def in_process_ray(monkeypatch):
     import in_process_ray
 
     in_process_ray.install(monkeypatch)
-
-
-def pytest_make_parametrize_id(val):
-    """An archive's bytes hold the time, so two workers would name its test differently."""
-    return "bytes" if isinstance(val, bytes) else None

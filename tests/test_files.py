@@ -209,7 +209,7 @@ def test_close_calls(read, content, values):
         (b"1\n" * 10_000_001, "the limit is 10,000,000"),
         ((b"1," * 999 + b"1\n") * 30 + b"1\n" * 60_000, "the limit is 50,000,000"),
     ],
-    ids=lambda value: ascii(value[:24]),
+    ids=lambda own: own if isinstance(own, str) else "file",  # A zip holds the time of day.
 )
 def test_refusals_name_the_file_and_the_cause_in_one_line(read, path, content, message):
     with pytest.raises(UnreadableFile, match=message) as refusal:

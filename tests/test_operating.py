@@ -1,231 +1,240 @@
-"""What an operator reads in a round, and how a running aggregator is changed."""
+"""Observing without acting, excluding clients, and naming updates, at every core entry point."""
 
-import copy
 import json
-import pickle
-import threading
-import time
+from functools import partial
 
 import numpy as np
 import pytest
-from truth import with_cluster
 
 import fedrobust as fr
+from fedrobust import lab
 from fedrobust.distributed import RemoteAggregator, ShardedAggregator
 
+pytestmark = pytest.mark.usefixtures("in_process_ray")
+WRAPPERS = {
+    "local": lambda aggregator: aggregator,
+    "remote": RemoteAggregator,
+    "shards": partial(ShardedAggregator, shards=3),
+}
+ENTRY_POINTS = ["aggregate", *WRAPPERS]
 
-@pytest.fixture(params=["local", "remote", "shards"])
-def host(request, in_process_ray):
-    return {
-        "local": lambda local: local,
-        "remote": RemoteAggregator,
-        "shards": lambda local: ShardedAggregator(local, shards=2),
-    }[request.param]
+
+def cohort(rng, size=12):
+    """Client 0 attacks, changes a frozen leaf, and claims a huge count."""
+    frozen = np.arange(5.0)
+    updates = [{"w": rng.normal(1, 0.2, 40), "frozen": frozen} for _ in range(size)]
+    updates[0] = {"w": -90 * updates[0]["w"], "frozen": frozen + 1}
+    return updates, [1e4, *rng.integers(1, 100, size - 1).tolist()]
 
 
-def send(aggregator, rows, clients=None, counts=None):
-    for client in range(len(rows)) if clients is None else clients:
-        aggregator.submit(client, rows[client], count=counts[client] if counts else 1)
-    return aggregator
+def flat(update):
+    return np.r_[update["w"], update["frozen"]]
+
+
+def play(aggregator, updates, counts=None):
+    for client, update in enumerate(updates):
+        aggregator.submit(client, update, count=counts[client] if counts else 1)
+    return aggregator.close_round()
+
+
+def run(entry_point, updates, counts=None, **options):
+    if entry_point == "aggregate":
+        return fr.aggregate(updates, counts=counts, seed=0, **options)
+    aggregator = WRAPPERS[entry_point](fr.Aggregator(updates[-1], seed=0, **options))
+    return play(aggregator, updates, counts)
 
 
 def codes(result):
     return [warning.code for warning in result.warnings]
 
 
-def test_verdicts_go_by_id_and_keep_size_apart_from_suspicion(host):
-    aggregator = host(fr.Aggregator(np.zeros(2), byzantine=1))
-    sent = {4: (np.nan, 10), 3: (1, 1), 2: (1, 10), 1: (900, 10), 0: (1, 10), 9: (1, 10)}
-    for client, (value, count) in sent.items():
-        aggregator.submit(client, np.full(2, value), count=count)
-    result = aggregator.close_round()
-    verdicts = result.verdicts
-    assert list(result.rejected) == [0]
-    assert [client for client, verdict in verdicts.items() if verdict.reason] == [4]
-    assert {client: own.kept for client, own in verdicts.items()} == {
-        4: 0,
-        3: 1,
-        2: 1,
-        1: 0,
-        0: 1,
-        9: 1,
-    }
-    assert [verdict.weight for verdict in verdicts.values()] == result.weights.tolist()
-    assert verdicts[3].weight < 0.6 * verdicts[2].weight
+@pytest.mark.parametrize("entry_point", ENTRY_POINTS)
+@pytest.mark.parametrize("options", [{}, {"buckets": 5}, {"rule": "krum"}, {"trusted": [3]}])
+def test_an_observed_round_gives_the_plain_mean(entry_point, options, rng):
+    updates, counts = cohort(rng)
+    result = run(entry_point, updates, counts, byzantine=1, observe=True, **options)
+    expected = np.average([flat(own) for own in updates], axis=0, weights=counts)
+    assert flat(result.value) == pytest.approx(expected, rel=1e-10)
+    assert result.verdicts[0].kept < 0.01
+    assert "observe_late" not in codes(result)
 
 
-def test_kept_is_the_weight_over_the_capped_share(rng):
-    rows = with_cluster(rng.standard_normal((16, 30)), 4, 2.5, rng)
-    counts = rng.integers(1, 100, 20)
-    shares = fr.aggregate(rows, byzantine=4, counts=counts, rule="mean").weights
-    result = fr.aggregate(rows, byzantine=4, counts=counts)
-    kept = [result.verdicts[index].kept for index in range(20)]
-    assert kept == pytest.approx(np.minimum(result.weights / shares, 1))
-    assert 0 < min(kept) < 0.9
+@pytest.mark.parametrize("entry_point", ENTRY_POINTS)
+def test_it_judges_as_the_defence_does_and_says_how_far_that_lay(entry_point, rng):
+    updates, counts = cohort(rng)
+    observed, defended = (
+        run(entry_point, updates, counts, byzantine=1, observe=on) for on in (True, False)
+    )
+    assert observed.verdicts == defended.verdicts
+    assert observed.warnings == defended.warnings
+    assert defended.correction is None
+    gap = np.linalg.norm(flat(observed.value) - flat(defended.value))
+    assert observed.correction == pytest.approx(gap)
+    assert observed.error_bound(1.0) > gap
 
 
-def test_refusals_the_budget_and_codes_reach_the_log(host, tmp_path):
-    aggregator = host(fr.Aggregator(np.zeros(2), byzantine=1, trusted=["gone"]))
-    aggregator.discard_round()
-    send(aggregator, np.ones((4, 2)), [0, 1, 2, 1])
-    aggregator.submit("slow", np.ones(2), round=0)
-    aggregator.close_round().append_to(tmp_path / "job.jsonl")
-    entry = json.loads((tmp_path / "job.jsonl").read_text())
-    assert [(client, reason.split(":")[0]) for client, reason in entry["refused"]] == [
-        (1, "duplicate"),
-        ("slow", "late"),
-    ]
-    assert (entry["byzantine"], entry["kept"], entry["codes"]) == (1, [1] * 3, ["trusted_absent"])
-    assert send(aggregator, np.ones((3, 2))).close_round().refused == {}
+@pytest.mark.parametrize("rule", ["median", "clip+filter"])
+def test_a_rule_that_gives_a_value_is_observed_too(rule, rng):
+    rows = rng.normal(size=(7, 30))
+    result = fr.aggregate(rows, byzantine=2, rule=rule, observe=True)
+    robust = fr.aggregate(rows, byzantine=2, rule=rule).value
+    assert result.value == pytest.approx(rows.mean(axis=0))
+    assert result.correction == pytest.approx(np.linalg.norm(robust - rows.mean(axis=0)))
 
 
-def test_a_warning_is_a_str_that_keeps_its_code():
-    [warning] = fr.aggregate([[1.0], [2.0]], byzantine=0.2).warnings
-    for each in warning, copy.deepcopy(warning), pickle.loads(pickle.dumps(warning)):
-        assert (each.code, json.loads(json.dumps(each))) == ("budget_zero", warning)
+@pytest.mark.parametrize("entry_point", ENTRY_POINTS)
+@pytest.mark.parametrize(("size", "broken"), [(1, 0), (2, 0), (4, 0), (7, 5)])
+def test_an_observed_job_goes_on_with_too_few_clients(entry_point, size, broken, rng):
+    rows = rng.normal(size=(size, 30))
+    rows[:broken] = np.nan
+    result = run(entry_point, list(rows), byzantine=3, observe=True)
+    assert result.value == pytest.approx(rows[broken:].mean(axis=0))
+    assert {"budget_shrank", "budget_zero"} & set(codes(result))
 
 
-def test_configure_keeps_the_history_and_the_rounds_number(host, rng):
-    rounds = [with_cluster(rng.standard_normal((20, 60)), 5, 1.2, rng) for _ in range(4)]
-    changed, unchanged = (host(fr.Aggregator(np.zeros(60), byzantine=5, seed=0)) for _ in range(2))
-    for rows in rounds[:-1]:
-        for aggregator in changed, unchanged:
-            send(aggregator, rows).close_round()
-    changed.configure(byzantine=3, trusted={0})
-    assert (changed.round, changed.byzantine) == (3, 3)
-    changed.configure(byzantine=5, trusted=())
-    first, second = (send(each, rounds[-1]).close_round() for each in (changed, unchanged))
-    assert np.array_equal(first.value, second.value)
-    assert first.value != pytest.approx(fr.aggregate(rounds[-1], byzantine=5).value)
+@pytest.mark.parametrize("wrapper", WRAPPERS.values(), ids=WRAPPERS)
+def test_the_defence_is_switched_on_with_its_history_built(wrapper, rng):
+    watching, acting = (
+        wrapper(fr.Aggregator(np.zeros(200), byzantine=5, seed=0, observe=on))
+        for on in (True, False)
+    )
+    for round in range(12):
+        rows = rng.normal(size=(25, 200))
+        rows[:5] = rows[5:].mean(axis=0) + 0.4
+        watching.configure(observe=round < 11)
+        found, expected = play(watching, rows), play(acting, rows)
+    assert found.value == pytest.approx(expected.value)
+    assert found.value != pytest.approx(fr.aggregate(rows, byzantine=5).value)
 
 
-def test_configure_applies_to_the_updates_that_have_come(host, rng):
-    rows = with_cluster(rng.standard_normal((9, 30)), 3, 100, rng)
-    counts = [900, *[100] * 11]
-    aggregator = send(host(fr.Aggregator(rows[0], byzantine=1)), rows, range(0, 12, 2), counts)
-    aggregator.configure(byzantine=3, trusted=[0, 1])
-    result = send(aggregator, rows, range(1, 12, 2), counts).close_round()
-    expected = fr.aggregate(rows, byzantine=3, trusted=[0, 1], counts=counts)
-    assert result.value == pytest.approx(expected.value)
-    assert result.verdicts[0].weight >= 0.45
+def test_observing_that_starts_after_buckets_were_capped_says_so(rng):
+    updates, counts = cohort(rng, size=40)
+    aggregator = fr.Aggregator(updates[1], byzantine=1, buckets=5, seed=0)
+    for client, update in enumerate(updates):
+        aggregator.submit(client, update, count=counts[client])
+    aggregator.configure(observe=True)
+    assert "observe_late" in codes(aggregator.close_round())
 
 
-def test_what_shared_buckets_keep_from_applying_is_reported(rng, tmp_path):
-    rows = rng.standard_normal((20, 30))
-    aggregator = send(fr.Aggregator(rows[0], byzantine=1, buckets=5, history=False), rows)
-    aggregator.configure(byzantine=3, buckets=9, trusted=[0])
+def test_an_observed_round_in_buckets_survives_a_checkpoint(tmp_path, rng):
+    updates, counts = cohort(rng, size=40)
+    aggregator = fr.Aggregator(updates[1], byzantine=1, buckets=5, observe=True)
+    for client, update in enumerate(updates):
+        aggregator.submit(client, update, count=counts[client])
     aggregator.save(tmp_path / "state")
-    for each in aggregator, fr.Aggregator.load(tmp_path / "state"):
-        result = each.close_round()
-        assert (result.buckets, result.byzantine) == (5, 2)
-        assert codes(result) == ["budget_shrank", "trusted_late"]
-        result = send(each, rows).close_round()
-        assert (result.buckets, result.byzantine, codes(result)) == (10, 3, [])
+    expected = np.average([flat(own) for own in updates], axis=0, weights=counts)
+    assert flat(fr.Aggregator.load(tmp_path / "state").close_round().value) == pytest.approx(
+        expected
+    )
 
 
-def test_automatic_buckets_follow_the_budget_and_the_limit(tmp_path):
-    like = np.zeros(100_000, np.float32)
-    for options in {}, {"memory_limit": 150e6}:
-        fr.Aggregator(like, byzantine=2, **options).save(tmp_path / "state")
-        aggregator = fr.Aggregator.load(tmp_path / "state")
-        aggregator.configure(byzantine=40)
-        assert aggregator.buckets == fr.Aggregator(like, byzantine=40, **options).buckets
+@pytest.mark.parametrize("entry_point", ENTRY_POINTS)
+@pytest.mark.parametrize("byzantine", [1, 0.25])
+def test_the_excluded_spend_no_budget(entry_point, byzantine, rng):
+    rows = rng.normal(size=(7, 30))
+    rows[[0, 2, 3, 5]] += 50
+    result = run(entry_point, list(rows), byzantine=byzantine, excluded={0, 2, 5})
+    assert result.value == pytest.approx(fr.aggregate(rows[[1, 3, 4, 6]], byzantine=1).value)
+    reasons = result.rejected if entry_point == "aggregate" else result.refused
+    assert {c: why.split(":")[0] for c, why in reasons.items()} == dict.fromkeys(
+        [0, 2, 5], "excluded"
+    )
 
 
-def test_a_refused_change_changes_nothing(host):
-    aggregator = host(fr.Aggregator(np.zeros(2), byzantine=1, mode=fr.Buffered(3)))
-    with pytest.raises(ValueError, match="size=3 is too small"):
-        aggregator.configure(byzantine=2, trusted=[0])
-    assert aggregator.byzantine == 1
-    aggregator.configure(byzantine=2, mode=fr.Buffered(5))
-    assert aggregator.byzantine == 2
+@pytest.mark.parametrize("wrapper", WRAPPERS.values(), ids=WRAPPERS)
+def test_excluding_takes_an_update_out_of_the_open_round(wrapper, rng):
+    rows = rng.normal(size=(5, 30))
+    aggregator = wrapper(fr.Aggregator(rows[0], byzantine=0))
+    for client, row in enumerate(rows):
+        aggregator.submit(client, row)
+    aggregator.configure(excluded=[1])
+    result = aggregator.close_round()
+    assert result.value == pytest.approx(np.delete(rows, 1, axis=0).mean(axis=0))
+    assert (result.clients, list(result.refused)) == ([0, 2, 3, 4], [1])
+    aggregator.configure(excluded=())
+    assert play(aggregator, rows).value == pytest.approx(rows.mean(axis=0))
 
 
-@pytest.mark.parametrize("name", ["trusted", "byzantine", "frozen", "history"])
-def test_setting_an_option_points_to_configure(host, name):
-    with pytest.raises(AttributeError, match=rf"configure\({name}="):
-        setattr(host(fr.Aggregator(np.zeros(2), byzantine=1)), name, ())
+def test_an_update_that_is_in_a_bucket_already_is_named(rng):
+    aggregator = fr.Aggregator(np.zeros(30), byzantine=1, buckets=3, history=False)
+    for client in range(20):
+        aggregator.submit(client, rng.normal(size=30))
+    aggregator.configure(excluded=[7])
+    assert "excluded_late" in codes(aggregator.close_round())
 
 
-def test_a_subclass_may_have_attributes_of_those_names():
-    class Mine(fr.Aggregator):
-        pass
-
-    mine = Mine(0.0, byzantine=0)
-    mine.history = ["mine"]
-    assert mine.history == ["mine"]
-
-
-@pytest.mark.parametrize("byzantine", [1, 0.3])
-def test_closing_too_early_is_always_a_quorum_error(host, byzantine):
-    aggregator = host(fr.Aggregator(np.zeros(2), byzantine=byzantine, population=3))
-    for client in range(3):
-        with pytest.raises(fr.QuorumError):
-            aggregator.close_round()
-        aggregator.submit(client, np.full(2, np.nan))
-    with pytest.raises(fr.QuorumError, match="every update was rejected"):
-        aggregator.close_round()
+def test_exclusion_survives_a_restart_and_shows_in_the_log(tmp_path, rng):
+    aggregator = fr.Aggregator(np.zeros(30), byzantine=1)
+    aggregator.configure(excluded=[4])
+    aggregator.save(tmp_path / "state")
+    play(fr.Aggregator.load(tmp_path / "state"), rng.normal(size=(5, 30))).append_to(
+        tmp_path / "log"
+    )
+    [[client, reason]] = json.loads((tmp_path / "log").read_text())["refused"]
+    assert (client, reason.split(":")[0]) == (4, "excluded")
 
 
-def test_a_caller_who_waits_never_closes_a_later_round():
-    mode = fr.Synchronous(deadline=20)
-    aggregator, outcomes = fr.Aggregator(0.0, byzantine=0, population=2, mode=mode), []
-
-    def close():
-        try:
-            outcomes.append(aggregator.close_round().round)
-        except ValueError as error:
-            outcomes.append(str(error))
-
-    callers = [threading.Thread(target=close) for _ in range(2)]
-    for caller in callers:
-        caller.start()
-    while len(aggregator._arrivals._waiters) < 2:
-        time.sleep(0.01)
-    send(aggregator, [1.0, 1.0])
-    for caller in callers:
-        caller.join(10)
-    assert sorted(outcomes, key=str) == [0, "round 0 has been closed by another caller"]
-
-
-def test_an_update_that_was_not_admitted_is_not_in_the_journal(
-    tmp_path, in_process_ray, monkeypatch
-):
-    def remote():
-        return RemoteAggregator(fr.Aggregator(0.0, byzantine=0), folder=tmp_path, durable=True)
-
-    def full_disk(*_):
-        raise OSError(28, "No space left on device")
-
-    first = remote()
-    first.submit("a", 1.0)
-    with monkeypatch.context() as patch:
-        patch.setattr("fedrobust.streaming.buffer.BucketBuffer.add", full_disk)
-        with pytest.raises(OSError, match="No space"):
-            first.submit("b", 900.0)
-    first.actor._instance._store._lock.release()
-    assert remote().close_round().clients == ["a"]
-
-
-def test_a_budget_that_the_open_rounds_buckets_cannot_meet_is_refused(rng):
-    aggregator = send(fr.Aggregator(np.zeros(3), byzantine=1, buckets=4), rng.normal(size=(40, 3)))
-    with pytest.raises(ValueError, match="discard_round"):
-        aggregator.configure(byzantine=6, buckets=20)
-    assert aggregator.close_round().byzantine == 1
-    aggregator.configure(byzantine=6, buckets=20)
-
-
-def test_a_cap_that_outlives_its_budget_is_reported():
-    aggregator = fr.Aggregator(0.0, byzantine=2, buckets=5, seed=0)
-    for client in range(40):
-        aggregator.submit(client, 1.0, count=1000 if client == 39 else 1)
-    aggregator.configure(byzantine=0)
-    assert codes(aggregator.close_round()) == ["counts_capped"]
+def test_a_round_does_not_wait_for_an_excluded_client_that_has_answered():
+    mode = fr.Synchronous(deadline=1e6)
+    aggregator = fr.Aggregator(0.0, byzantine=1, population=4, mode=mode, excluded=[0])
+    for client in range(4):
+        aggregator.submit(client, 1.0)
+    assert aggregator.__getstate__().is_complete
 
 
 @pytest.mark.parametrize(
-    ("rule", "expected"), [("arc+nnm+filter", 8.85), ("nnm+mean", 8.85), ("nnm+median", 4)]
+    ("options", "message"),
+    [
+        ({"excluded": "north"}, "list or set"),
+        ({"excluded": ["east"]}, "names among 'north'"),
+        ({"excluded": ["north"], "trusted": ["north"]}, "both trusted and excluded"),
+        ({"observe": "false"}, "True or False"),
+        ({"counts": {"north": 1}}, "no entry for 'south'"),
+        ({"counts": [1], "excluded": ["north"]}, "1 entries for 2"),
+    ],
 )
-def test_mixing_neighbours_weighs_by_counts_if_the_rule_does(rule, expected):
-    result = fr.aggregate([1.0, 2.0, 9.0], byzantine=0, rule=rule, counts=[1, 1, 98])
-    assert result.value == pytest.approx(expected)
+def test_a_mistake_is_named(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        fr.aggregate({"north": [1.0], "south": [2.0]}, byzantine=0, **options)
+
+
+def test_a_mapping_gives_verdicts_by_name(rng):
+    updates, counts = cohort(rng)
+    names = [f"site {place}" for place in range(12)]
+    by_name = dict(reversed(list(zip(names, counts, strict=True))))
+    named = dict(zip(names, updates, strict=True))
+    result = fr.aggregate(named, byzantine=1, counts=by_name, trusted=["site 3"])
+    expected = fr.aggregate(updates, byzantine=1, counts=counts, trusted=[3])
+    assert result.verdicts == dict(zip(names, expected.verdicts.values(), strict=True))
+    assert result.suspects == ["site 0"]
+
+
+@pytest.mark.parametrize(("first", "expected"), [(100, ["history_unmatched"]), (4, [])])
+def test_a_loaded_history_that_knows_nobody_is_reported_once(first, expected, tmp_path, rng):
+    aggregator = fr.Aggregator(np.zeros(30), byzantine=1)
+    play(aggregator, rng.normal(size=(5, 30)))
+    aggregator.save(tmp_path / "state")
+    loaded = fr.Aggregator.load(tmp_path / "state")
+    for start, wanted in (first, expected), (200, []):
+        for client in range(start, start + 5):
+            loaded.submit(client, rng.normal(size=30))
+        assert codes(loaded.close_round()) == wanted
+
+
+def test_the_page_opens_with_its_finding(tmp_path, rng):
+    log = tmp_path / "job.jsonl"
+    for faults in {}, {2: ["<b>"], 3: ["<b>", "c"]}:
+        aggregator = fr.Aggregator(np.zeros(50), byzantine=1, observe=True)
+        for round in range(5):
+            for client in "<b>", *"cdefgh":
+                factor = 1000 if client in faults.get(round, ()) else 1
+                aggregator.submit(client, factor * rng.normal(size=50))
+            aggregator.close_round().append_to(log)
+    page = lab.report(log).read_text(encoding="utf-8")
+    finding = " ".join(page.partition("<h2>Finding</h2>")[2].partition("<h2>")[0].split())
+    assert "2 of the clients looked wrong" in finding
+    assert "&lt;b&gt;" in finding
+    assert '<td class="number">2<td class="number">7<td class="number">8' in finding
+    assert "byzantine=2</code></strong>, first needed in round 8" in finding
+    assert "10 of the rounds were only observed" in finding
+    assert "restarted at round 5;" in finding

@@ -8,10 +8,11 @@ import typer
 from fedrobust.cli.demo import demo
 from fedrobust.cli.estimate import estimate
 from fedrobust.cli.experiments import audit, list_parts, report, run
+from fedrobust.cli.merge import merge
 from fedrobust.geometry.kernel import kernel_status
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (demo, estimate, run, audit, report):
+for command in (demo, merge, estimate, run, audit, report):
     app.command()(command)
 app.command("list")(list_parts)
 

@@ -23,14 +23,14 @@ _REAL = "biuf"
 
 
 def read_npy(file: IO[bytes], size: int) -> NDArray[Any]:
-    with _reporting_damage(".npy"):
+    with reporting_damage(".npy"):
         _count_values(file, size, "the array")
         file.seek(0)
         return npy.read_array(file, allow_pickle=False)
 
 
 def read_npz(file: IO[bytes], most_values: int = MAX_VALUES) -> dict[str, NDArray[Any]]:
-    with _reporting_damage(".npz"), zipfile.ZipFile(file) as archive:
+    with reporting_damage(".npz"), zipfile.ZipFile(file) as archive:
         members = _members(archive)
         values = 0
         for name, member in members.items():
@@ -97,12 +97,23 @@ def _members(archive: zipfile.ZipFile) -> dict[str, zipfile.ZipInfo]:
 
 
 def _count_values(stream: IO[bytes], size: int, subject: str) -> int:
-    """Check an array's header against the limits and against the `size` of its file."""
+    shape, _, dtype = read_header(stream, size, subject, most_values=MAX_VALUES)
+    return math.prod(shape) * len(dtype.names or [None])
+
+
+def read_header(
+    stream: IO[bytes], size: int, subject: str, most_values: int | None = None
+) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """Check an array's header against the `size` of its file, and leave the stream after it.
+
+    Returns:
+        The shape, whether the order is Fortran's, and the dtype.
+    """
     # NumPy would read a header of any claimed length before refusing it.
     header = io.BytesIO(stream.read(_LONGEST_HEADER))
     is_first_version = npy.read_magic(header) == (1, 0)
-    read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
-    shape, _, dtype = read_header(header)
+    parse = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
+    shape, is_fortran, dtype = parse(header)
     if dtype.hasobject:
         raise UnreadableFile(
             f"{subject} holds pickled Python objects, which can run code and are never loaded; "
@@ -111,18 +122,19 @@ def _count_values(stream: IO[bytes], size: int, subject: str) -> int:
     if min(shape, default=0) < 0:
         raise ValueError("negative shape")
     items = math.prod(shape)
-    values = items * len(dtype.names or [None])
-    enforce(values, MAX_VALUES, "values")
+    if most_values is not None:
+        enforce(items * len(dtype.names or [None]), most_values, "values")
     needed, present = items * dtype.itemsize, size - header.tell()
     if present < needed:
         raise UnreadableFile(f"{subject} is truncated: it has {present:,} of {needed:,} bytes")
     if present > needed:
         raise UnreadableFile(f"more data follows {subject}; save one array to a file")
-    return values
+    stream.seek(header.tell())
+    return shape, is_fortran, dtype
 
 
 @contextmanager
-def _reporting_damage(kind: str) -> Iterator[None]:
+def reporting_damage(kind: str) -> Iterator[None]:
     try:
         yield
     except UnreadableFile:

@@ -1,26 +1,25 @@
 """What every adapter does with a round's replies, in terms that are free of its host."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fedrobust.checks import QuorumError
+from fedrobust.checks import CodedWarning, QuorumError
+from fedrobust.integrations._judgement import Judgement, Record
 from fedrobust.integrations._keys import counters_in, prefix_cause, with_counters
-from fedrobust.integrations._reporting import Reporter
+from fedrobust.integrations._reporting import OnRound, Reporter
 from fedrobust.rounds import warnings
 from fedrobust.rounds.aggregate import aggregate
 from fedrobust.rounds.batch import run_batch
 from fedrobust.rounds.buckets import cap_counts
 from fedrobust.rounds.cohort import among
 from fedrobust.rounds.pinning import Leaves
-from fedrobust.rounds.policy import Policy
-from fedrobust.rounds.result import Result
-from fedrobust.rounds.run import Memory
+from fedrobust.rounds.policy import Policy, checked_id
 from fedrobust.rounds.verdicts import Verdict
 from fedrobust.rules.round import ClientId
 from fedrobust.streaming.aggregator import entropy_from
@@ -72,35 +71,10 @@ class Merged(NamedTuple):
             found[f"fedrobust/rejected/{node}"] = reason if reasons else 1
         for node, verdict in self.verdicts.items():
             found[f"fedrobust/weight/{node}"] = verdict.weight
+            found[f"fedrobust/kept/{node}"] = verdict.kept
         for node, reason in self.refused.items():
             found[f"fedrobust/absent/{node}"] = reason if reasons else 1
         return found
-
-
-class Record(NamedTuple):
-    """What past rounds have handed on, and how many values their updates had."""
-
-    memory: Memory = Memory()
-    dimension: int = 0
-
-    def memory_for(self, dimension: int) -> Memory:
-        return self.memory if dimension == self.dimension else Memory()
-
-
-@dataclass(frozen=True)
-class Judgement:
-    """A round's outcome, before the defence remembers or reports it.
-
-    Attributes:
-        result: None if too few replies were usable. The one warning then says why.
-        records: What to remember of the replies as they came, and as the host's code remade them.
-    """
-
-    verdicts: dict[ClientId, Verdict]
-    warnings: Sequence[str]
-    result: Result | None = None
-    layout: Layout | None = None
-    records: tuple[Record, Record] = (Record(), Record())
 
 
 class Defence:
@@ -119,10 +93,11 @@ class Defence:
         seed: int | None,
         log: str | os.PathLike[str] | None,
         has_reference: bool,
+        on_round: OnRound | None = None,
     ) -> None:
         policy.check_reference(is_given=has_reference)
         self.policy = policy
-        self.reporter = Reporter(log)
+        self.reporter = Reporter(log, on_round)
         self.model: Any = None
         self.is_vouched_for = True
         self.sampled = 0
@@ -145,6 +120,14 @@ class Defence:
         is_asked = policy.byzantine or policy.low_rank or policy.frozen not in ("auto", ())
         return policy.is_weighted_mean and not is_asked
 
+    @property
+    def is_acting(self) -> bool:
+        """Whether there are attackers to allow for, and not only to watch."""
+        return bool(self.policy.byzantine) and not self.policy.observe
+
+    def excludes(self, node: ClientId) -> bool:
+        return str(node) in map(str, self.policy.excluded)
+
     @contextmanager
     def without_model(self) -> Iterator[None]:
         """Meanwhile, take the replies for anything but new versions of the global model."""
@@ -157,6 +140,8 @@ class Defence:
 
     def attackers(self, nodes: int) -> int:
         """Return the budget as a count, however few `nodes` have answered."""
+        if self.policy.observe:  # Metrics and claims pass as they would without us.
+            return 0
         return self.policy.stated_attackers(max(nodes, self.sampled, 1))
 
     def merge(
@@ -189,8 +174,22 @@ class Defence:
             shut_out: The counts of the further nodes which that judgement has found far out. As a
                 pruned update does, each gets no weight and takes one off the budget.
         """
+        excluded = [node for node in replies if self.excludes(node)]
+        replies = {node: own for node, own in replies.items() if node not in excluded}
+        asked = self.sampled - len(excluded)
+        judgement = self._judged(replies, asked, reference, are_changes, after, shut_out or {})
+        return replace(judgement, excluded=excluded)
+
+    def _judged(
+        self,
+        replies: Mapping[ClientId, Reply],
+        asked: int,
+        reference: Any,
+        are_changes: bool,
+        after: Judgement | None,
+        shut_out: Mapping[ClientId, float],
+    ) -> Judgement:
         nodes = list(replies)
-        shut_out = shut_out or {}
         weightless = dict.fromkeys(shut_out, Verdict(0.0, 0.0))
         policy = self._policy_for(nodes)
         record = self._records[0 if after is None else 1]
@@ -198,7 +197,7 @@ class Defence:
         try:
             if not nodes:
                 raise QuorumError("no node has answered")
-            attackers = self._budget(len(nodes) + len(shut_out))
+            attackers = self._budget(len(nodes) + len(shut_out), asked)
             batch = self.screen(replies, rejected)
             if shut_out:  # The counts are capped for the whole budget.
                 counts = np.r_[batch.counts, list(shut_out.values())]
@@ -220,7 +219,7 @@ class Defence:
             )
         except QuorumError as shortage:
             verdicts = {node: Verdict(0.0, 0.0, rejected.get(i)) for i, node in enumerate(nodes)}
-            return Judgement(verdicts | weightless, [warnings.round_void(shortage)])
+            return Judgement(verdicts | weightless, [self._void_warning(shortage)])
         verdicts = dict(zip(nodes, result.verdicts.values(), strict=True)) | weightless
         record = Record(memory, batch.layout.dimension)
         if after is None:
@@ -231,6 +230,10 @@ class Defence:
             own for own in after.warnings if warnings.code_of(own) not in warnings.ABOUT_COMPRESSION
         ]
         said = {warnings.subject(own): own for own in [*result.warnings, *earlier]}
+        if after.result is not None:  # What it found has since been drawn in.
+            suspects = list(dict.fromkeys([*after.result.suspects, *result.suspects]))
+            needed = max(after.result._needed, result._needed)
+            result = replace(result, suspects=suspects, _needed=needed)
         records = after.records[0], record
         return Judgement(verdicts, list(said.values()), result, batch.layout, records)
 
@@ -242,7 +245,8 @@ class Defence:
         Args:
             refused: Why some replies are no part of the round, as duplicates and late ones.
         """
-        refused = refused or {}
+        refused = {**(refused or {}), **dict.fromkeys(judged.excluded, warnings.EXCLUDED)}
+        published = judged.published(self._round if round is None else round, refused)
         result = judged.result
         if result is not None:
             self._records = judged.records
@@ -250,7 +254,8 @@ class Defence:
             self._last_layout = judged.layout
             self.is_vouched_for = True
         budget = None if result is None else result.byzantine
-        notices = self.reporter.report(round, judged.verdicts, budget, judged.warnings, refused)
+        entry = published._entry()._replace(round=round, byzantine=budget, refused=refused)
+        notices = self.reporter.report(entry, published)
         return Merged(None if result is None else result.value, judged.verdicts, notices, refused)
 
     def void(
@@ -261,7 +266,7 @@ class Defence:
         refused: Mapping[ClientId, str] | None = None,
     ) -> Merged:
         """Report a round that gives no aggregate."""
-        return self.accept(round, Judgement(verdicts, [warnings.round_void(cause)]), refused)
+        return self.accept(round, Judgement(verdicts, [self._void_warning(cause)]), refused)
 
     def screen(self, replies: Mapping[ClientId, Reply], rejected: dict[int, str]) -> Batch:
         """Return the well-formed replies.
@@ -286,7 +291,8 @@ class Defence:
                     rejected.setdefault(index, cause)
                     del trees[index]
         require_some(len(counts) - len(rejected), rejected.values())
-        layout = self._layout(known, list(trees.values()), self.attackers(len(counts)))
+        attackers = self.policy.stated_attackers(max(len(counts), self.sampled))
+        layout = self._layout(known, list(trees.values()), attackers)
         layout = with_counters(layout, list(trees.values()), self._counters)
         return listed_batch(layout, trees, claimed, rejected)
 
@@ -294,18 +300,24 @@ class Defence:
         record, _ = self._records
         progress = {"entropy": self._entropy, "round": self._round, "dimension": record.dimension}
         memory = describe_memory(record.memory, self.policy)
-        write_archive(Path(path), {"adapter": progress, **memory})
+        excluded = sorted(self.policy.excluded, key=repr)
+        write_archive(Path(path), {"adapter": progress, "excluded": excluded, **memory})
 
     def load(self, path: str | os.PathLike[str]) -> None:
         with read_archive(Path(path)) as content:
             progress = [int(content["adapter"][key]) for key in ("entropy", "round", "dimension")]
             memory = described_memory(content, self.policy)
+            excluded = [checked_id(node) for node in content.get("excluded", ())]  # since version 6
+        self.policy = self.policy.changed(excluded=self.policy.excluded.union(excluded))
         self._entropy, self._round, dimension = progress
         record = Record(memory, dimension)
         self._records = record, record
 
-    def _budget(self, nodes: int) -> int:
-        attackers = self.policy.attackers(nodes, self.sampled)
+    def _void_warning(self, cause: object) -> CodedWarning:
+        return warnings.round_void(cause, is_observed=self.policy.observe)
+
+    def _budget(self, nodes: int, asked: int) -> int:
+        attackers = self.policy.attackers(nodes, asked)
         if self.policy.byzantine and not attackers:  # A fraction must never come to a plain mean.
             replace(self.policy, byzantine=1, buckets="auto").attackers(nodes)
         return attackers

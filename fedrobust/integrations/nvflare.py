@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from fedrobust import Verdict
+from fedrobust import RoundResult, Verdict
 from fedrobust.integrations import _needs
 
 with _needs("nvflare", "nvflare"):
@@ -17,6 +17,8 @@ with _needs("nvflare", "nvflare"):
     from fedrobust.integrations._nvflare import (
         Buckets,
         Frozen,
+        OnRound,
+        OverridableProperty,
         Policy,
         Rounds,
         Sketching,
@@ -25,6 +27,7 @@ with _needs("nvflare", "nvflare"):
         controller_of,
         ignore_result_errors,
         model_in,
+        name_of,
         site_of,
         warn,
     )
@@ -53,6 +56,10 @@ class RobustAggregator(ModelAggregator):  # type: ignore[misc]
         seed_file: A file on the server whose content fixes the random choices.
         ignore_result_error: Whether the job goes on when a site reports an error. It sets the
             server workflow's option of that name, which NVFlare's recipes do not offer.
+        observe: Whether to judge, warn and log as usual, but return NVFlare's own average.
+        excluded: The names of sites whose results are dropped. They use up no budget.
+        on_round: A function that gets each round's `RoundResult`, or its name, as in
+            "monitor:on_round". A job holds only the name, so the server must be able to import it.
 
     Attributes:
         verdicts: What became of each site's result in the last round.
@@ -82,6 +89,9 @@ class RobustAggregator(ModelAggregator):  # type: ignore[misc]
         exclude_vars: str | None = None,
         seed_file: str | None = None,
         ignore_result_error: bool = False,
+        observe: bool = False,
+        excluded: list[str] | None = None,
+        on_round: OnRound | str | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(rule, str):
@@ -95,6 +105,8 @@ class RobustAggregator(ModelAggregator):  # type: ignore[misc]
             sketch=sketch,
             frozen=frozen,
             low_rank=low_rank,
+            observe=observe,
+            excluded=excluded,
         )
         policy.check_reference(is_given=False)
         try:
@@ -105,6 +117,12 @@ class RobustAggregator(ModelAggregator):  # type: ignore[misc]
             check_error_option()
         if seed is not None:
             warn(["The sites could read a job's seed, so a job gets none; use seed_file for that."])
+        if not (on_round is None or isinstance(on_round, str) or callable(on_round)):
+            raise TypeError(f"on_round must be a function or its name, got {on_round!r}")
+        self._private_on_round = on_round
+        self.on_round = name_of(on_round) if callable(on_round) else on_round
+        if on_round is not None and self.on_round is None:
+            warn(["A job cannot name this on_round, so it gets none; define it in a module."])
 
         # NVFlare writes to the job each attribute that is named after an argument.
         self.rule = rule
@@ -126,19 +144,29 @@ class RobustAggregator(ModelAggregator):  # type: ignore[misc]
         """The seed that it was given."""
         return self._private_seed
 
+    @OverridableProperty
+    def last(self) -> RoundResult | None:
+        """The latest round's result, as `on_round` gets it, or None before the first."""
+        return None if self._started is None else self._started.defence.reporter.last
+
     def configure(
         self,
         *,
         byzantine: int | float | None = None,
         trusted: Iterable[str] | None = None,
         frozen: Frozen | None = None,
+        observe: bool | None = None,
+        excluded: Iterable[str] | None = None,
     ) -> None:
         """Change these options from the open round on. The history is kept.
 
         Raises:
             ValueError: If one is out of range. Nothing has changed then.
         """
-        self._adopt(self._policy.changed(byzantine=byzantine, trusted=trusted, frozen=frozen))
+        policy = self._policy.changed(
+            byzantine=byzantine, trusted=trusted, frozen=frozen, observe=observe, excluded=excluded
+        )
+        self._adopt(policy)
 
     def handle_event(self, event_type: str, fl_ctx: Any) -> None:
         """Follow the job: NVFlare calls this."""
@@ -217,7 +245,9 @@ class RobustAggregator(ModelAggregator):  # type: ignore[misc]
     def _rounds(self) -> Rounds:
         """The files are the server's, so they are not opened where the job is written."""
         if self._started is None:
-            self._started = Rounds(self._policy, self._private_seed, self.seed_file, self.log)
+            self._started = Rounds(
+                self._policy, self._private_seed, self.seed_file, self.log, self._private_on_round
+            )
         return self._started
 
     def _start(self, fl_ctx: Any) -> None:
@@ -242,4 +272,6 @@ class RobustAggregator(ModelAggregator):  # type: ignore[misc]
         self._policy = policy
         self.byzantine = policy.byzantine
         self.trusted = sorted(map(str, policy.trusted)) or None
+        self.observe = policy.observe
+        self.excluded = sorted(map(str, policy.excluded)) or None
         self.frozen = policy.frozen if policy.frozen == "auto" else list(policy.frozen)

@@ -2,7 +2,8 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,13 +11,14 @@ import numpy as np
 
 from fedrobust.geometry import Array
 from fedrobust.rounds.batch import run_batch
+from fedrobust.rounds.listing import Listing
 from fedrobust.rounds.policy import OPTIONS, Buckets, Diagnostics, Frozen, Policy, Sketching
 from fedrobust.rounds.result import Result
 from fedrobust.rounds.run import Memory
 from fedrobust.rules.registry import find_rule
+from fedrobust.rules.round import ClientId
 from fedrobust.rules.rule import Rule
 from fedrobust.solvers import Solver
-from fedrobust.updates import as_updates, screen_batch
 
 
 def aggregate(
@@ -25,13 +27,15 @@ def aggregate(
     byzantine: int | float,
     rule: str | Rule | Solver = "filter",
     buckets: Buckets = "auto",
-    counts: Array | Sequence[float] | None = None,
+    counts: Array | Sequence[float] | Mapping[Any, float] | None = None,
     seed: int | None = None,
     sketch: Sketching = "auto",
     low_rank: bool = False,
-    trusted: Iterable[int] | None = None,
+    trusted: Iterable[ClientId] | None = None,
     reference: Any = None,
     frozen: Frozen = "auto",
+    observe: bool = False,
+    excluded: Iterable[ClientId] | None = None,
 ) -> Result:
     """Return the robust aggregate of one round's updates.
 
@@ -39,22 +43,27 @@ def aggregate(
 
     Args:
         updates: An (n, d) array, or one update per client: an array, or a nested list, tuple or
-            dict of arrays or tensors. The majority decides the structure. None is changed.
+            dict of arrays or tensors. The majority decides the structure. None is changed. Or a
+            mapping from names to updates; the verdicts then go by those names.
         byzantine: The most attackers to withstand: a count, or a fraction that is rounded up.
         rule: A rule's name, a rule, a solver, or a `function(rows, f)`.
         buckets: How many random groups to average the clients into first. More than twice
             `byzantine` are needed. "auto" leaves small cohorts ungrouped.
-        counts: How many samples each update stands for. Large claims are capped.
+        counts: How many samples each update stands for, in order or by name. Large claims are
+            capped.
         seed: Fixes the random choices. Keep it from the clients, or leave it out.
         sketch: Whether to weigh the updates by a random sketch, where that saves time. "auto" does
             above 256 buckets, unless the rule is a classical one that distances define.
         low_rank: Whether to judge and average PEFT's `lora_A` and `lora_B` as their products.
             The updates must then hold whole adapters, and not changes to them.
-        trusted: The indices of clients that are known to be honest. They keep their whole counts.
+        trusted: The indices or names of clients that are known to be honest. They keep their
+            whole counts.
         reference: The server's own update on a few clean samples, to choose among the clients by.
         frozen: The leaves to pin to the values that most clients send, by key, by index or by a
             tuple of those; `()` pins none. "auto" pins each leaf that `byzantine` clients or
             fewer have changed, and warns of the changes that it discards.
+        observe: Whether to judge as usual, but return the plain mean under the claimed counts.
+        excluded: The indices or names of clients to leave out. They use up none of the budget.
 
     Returns:
         The aggregate, with each client's verdict and any warnings.
@@ -80,6 +89,8 @@ def aggregate(
         low_rank=low_rank,
         trusted=trusted,
         frozen=frozen,
+        observe=observe,
+        excluded=excluded,
         has_more_rounds=False,
     )
     return _aggregate(updates, policy, counts, seed, reference)
@@ -138,21 +149,15 @@ def _quiet_policy(**options: Any) -> Policy:
 def _aggregate(
     updates: Any, policy: Policy, counts: Any, seed: int | None, reference: Any
 ) -> Result:
-    listed = as_updates(updates)
-    clients = range(len(listed))
-    attackers = policy.attackers(len(clients))
-    for client in policy.trusted:
-        if client not in clients:
-            raise ValueError(
-                f"trusted must hold indices from 0 to {len(clients) - 1}, got {client!r}"
-            )
+    listing = Listing.of(updates, counts, policy)
+    attackers = policy.attackers(len(listing.included))
     result, _ = run_batch(
         policy,
-        screen_batch(listed, counts, attackers, policy.low_rank),
-        clients=clients,
+        listing.screened(attackers, policy.low_rank),
+        clients=listing.clients,
         attackers=attackers,
         memory=Memory(),
         rng=np.random.default_rng(seed),
         reference=reference,
     )
-    return result
+    return replace(result, _names=listing.clients) if isinstance(updates, Mapping) else result

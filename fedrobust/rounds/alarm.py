@@ -7,10 +7,8 @@ import math
 
 import numpy as np
 
-from fedrobust.checks import CodedWarning
 from fedrobust.geometry import Array, Points
 from fedrobust.geometry.frame import kth_smallest
-from fedrobust.rounds import warnings
 from fedrobust.rules.round import Round
 
 _GROSS = 3.0  # times the radius of the tightest half
@@ -21,20 +19,19 @@ _GAP = 4.0  # standard deviations of the rest, between their middle and the grou
 _CAUTION = 100.0  # over the squared number of the rest; it widens that gap
 
 
-def about_outliers(
-    round: Round, weights: Array, variance: float, attackers: int, is_trusted: Array
-) -> list[CodedWarning]:
-    """Look for too many points far out, or for a group that the `weights` could not remove.
+def beyond_budget(round: Round, weights: Array, variance: float, attackers: int) -> int:
+    """Count the points far out, or a group that the `weights` left, if they exceed the budget.
 
     Args:
         variance: The greatest variance under the weights.
     """
     size = round.size
+    is_trusted = round.trusted
     # The tightest half, or fewer where the budget is large.
     core = min(size - 2 * attackers, math.ceil(size / 2))
     core = max(core, math.ceil(size / 3), 3)
     if not attackers or size - core <= attackers:
-        return []
+        return 0
     squares = round.points.distances_from_core(core, accurate_for=round.honest)
     unit = round.points.distance_unit
     squared_radius = kth_smallest(squares, core)
@@ -48,9 +45,7 @@ def about_outliers(
     if is_spread and np.count_nonzero(is_far & ~is_trusted) <= attackers:
         is_far = _group_left(round, weights, attackers)
     far = np.count_nonzero(is_far & ~is_trusted)
-    if far <= attackers:
-        return []
-    return [warnings.over_budget(int(far), size, attackers)]
+    return int(far) if far > attackers else 0
 
 
 def _far_limit(core: Points, share: float) -> float:

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from fedrobust.geometry import Array
+from fedrobust.geometry import Array, ListedRows, Rows
 from fedrobust.geometry.threads import serial_blas
-from fedrobust.rounds.buckets import Bucketing, averaging_matrix, cap_counts
+from fedrobust.rounds.buckets import Bucketing, averaging_matrix, cap_counts, shares_within
 from fedrobust.rounds.cohort import Cohort, among
 from fedrobust.rounds.pinning import Leaves
 from fedrobust.rounds.plan import Plan
@@ -19,6 +19,7 @@ from fedrobust.rounds.run import Memory, run_round
 from fedrobust.rounds.values import LocalValues, ServerView, measured
 from fedrobust.rules.round import ClientId
 from fedrobust.updates import BadUpdate, Batch, Layout
+from fedrobust.updates.tree import take_apart
 
 
 @serial_blas()
@@ -50,17 +51,21 @@ def run_batch(
     most = policy.most_buckets(attackers, batch.layout.dimension)
     plan = Plan.of(
         policy,
-        attackers=attackers,
+        attackers=policy.among_usable(attackers, len(batch.accepted)),
         clients=len(batch.accepted),
         buckets=min(len(batch.accepted), most),
         dimension=batch.layout.dimension,
         has_reference=own.is_usable,
     )
     batch = _finite(batch, plan, rng)
+    attackers = policy.among_usable(attackers, len(batch.accepted))
+    plan = replace(plan, attackers=attackers)
 
     is_trusted = among(policy.trusted, clients, batch.accepted)
     masses = cap_counts(batch.counts, attackers, is_trusted)
     dealt = Bucketing.deal(masses, most, is_trusted, rng)
+    within = batch.counts if policy.observe else dealt.masses  # A plain mean needs the real ones.
+    dealt = dealt._replace(shares=shares_within(dealt.bucket_of, within))
     owners = np.arange(len(batch.accepted))
     cohort = Cohort(
         clients, batch.accepted, batch.counts, is_trusted, dealt, owners, batch.rejected, number
@@ -68,7 +73,7 @@ def run_batch(
     plan = plan.resized(clients=len(batch.accepted), buckets=len(cohort.bucket_counts))
     buckets = batch.points
     if plan.buckets < plan.clients:
-        buckets = buckets.mix(averaging_matrix(dealt.bucket_of, dealt.masses))
+        buckets = buckets.mix(averaging_matrix(dealt.bucket_of, within))
 
     layout = batch.layout
     # Most rounds read neither the model nor lengths from it, and are spared the copy.
@@ -76,7 +81,10 @@ def run_batch(
     is_read |= policy.low_rank
     server = ServerView(_flat(model, layout) if is_read else None, is_origin=not are_changes)
     rows = batch.points.rows
-    values = LocalValues(layout, leaves, buckets, rows, batch.discrete, own, server, batch.coded)
+    start = None if are_changes else _in_place(model, layout)
+    values = LocalValues(
+        layout, leaves, buckets, rows, batch.discrete, own, server, batch.coded, start
+    )
     points = judged_points(buckets, layout, plan, rng)
     return run_round(plan, cohort, points, values, memory, rng)
 
@@ -94,6 +102,15 @@ def _finite(batch: Batch, plan: Plan, rng: np.random.Generator) -> Batch:
         return finite
     # It has found a mask of infinities, so the rows are new.
     return replace(finite, points=measured(finite.points.rows, finite.layout, plan, rng))
+
+
+def _in_place(model: object, layout: Layout) -> Rows | None:
+    if model is None:
+        return None
+    try:
+        return ListedRows([layout.screen(take_apart(model)).pieces], layout.dtype)
+    except BadUpdate:
+        return None
 
 
 def _flat(model: object, layout: Layout) -> Array | None:

@@ -72,6 +72,10 @@ class Cohort:
         """Return each client's weight, given each bucket's."""
         return self._for_everyone(of_buckets[self.buckets.bucket_of] * self.buckets.shares)
 
+    def of_their_buckets(self, values: Array) -> Array:
+        """Return for each client the value of its bucket."""
+        return self._for_everyone(values[self.buckets.bucket_of])
+
     def trusted_rows(self, of_buckets: Array) -> Array:
         """Return the weight of each row in memory that is a trusted client's, and 0 for others."""
         own = of_buckets[self.buckets.bucket_of] * self.is_trusted

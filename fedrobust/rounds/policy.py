@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Integral
 from typing import Any, Literal, Self, TypeAlias
 
@@ -60,6 +60,8 @@ class Policy:
     low_rank: bool = False
     trusted: frozenset[ClientId] = frozenset()
     frozen: Literal["auto"] | tuple[LeafName, ...] = "auto"
+    observe: bool = False
+    excluded: frozenset[ClientId] = frozenset()
     is_sharded: bool = False
     is_table: bool = False
     has_more_rounds: bool = True
@@ -92,6 +94,9 @@ class Policy:
             raise ValueError('shards share only distances, and this rule needs more; try "filter"')
         if self.is_sharded and self.low_rank:
             raise ValueError("low_rank=True needs whole factors; use RemoteAggregator, not shards")
+        both = set(map(str, self.trusted)).intersection(map(str, self.excluded))
+        if both:
+            raise ValueError(f"{min(both)} is both trusted and excluded; take it out of trusted=")
         surely = self.byzantine if isinstance(self.byzantine, int) else 0
         self.check_bucket_count(self.buckets, surely)
 
@@ -128,6 +133,8 @@ class Policy:
     @property
     def least_updates(self) -> int:
         """The fewest updates with which a round withstands any attacker that was asked for."""
+        if self.observe:  # The job must not wait for more than it would without us.
+            return 1
         return self.rule.least_updates(self.byzantine if isinstance(self.byzantine, int) else 1)
 
     def check_reference(self, *, is_given: bool) -> None:
@@ -159,6 +166,8 @@ class Policy:
         Raises:
             QuorumError: If those are too few to withstand them.
         """
+        if self.observe and heard:  # The round goes on, and warns that its budget shrank.
+            return min(self.stated_attackers(max(heard, asked or 0)), heard - 1)
         try:
             attackers = attackers_among(max(heard, asked or 0), self.byzantine)
             attackers_among(heard, attackers)
@@ -166,6 +175,10 @@ class Policy:
         except ValueError as shortage:
             raise QuorumError(str(shortage)) from None
         return attackers
+
+    def among_usable(self, attackers: int, usable: int) -> int:
+        """Return the budget after rejections. Only an observer's gives way, so the job goes on."""
+        return max(min(attackers, usable - 1), 0) if self.observe else attackers
 
     def most_buckets(self, attackers: int, dimension: int | None) -> int:
         """Return how many buckets to use. With that many clients or fewer, each has its own.
@@ -199,12 +212,18 @@ def checked_id(client_id: object, name: str = "client_id") -> ClientId:
     return int(client_id)
 
 
-def _check_trusted(trusted: Any) -> frozenset[ClientId]:
-    if trusted is None:
+def _check_clients(name: str, clients: Any) -> frozenset[ClientId]:
+    if clients is None:
         return frozenset()
-    if isinstance(trusted, str | bytes) or not isinstance(trusted, Iterable):
-        raise TypeError(f"trusted must be a list or set of clients, such as [{trusted!r}]")
-    return frozenset(checked_id(client, "each trusted client") for client in trusted)
+    if isinstance(clients, str | bytes) or not isinstance(clients, Iterable):
+        raise TypeError(f"{name} must be a list or set of clients, such as [{clients!r}]")
+    return frozenset(checked_id(client, f"each {name} client") for client in clients)
+
+
+def _check_observe(observe: Any) -> bool:
+    if not isinstance(observe, bool | np.bool_):  # The text "false" would turn the defence off.
+        raise TypeError(f"observe must be True or False, got {observe!r}")
+    return bool(observe)
 
 
 def _check_buckets(buckets: Any) -> Buckets:
@@ -241,7 +260,9 @@ _CHECKS: dict[str, Any] = {
     "history": bool,
     "sketch": _check_sketch,
     "low_rank": bool,
-    "trusted": _check_trusted,
+    "trusted": partial(_check_clients, "trusted"),
+    "excluded": partial(_check_clients, "excluded"),
+    "observe": _check_observe,
     "frozen": _check_frozen,
 }
 OPTIONS = frozenset(_CHECKS)

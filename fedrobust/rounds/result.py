@@ -9,7 +9,7 @@ from typing import Any
 from fedrobust.checks import CodedWarning
 from fedrobust.geometry import Array
 from fedrobust.rounds.certificate import Certificate
-from fedrobust.rounds.log import append_round
+from fedrobust.rounds.log import Entry, append_round
 from fedrobust.rounds.verdicts import Verdict, verdicts_of
 from fedrobust.rules.round import ClientId
 
@@ -32,6 +32,9 @@ class Result:
         weighed: False if a rule of your own gave only a value. `weights` are then merely equal.
         warnings: Sentences on what went amiss and what to do about it. Empty when all is well.
             Each is a `str` with a `code`, which stays the same when the wording changes.
+        suspects: The clients that look faulty in this round. The warnings say how.
+        correction: With `observe=True`, how far the robust aggregate lay from `value`, which is
+            then the undefended one. All else describes the robust one. Otherwise it is None.
 
     Examples:
         >>> import fedrobust as fr
@@ -50,13 +53,20 @@ class Result:
     sketched: bool = field(default=False, kw_only=True)
     weighed: bool = field(default=True, kw_only=True)
     warnings: list[CodedWarning] = field(default_factory=list, kw_only=True)
+    suspects: list[ClientId] = field(default_factory=list, kw_only=True)
+    correction: float | None = field(default=None, kw_only=True)
+    _distances: Array | None = field(default=None, kw_only=True, repr=False)
+    _names: Sequence[ClientId] | None = field(default=None, kw_only=True, repr=False)
+    # The budget that would have covered the updates that look wrong.
+    _needed: int = field(default=0, kw_only=True, repr=False)
     # Each client's share of the capped counts. A result from an older checkpoint has none.
     _shares: Array | None = field(default=None, kw_only=True, repr=False)
 
     @cached_property
     def verdicts(self) -> dict[ClientId, Verdict]:
-        """What became of each client's update: by id, or in `aggregate` by index."""
-        return verdicts_of(self._clients, self.weights, self._shares, self.rejected)
+        """What became of each client's update: by id, or in `aggregate` by name or index."""
+        clients = self._clients
+        return verdicts_of(clients, self.weights, self._shares, self.rejected, self._distances)
 
     def append_to(self, log: str | os.PathLike[str]) -> None:
         """Add the verdicts, budget and warnings to a log that `fedrobust report` can show.
@@ -68,7 +78,7 @@ class Result:
             ValueError: If the file holds something other than such a log.
             OSError: If it cannot be written.
         """
-        append_round(log, None, self.verdicts, self.byzantine, self.warnings, refused={})
+        append_round(log, self._entry())
 
     def error_bound(self, honest_variance: float) -> float:
         """Prove a limit on the distance from `value` to the honest clients' mean.
@@ -98,7 +108,17 @@ class Result:
 
     @property
     def _clients(self) -> Sequence[ClientId]:
-        return range(len(self.weights))
+        return self._names or range(len(self.weights))
+
+    def _entry(self) -> Entry:
+        return Entry(
+            verdicts=self.verdicts,
+            byzantine=self.byzantine,
+            warnings=self.warnings,
+            suspects=self.suspects,
+            needed=self._needed,
+            correction=self.correction,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,8 +129,8 @@ class RoundResult(Result):
         clients: That round's clients, each once, in order of first arrival. `weights` and the keys
             of `rejected` follow this order; `verdicts` goes by id.
         round: The round's number.
-        refused: By id, why an update was no part of the round: it was a duplicate, late or early.
-            Only the first 10,000 such clients are listed.
+        refused: By id, why an update was no part of the round: it was a duplicate, late, early or
+            excluded. Only the first 10,000 such clients are listed.
 
     Examples:
         >>> import fedrobust as fr
@@ -127,7 +147,7 @@ class RoundResult(Result):
 
     def append_to(self, log: str | os.PathLike[str]) -> None:
         """As `Result.append_to`, with the round's number and the updates that were refused."""
-        append_round(log, self.round, self.verdicts, self.byzantine, self.warnings, self.refused)
+        append_round(log, self._entry()._replace(round=self.round, refused=self.refused))
 
     @property
     def _clients(self) -> Sequence[ClientId]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from fedrobust.geometry import Points
 from fedrobust.geometry.threads import serial_blas
-from fedrobust.rounds import shortage, watch
+from fedrobust.rounds import shortage, warnings, watch
 from fedrobust.rounds.certificate import Certificate
 from fedrobust.rounds.cohort import Cohort
 from fedrobust.rounds.pinning import Pinning
@@ -15,8 +15,9 @@ from fedrobust.rounds.plan import Plan
 from fedrobust.rounds.policy import Diagnostics
 from fedrobust.rounds.result import Result
 from fedrobust.rounds.rounding import Changes
+from fedrobust.rounds.undefended import plain_weights
 from fedrobust.rounds.values import Combined, Values
-from fedrobust.rules.round import Round, restricted
+from fedrobust.rules.round import ClientId, Round, restricted
 from fedrobust.rules.rule import Decision, Unweighed, expanded
 from fedrobust.rules.steps import Chain, last_of, steps_of
 
@@ -25,7 +26,8 @@ class Memory(NamedTuple):
     """What one round hands on to the next."""
 
     state: Any = None  # the rule's
-    streaks: watch.Streaks | None = None
+    watched: watch.Watched = watch.Watched()
+    loaded: frozenset[ClientId] = frozenset()  # who it knows, if it has just come from a file
 
 
 @serial_blas()
@@ -52,20 +54,37 @@ def run_round(
     """
     round = _round_of(plan, cohort, points, values, rng)
     is_usable, budget = shortage.screen(plan, round, values.lengths)
-    shown = restricted(replace(values.as_seen_by_rule(plan, round), byzantine=budget), is_usable)
+    seen = values.as_seen_by_rule(plan, round)
+    shown = restricted(replace(seen, byzantine=budget), is_usable)
     rule = plan.policy.running_rule
     # Even without steps it runs as a chain, which keeps the states of those that are paused.
     decision = Chain(steps_of(rule), last_of(rule)).combine(shown, memory.state)
     decision = expanded(decision, is_usable)
     combined = _combine(plan, cohort, round, values, decision)
+    value = combined.value
+    correction = None
+    if plan.policy.observe:
+        value, correction = values.undefended(plan, plain_weights(round, cohort), combined)
 
     variance = np.nan
     hidden = 0.0  # the variance that a sketch may have missed
     if plan.policy.diagnostics is not Diagnostics.NONE:
         variance, hidden = points.spread(decision.weights, rng)
-    alerts, streaks = watch.observe(plan, cohort, round, decision.weights, variance, memory.streaks)
+    if memory.loaded and memory.loaded.isdisjoint(cohort.clients):
+        round.warn(warnings.HISTORY_UNMATCHED)
+    report = watch.observe(
+        plan,
+        cohort,
+        round,
+        seen=seen,
+        values=values,
+        weights=decision.weights,
+        variance=variance,
+        past=memory.watched,
+    )
+    offset = combined.offset + (correction or 0)
     result = Result(
-        value=combined.value,
+        value=value,
         weights=cohort.weights(decision.weights),
         rejected=cohort.rejected,
         spectral_norm=variance,
@@ -73,13 +92,17 @@ def run_round(
         buckets=points.size,
         sketched=points.sketch is not None,
         weighed=not isinstance(decision, Unweighed),
-        warnings=round._warnings + alerts,
+        warnings=round._warnings + report.warnings,
+        suspects=list(report.suspects),
+        correction=correction,
+        _distances=report.distances,
+        _needed=report.needed,
         _certificate=Certificate.of(
-            cohort.buckets, decision.weights, plan.attackers, combined.offset, hidden
+            cohort.buckets, decision.weights, plan.attackers, offset, hidden
         ),
         _shares=cohort.shares,
     )
-    return result, Memory(decision.state, streaks)
+    return result, Memory(decision.state, report.watched)
 
 
 def _round_of(

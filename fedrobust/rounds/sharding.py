@@ -7,12 +7,13 @@ answers. Every answer is an array of floats of the same shape, so any transport 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from fedrobust.checks import CodedWarning
-from fedrobust.geometry import Array, Points, Rows
+from fedrobust.geometry import Array, Points, Rows, StackedRows
 from fedrobust.geometry.bands import (
     Band,
     BandedPoints,
@@ -25,6 +26,7 @@ from fedrobust.geometry.bands import (
     split,
 )
 from fedrobust.geometry.gram import Gram
+from fedrobust.rounds.distances import sampled_products
 from fedrobust.rounds.pinning import Leaves
 from fedrobust.rounds.plan import Plan
 from fedrobust.rounds.rounding import Changes, real_changes
@@ -123,6 +125,16 @@ class Shard:
         restored = restore(self.value, self._rows, self._edges, repairs)
         return np.asarray(np.r_[restored.distance, restored.is_mended])
 
+    def undefended(self, weights: Array) -> Array:
+        """Replace `value` by this mean, and return how far it has moved."""
+        columns = slice(self._buckets.rows.dimension)
+        robust = self.value[columns].copy()
+        self.value = self._mean(weights)
+        return Points(StackedRows(robust[None])).distances_to(self.value[columns])
+
+    def sampled_products(self) -> Array:
+        return sampled_products(self._buckets.rows)
+
     def _mean(self, weights: Array) -> Any:
         return self._buckets.mean(weights)
 
@@ -176,6 +188,7 @@ class ShardedValues:
         return joined_bands(shards, keep)
 
     def as_seen_by_rule(self, plan: Plan, round: Round) -> Round:
+        @cache
         def band_lengths() -> Array:
             lengths = self._joined_lengths("band_lengths", self._levels)
             if not isinstance(round.points, BandedPoints):
@@ -206,6 +219,13 @@ class ShardedValues:
         answers = self._ask_all("combine", decision.weights, repairs)
         is_mended = np.asarray(answers[:, 1:].any(axis=0))
         return Combined(None, math.hypot(*answers[:, 0]), is_mended)
+
+    def undefended(self, plan: Plan, weights: Array, robust: Combined) -> tuple[Any, float]:
+        return None, float(self._joined_lengths("undefended", weights)[0])
+
+    def sampled_products(self) -> Array:
+        with np.errstate(all="ignore"):
+            return np.asarray(self._ask_all("sampled_products").sum(axis=0))
 
     def faults(self, plan: Plan) -> list[CodedWarning]:
         return self._faults

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -15,6 +15,7 @@ from fedrobust.geometry.sketch import Sketch
 from fedrobust.geometry.views import ShiftedRows
 from fedrobust.rounds import warnings
 from fedrobust.rounds.compression import code_warnings
+from fedrobust.rounds.distances import sampled_products
 from fedrobust.rounds.pinning import Leaves
 from fedrobust.rounds.plan import Plan
 from fedrobust.rounds.policy import Diagnostics
@@ -37,6 +38,7 @@ class Combined(NamedTuple):
     value: Any
     offset: float
     is_mended: Array
+    row: Array | None = None  # the flat aggregate, if it is in this process
 
 
 class ServerView(NamedTuple):
@@ -88,6 +90,12 @@ class Values(Protocol):
     ) -> Combined:
         """Form the aggregate, and make any repairs in it before any `scale` is applied."""
 
+    def undefended(self, plan: Plan, weights: Array, robust: Combined) -> tuple[Any, float]:
+        """Form this mean in the place of the robust one. Return it, and how far apart they lie."""
+
+    def sampled_products(self) -> Array:
+        """Return the inner products of the changes, on a sample of their values."""
+
     def faults(self, plan: Plan) -> list[CodedWarning]:
         """Return what is amiss with the values themselves."""
 
@@ -110,6 +118,7 @@ class LocalValues:
         rows: The rows that those are formed from. An attacker has spoilt one at most.
         discrete: The integer leaves of the clients, or of a sample of them.
         coded: For each of some clients, the float leaves that it sent as narrow integers.
+        start: The global model as one row, if the updates are whole models.
     """
 
     layout: Layout
@@ -120,6 +129,7 @@ class LocalValues:
     reference: Reference = NO_REFERENCE
     server: ServerView = NO_SERVER
     coded: Sequence[Sequence[Path]] = ()
+    start: Rows | None = None
 
     @property
     def dimension(self) -> int:
@@ -138,6 +148,7 @@ class LocalValues:
                 points = banded(points, self.layout.edges, round.rng, self.layout.is_integer)
             reference = None if reference is None else reference - origin
             origin = None
+        lengths = cache(partial(band_lengths, points, origin))
         return replace(
             round,
             points=points,
@@ -145,7 +156,7 @@ class LocalValues:
             model=model,
             edges=self.layout.edges,
             loss_after=loss_after,
-            _band_lengths=partial(band_lengths, points, origin) if points.has_coordinates else None,
+            _band_lengths=lengths if points.has_coordinates else None,
         )
 
     def lengths(self) -> Array:
@@ -201,7 +212,18 @@ class LocalValues:
         offset += average_products(row, self.rows, self.layout, decision.weights, self.server.model)
         discrete = bounded_medians(self.discrete, plan.attackers)
         value = self.layout.rebuild(row, discrete, is_rounded=rounded is not None)
-        return Combined(value, float(offset), restored.is_mended)
+        return Combined(value, float(offset), restored.is_mended, row)
+
+    def undefended(self, plan: Plan, weights: Array, robust: Combined) -> tuple[Any, float]:
+        plain = self.combine(replace(plan, attackers=0), Decision(weights), None)
+        assert plain.row is not None
+        assert robust.row is not None
+        rows = ListedRows([[plain.row]], self.rows.dtype)
+        [distance] = Points(rows).distances_to(np.asarray(robust.row, self.rows.dtype))
+        return plain.value, float(distance)
+
+    def sampled_products(self) -> Array:
+        return sampled_products(self.buckets.rows, self.start)
 
     def _origin(self, plan: Plan) -> Array | None:
         """Return what to subtract from the updates before the rule sees them."""

@@ -69,6 +69,50 @@ def sketch_skipped(is_unsupported: bool) -> CodedWarning:
     )
 
 
+EXCLUDED = "excluded: the operator has shut this client out"
+OBSERVE_LATE = CodedWarning(
+    "observe_late",
+    "The result is not quite the undefended one: updates were averaged into buckets under capped "
+    "counts before observe=True was set. The next round will be exact.",
+)
+HISTORY_UNMATCHED = CodedWarning(
+    "history_unmatched",
+    "The loaded history matches no client of this round: all start without a record. If the "
+    "clients have new ids since the restart, give them lasting ones; in Flower, use names=.",
+)
+_SIGNS = {
+    "far": "lies {:.1f} honest radii out, and has been far out for several rounds",
+    "opposed": "has pulled against the others for several rounds",
+    "turned": "has turned to point the opposite way from its own past updates",
+    "risen": "has moved further from the others than it used to lie",
+}
+
+
+def gross_fault(clients: Sequence[ClientId], distance: float) -> CodedWarning:
+    who = f"Client {clients[0]!r}" if len(clients) == 1 else f"The bucket of {_clients(clients)}"
+    return CodedWarning(
+        "gross_fault",
+        f"{who} sent a grossly faulty update: it lies {distance:.3g} honest radii out. Check "
+        f"its hardware and code, or shut it out with excluded=.",
+    )
+
+
+def lasting_fault(client: ClientId, sign: str, distance: float) -> CodedWarning:
+    return CodedWarning(
+        "lasting_fault",
+        f"Client {client!r} looks faulty: it {_SIGNS[sign].format(distance)}. Check its labels "
+        f"and code, or shut it out with excluded=. It may just hold unusual data.",
+    )
+
+
+def excluded_late(clients: Collection[ClientId]) -> CodedWarning:
+    return CodedWarning(
+        "excluded_late",
+        f"Exclusion had to wait: the round's buckets already held {_clients(clients)}. It "
+        f"applies from the next round.",
+    )
+
+
 def budget_zero(fraction: float, clients: int) -> CodedWarning:
     return CodedWarning(
         "budget_zero",
@@ -205,7 +249,9 @@ def about_packing(leaves: Sequence[str]) -> list[CodedWarning]:
     return [warning]
 
 
-def round_void(cause: object) -> CodedWarning:
+def round_void(cause: object, *, is_observed: bool = False) -> CodedWarning:
+    if is_observed:
+        return CodedWarning("round_void", f"A defence would have kept the global model: {cause}.")
     return CodedWarning("round_void", f"The global model is kept for this round: {cause}.")
 
 

@@ -1,16 +1,20 @@
 """The observers: they tell the operator of a round's clients, and change no weight."""
 
-from typing import TypeAlias
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from fedrobust.checks import CodedWarning
 from fedrobust.geometry import Array
-from fedrobust.rounds import alarm, warnings
+from fedrobust.rounds import alarm, alerts, warnings
 from fedrobust.rounds.cohort import Cohort
+from fedrobust.rounds.distances import as_cosines, distances_of
 from fedrobust.rounds.plan import Plan
 from fedrobust.rounds.policy import Diagnostics
+from fedrobust.rounds.values import Values
 from fedrobust.rounds.verdicts import kept_shares
+from fedrobust.rules.history import MOST_CLIENTS
 from fedrobust.rules.round import ClientId, Round
 
 Streaks: TypeAlias = dict[ClientId, int]
@@ -23,18 +27,85 @@ _MOST_WATCHED = 1024  # clients
 _MOST_NAMED = 10  # clients in a round
 
 
+class Watched(NamedTuple):
+    """What the observers hand on to the next round."""
+
+    streaks: Streaks | None = None
+    track: alerts.Track | None = None
+
+
+class Report(NamedTuple):
+    """What the observers have found.
+
+    Attributes:
+        distances: Each client's, in honest radii.
+        needed: The budget that would have covered the updates that look wrong.
+    """
+
+    warnings: list[CodedWarning]
+    watched: Watched
+    distances: Array | None = None
+    suspects: Sequence[ClientId] = ()
+    needed: int = 0
+
+
 def observe(
-    plan: Plan, cohort: Cohort, round: Round, weights: Array, variance: float, past: Streaks | None
-) -> tuple[list[CodedWarning], Streaks | None]:
-    """Return the warnings, given the buckets' weights, and the streaks to hand on."""
+    plan: Plan,
+    cohort: Cohort,
+    round: Round,
+    *,
+    seen: Round,
+    values: Values,
+    weights: Array,
+    variance: float,
+    past: Watched,
+) -> Report:
+    """Look at a round.
+
+    Args:
+        seen: The round as its rule saw it.
+        weights: The buckets' weights.
+        variance: The greatest variance under those.
+    """
     said = about_attendance(plan, cohort)
     if plan.policy.diagnostics is not Diagnostics.ALL:
-        return said, past
+        return Report(said, past)
+    hostile = alarm.beyond_budget(round, weights, variance, plan.attackers)
+    if hostile:
+        said.append(warnings.over_budget(hostile, round.size, plan.attackers))
+    said += about_counts(cohort)
+
+    distances = distances_of(round, seen)
+    is_gross = alerts.gross(distances.unexplained, values.dimension, past.track)
     streaks = {}
+    track = past.track
+    lasting = []
     if plan.policy.has_more_rounds:
-        streaks = continued_streaks(past or {}, cohort, cohort.weights(weights))
-    said += alarm.about_outliers(round, weights, variance, plan.attackers, round.trusted)
-    return said + about_counts(cohort) + about_streaks(streaks, cohort), streaks
+        streaks = continued_streaks(past.streaks or {}, cohort, cohort.weights(weights))
+        said += about_streaks(streaks, cohort)
+    if plan.policy.has_more_rounds and 2 < round.size <= MOST_CLIENTS and not round._is_bucketed:
+        cosines = as_cosines(values.sampled_products())
+        track = alerts.followed(track, round.ids, distances.unexplained, cosines)
+        lasting = [own for own in alerts.lasting(track, round.size) if not is_gross[own.place]]
+
+    bucket_of = cohort.buckets.bucket_of
+    farthest = np.argsort(-distances.radii, kind="stable")
+    for place in farthest[is_gross[farthest]][:_MOST_NAMED].tolist():
+        members = cohort.ids(np.flatnonzero(bucket_of == place))
+        said.append(warnings.gross_fault(members, distances.radii[place]))
+    for place, sign in lasting[:_MOST_NAMED]:
+        said.append(warnings.lasting_fault(round.ids[place], sign, distances.radii[place]))
+
+    is_suspect = is_gross.copy()
+    is_suspect[[own.place for own in lasting]] = True
+    is_alone = np.bincount(bucket_of) == 1  # Nobody can tell which member spoilt a bucket.
+    return Report(
+        said,
+        Watched(streaks, track),
+        cohort.of_their_buckets(distances.radii),
+        cohort.ids(np.flatnonzero((is_suspect & is_alone)[bucket_of])),
+        needed=max(int(is_suspect.sum()), hostile),
+    )
 
 
 def about_attendance(plan: Plan, cohort: Cohort) -> list[CodedWarning]:
@@ -42,6 +113,10 @@ def about_attendance(plan: Plan, cohort: Cohort) -> list[CodedWarning]:
     said = []
     if policy.byzantine and not plan.attackers:
         said.append(warnings.budget_zero(policy.byzantine, len(cohort.clients)))
+    if policy.excluded:
+        present = policy.excluded.intersection(cohort.ids(np.arange(len(cohort.accepted))))
+        if present:
+            said.append(warnings.excluded_late(present))
     if policy.trusted:
         present = policy.trusted.intersection(cohort.ids(np.arange(len(cohort.accepted))))
         if not present:

@@ -1,12 +1,12 @@
 """Keeping a large site, which takes more steps and sends a longer update, from looking guilty."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fedrobust.checks import CodedWarning, check_real
-from fedrobust.geometry import Array
+from fedrobust.geometry import Array, Points
 from fedrobust.geometry.bands import bands_of, rescaled
 from fedrobust.rules.history import MOST_CLIENTS
 from fedrobust.rules.round import Round, moved
@@ -14,6 +14,11 @@ from fedrobust.rules.rule import Decision
 from fedrobust.rules.steps import Rest, Reweighing
 
 _NOTABLY_SHORTER = 1.2  # A step that is so much shorter costs about a point in a short job.
+
+
+class _Evened(NamedTuple):
+    points: Points
+    scales: Array  # what each update was divided by
 
 
 @dataclass(frozen=True)
@@ -51,12 +56,21 @@ class EvenLengths(Reweighing):
         check_real("reach", self.reach, least=0)
 
     def combine(self, round: Round, rest: Rest, state: Any) -> Decision:
+        evened = self._evened(round) if round.byzantine else None
+        if evened is None:
+            return rest(round)
+        points, scales = evened
+        weights = self._weights_of(rest(moved(round, points)))
+        shortening = np.average(scales, weights=round.claimed_counts) / (weights @ scales)
+        if shortening > _NOTABLY_SHORTER:
+            round.warn(_step_shortened(shortening))
+        return Decision(weights)
+
+    def _evened(self, round: Round) -> _Evened | None:
         counts = round.claimed_counts
         is_exact = round.size <= MOST_CLIENTS and not (round._is_bucketed or round.points.sketch)
-        if not (
-            round.byzantine and is_exact and round._band_lengths and _growth(counts, round) > 1
-        ):
-            return rest(round)
+        if not (is_exact and round._band_lengths and _growth(counts, round) > 1):
+            return None
         lengths = round._band_lengths()
 
         # Running statistics, for one, do not grow with the steps as the weights do.
@@ -64,18 +78,12 @@ class EvenLengths(Reweighing):
         limits = limits[:, None] ** self.reach
         main = int(np.argmax([band.dimension for band in bands_of(round.points)]))
         if limits[main] == 1:
-            return rest(round)
+            return None
         sizes = counts / np.median(counts)
         scales = lengths[main] / np.median(lengths[main])
         scales = scales.clip(np.minimum(sizes, 1), np.maximum(sizes, 1))
         scales = scales.clip(1 / limits, limits)
-
-        points = rescaled(round.points, lengths, 1 / scales, round.honest)
-        weights = self._weights_of(rest(moved(round, points)))
-        shortening = np.average(scales[main], weights=counts) / (weights @ scales[main])
-        if shortening > _NOTABLY_SHORTER:
-            round.warn(_step_shortened(shortening))
-        return Decision(weights)
+        return _Evened(rescaled(round.points, lengths, 1 / scales, round.honest), scales[main])
 
 
 def _growth(values: Array, round: Round) -> float:

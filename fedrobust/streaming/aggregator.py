@@ -52,6 +52,8 @@ class Aggregator(Configurable):
         trusted: The ids of clients that are known to be honest. They keep their whole counts, and
             each gets a bucket of its own, beyond `buckets`.
         frozen: As in `aggregate`: the leaves to pin, `()` for none, or "auto".
+        observe: Whether to judge and warn as usual, but return the undefended mean.
+        excluded: The ids of clients whose updates are refused. They use up none of the budget.
 
     Raises:
         ValueError: If an option is out of range, or cannot work with another.
@@ -87,6 +89,8 @@ class Aggregator(Configurable):
         low_rank: bool = False,
         trusted: Iterable[ClientId] | None = None,
         frozen: Frozen = "auto",
+        observe: bool = False,
+        excluded: Iterable[ClientId] | None = None,
     ) -> None:
         layout = Layout.like(like, low_rank=low_rank)
         policy = Policy.of(
@@ -98,6 +102,8 @@ class Aggregator(Configurable):
             low_rank=low_rank,
             trusted=trusted,
             frozen=frozen,
+            observe=observe,
+            excluded=excluded,
         )
         limits = Limits(confidence, memory_limit, bool(spill), spill_folder(spill))
         settings = Settings.of(layout, policy, population, mode, limits)

@@ -79,11 +79,15 @@ class Dealing(NamedTuple):
         buckets: The most buckets (k).
         attackers: How many clients may have made up their counts.
         trusted: The clients who are kept apart, each in one more bucket.
+        excluded: The clients who are left out when the updates are dealt anew.
+        is_capped: Whether counts are capped within a bucket. A plain mean needs the real ones.
     """
 
     buckets: int
     attackers: int
     trusted: frozenset[ClientId]
+    excluded: frozenset[ClientId] = frozenset()
+    is_capped: bool = True
 
 
 class BucketBuffer:
@@ -145,7 +149,8 @@ class BucketBuffer:
         buckets = max(dealing.buckets, self.size)  # Folding would overwrite rows that we share.
         buffer = BucketBuffer(dealing._replace(buckets=buckets), self.secret, spilling)
         for entry in self.held + self.apart:
-            buffer.add(entry.client, entry.update)
+            if entry.client not in dealing.excluded:
+                buffer.add(entry.client, entry.update)
         return buffer
 
     def shelved(self, bucket: Bucket) -> Bucket:
@@ -230,13 +235,15 @@ class BucketBuffer:
 
     @property
     def _cap(self) -> float:
-        return self.greatest[0] if self.greatest else math.inf
+        return self.greatest[0] if self.greatest and self.dealing.is_capped else math.inf
 
     def _whole(self) -> list[Held]:
         return sorted(self.held + self.apart, key=lambda entry: _encoded(entry.client))
 
     def _cap_with(self, count: float) -> float:
         """Return the cap as it will be once this count is in."""
+        if not self.dealing.is_capped:
+            return math.inf
         least_few = sorted([*self.greatest[:3], count])  # A heap's two least lie among its first 3.
         if len(self.greatest) > self.dealing.attackers:
             return least_few[1]  # The least one leaves the heap.

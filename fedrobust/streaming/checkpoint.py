@@ -9,7 +9,7 @@ from fedrobust.rounds.result import RoundResult, parts_of
 from fedrobust.rounds.warnings import code_of
 from fedrobust.rules.rule import Rule
 from fedrobust.streaming.archive import Json, read_archive, write_archive
-from fedrobust.streaming.buffer import Bucket, BucketBuffer, Dealing
+from fedrobust.streaming.buffer import Bucket, BucketBuffer
 from fedrobust.streaming.open_round import OpenRound
 from fedrobust.streaming.state import describe_memory, described_memory
 from fedrobust.streaming.stored_settings import describe_settings, described_settings
@@ -72,9 +72,10 @@ def as_bucket(stored: Json, layout: Layout) -> Bucket:
 
 
 def _describe_buffer(buffer: BucketBuffer) -> Json:
-    buckets, attackers, trusted = buffer.dealing
+    buckets, attackers, trusted, _, is_capped = buffer.dealing
     return {
         "dealing": [buckets, attackers, sorted(trusted, key=repr)],
+        "is_capped": is_capped,
         "secret": buffer.secret.hex(),
         "trimmed": list(buffer.trimmed.items()),
         "greatest": buffer.greatest,
@@ -87,7 +88,12 @@ def _describe_buffer(buffer: BucketBuffer) -> Json:
 def _fill(buffer: BucketBuffer, content: Json, layout: Layout) -> None:
     if "dealing" in content:  # Before version 5, it could not differ from the settings.
         buckets, attackers, trusted = content["dealing"]
-        buffer.dealing = Dealing(int(buckets), int(attackers), frozenset(trusted))
+        buffer.dealing = buffer.dealing._replace(
+            buckets=int(buckets),
+            attackers=int(attackers),
+            trusted=frozenset(trusted),
+            is_capped=bool(content.get("is_capped", True)),  # since version 6
+        )
     buffer.secret = bytes.fromhex(content["secret"])
     buffer.counts = dict(content["counts"])
     for client, update in content["held"]:

@@ -41,12 +41,14 @@ class Configurable(ABC):
         sketch: Sketching | None = None,
         mode: Mode | None = None,
         population: int | None = None,
+        observe: bool | None = None,
+        excluded: Iterable[ClientId] | None = None,
     ) -> None:
         """Change some options. The history, the round's number and its updates are kept.
 
-        The options are the constructor's. One that is left out stays as it is, and `trusted=()`
-        trusts nobody. They apply to the open round too, except that updates which have been
-        averaged into buckets stay there; that round's warnings then say what had to wait.
+        The options are the constructor's. One that is left out stays as it is, and a new set of
+        clients replaces the old. They apply to the open round too, except that updates which have
+        been averaged into buckets stay there; that round's warnings then say what had to wait.
 
         Raises:
             ValueError: If the constructor would have refused the options. Nothing has changed.
@@ -66,6 +68,8 @@ class Configurable(ABC):
             buckets=buckets,
             history=history,
             sketch=sketch,
+            observe=observe,
+            excluded=excluded,
         )
         self._configure(options | {"mode": mode, "population": population})
 

@@ -19,6 +19,7 @@ from fedrobust.rounds.reference import NO_REFERENCE, Reference
 from fedrobust.rounds.result import RoundResult, parts_of
 from fedrobust.rounds.run import Memory, run_round
 from fedrobust.rounds.values import NO_SERVER, LocalValues, ServerView, Values, measured
+from fedrobust.rounds.warnings import EXCLUDED
 from fedrobust.rules.round import ClientId
 from fedrobust.solvers.caps import largest_minority
 from fedrobust.streaming.buffer import Bucket, BucketBuffer, Dealing, threads_for
@@ -102,7 +103,8 @@ class OpenRound:
         attackers = settings.attackers
         if attackers is None:
             attackers = largest_minority(buckets)
-        dealing = Dealing(buckets, attackers, settings.policy.trusted)
+        policy = settings.policy
+        dealing = Dealing(buckets, attackers, policy.trusted, policy.excluded, not policy.observe)
         secret = self._random(purpose=0).bytes(32)
         self.buffer = BucketBuffer(dealing, secret, settings.sizing.spilling)
 
@@ -113,7 +115,8 @@ class OpenRound:
         accepted = len(self.buffer.counts)
         if isinstance(settings.mode, Buffered):
             return accepted >= settings.mode.size
-        return accepted >= settings.quorum and len(self.reasons) >= (settings.population or 0)
+        heard = len(self.reasons) + sum(own in self.refused for own in settings.policy.excluded)
+        return accepted >= settings.quorum and heard >= (settings.population or 0)
 
     @property
     def is_full(self) -> bool:
@@ -146,6 +149,12 @@ class OpenRound:
         """Return this round under other options. It shares the updates, so use only one of them."""
         changed = replace(self, settings=self.settings.changed(**options))
         changed.buffer = self.buffer.redealt(changed.buffer.dealing, changed.buffer.spilling)
+        excluded = changed.settings.policy.excluded
+        gone = [own for own in self.reasons if own in excluded and own not in changed.buffer.counts]
+        if gone:
+            changed.reasons = {c: why for c, why in self.reasons.items() if c not in gone}
+            changed.sent = {c: round for c, round in self.sent.items() if c not in gone}
+            changed.refused = self.refused | dict.fromkeys(gone, EXCLUDED)
         attackers = changed.settings.attackers
         if self.buffer.folded and attackers is not None and self.buffer.size <= attackers:
             raise ValueError(
@@ -165,6 +174,7 @@ class OpenRound:
             )
         attackers = settings.policy.attackers(len(self.reasons), settings.population)
         require_some(accepted, filter(None, self.reasons.values()))
+        attackers = settings.policy.among_usable(attackers, self.buffer.size)
         check_outnumbered(self.buffer.size, attackers)
         settings.policy.check_bucket_count(settings.sizing.buckets, attackers)
         return attackers
@@ -217,6 +227,8 @@ class OpenRound:
         return self._random(purpose=1)
 
     def _refusal(self, client: ClientId, round: Any) -> Receipt | None:
+        if client in self.settings.policy.excluded:
+            return Receipt(False, EXCLUDED)
         if type(round) is bool or not isinstance(round, int | Integral):
             return Receipt(False, f"the round must be a whole number, got {type(round).__name__}")
         is_same = round in (self.sent.get(client), self.latest.get(client))

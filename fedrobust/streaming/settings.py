@@ -72,7 +72,7 @@ class Settings:
             return 0
         if isinstance(self.mode, Synchronous) and self.mode.quorum is not None:
             return self.mode.quorum
-        return self.policy.rule.least_updates(self.attackers or 0)
+        return self.policy.rule.least_updates(0 if self.policy.observe else self.attackers or 0)
 
     def screened_reference(self, update: Any) -> Reference:
         return Reference.screened(update, self.layout, self.policy)

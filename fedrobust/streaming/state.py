@@ -6,6 +6,7 @@ import numpy as np
 
 from fedrobust.rounds.policy import Policy
 from fedrobust.rounds.run import Memory
+from fedrobust.rounds.watch import Watched
 from fedrobust.rules.registry import RULES
 from fedrobust.rules.steps import joined_state, last_of, split_state
 from fedrobust.streaming.archive import CheckpointError, Json
@@ -15,8 +16,9 @@ _CONTAINERS: dict[str, type] = {kind.__name__: kind for kind in (list, tuple, se
 
 
 def describe_memory(memory: Memory, policy: Policy) -> Json:
-    parts = {name: describe_state(part) for name, part in memory._asdict().items()}
-    return parts | {"state_of": _owner(policy)}
+    parts = {"state": memory.state, **memory.watched._asdict()}
+    described = {name: describe_state(part) for name, part in parts.items()}
+    return described | {"state_of": _owner(policy)}
 
 
 def described_memory(content: Json, policy: Policy) -> Memory:
@@ -29,7 +31,10 @@ def described_memory(content: Json, policy: Policy) -> Memory:
                 f"the checkpoint holds the state of {stored_owner}; pass that as rule="
             )
         state = joined_state(step_states, None)
-    return Memory(state, described_state(content.get("streaks")))  # since version 4
+    streaks = described_state(content.get("streaks"))  # since version 4
+    track = described_state(content.get("track"))  # since version 6
+    record = split_state(state)[0].get("History") if policy.history else None
+    return Memory(state, Watched(streaks, track), frozenset(record["clients"] if record else ()))
 
 
 def describe_state(state: Any) -> Json:

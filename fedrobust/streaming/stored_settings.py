@@ -30,6 +30,8 @@ def describe_settings(settings: Settings) -> Json:
         "sketch": policy.sketch,
         "trusted": sorted(policy.trusted, key=repr),
         "frozen": policy.frozen,
+        "observe": policy.observe,
+        "excluded": sorted(policy.excluded, key=repr),
         "population": settings.population,
         "mode": [kind, asdict(settings.mode)],
         "buckets": settings.sizing.buckets,
@@ -51,6 +53,8 @@ def described_settings(stored: Json, rule: Rule | None, folder: str | None, path
         sketch=stored.get("sketch", "auto"),  # since version 2, as is "spilling"
         trusted=stored.get("trusted"),  # since version 4
         frozen=stored.get("frozen", "auto"),  # since version 5, as is "asked"
+        observe=stored.get("observe", False),  # since version 6, as is "excluded"
+        excluded=stored.get("excluded"),
     )
     spilling = None
     if stored.get("spilling"):

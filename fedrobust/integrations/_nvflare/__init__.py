@@ -11,10 +11,13 @@ from fedrobust.integrations._nvflare.private_names import (
     ignore_result_errors as ignore_result_errors,
 )
 from fedrobust.integrations._nvflare.rounds import Rounds as Rounds
+from fedrobust.integrations._nvflare.rounds import name_of as name_of
 from fedrobust.integrations._nvflare.rounds import warn as warn
 from fedrobust.integrations._nvflare.sites import controller_of as controller_of
 from fedrobust.integrations._nvflare.sites import site_of as site_of
+from fedrobust.integrations._reporting import OnRound as OnRound
 from fedrobust.rounds.policy import Buckets as Buckets
 from fedrobust.rounds.policy import Frozen as Frozen
 from fedrobust.rounds.policy import Policy as Policy
 from fedrobust.rounds.policy import Sketching as Sketching
+from fedrobust.streaming.configurable import OverridableProperty as OverridableProperty

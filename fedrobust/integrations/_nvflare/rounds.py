@@ -2,9 +2,11 @@
 
 import logging
 import math
+import pkgutil
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +18,9 @@ from fedrobust.integrations._metrics import Claims
 from fedrobust.integrations._nvflare.adapters import as_changes, as_whole, factors_in
 from fedrobust.integrations._nvflare.average import differs_only_in_keys, plain_average
 from fedrobust.integrations._nvflare.metrics import mean_metrics
+from fedrobust.integrations._reporting import OnRound
 from fedrobust.rounds.policy import Policy
+from fedrobust.rounds.warnings import EXCLUDED
 from fedrobust.rules.round import ClientId
 
 
@@ -34,11 +38,18 @@ class Rounds:
     """
 
     def __init__(
-        self, policy: Policy, seed: int | None, seed_file: str | None, log: str | None
+        self,
+        policy: Policy,
+        seed: int | None,
+        seed_file: str | None,
+        log: str | None,
+        on_round: OnRound | str | None,
     ) -> None:
         if seed_file is not None:
             seed = int.from_bytes(Path(seed_file).read_bytes().strip()[:64])
-        self.defence = Defence(policy, seed=seed, log=log, has_reference=False)
+        if isinstance(on_round, str):
+            on_round = _imported(on_round)
+        self.defence = Defence(policy, seed=seed, log=log, has_reference=False, on_round=on_round)
         self.global_model: Any = None
         self.exclude_vars: list[re.Pattern[str]] = []
         self.aggregation_weights: Mapping[str, float] = {}
@@ -76,7 +87,9 @@ class Rounds:
     def close(self) -> tuple[Any, Merged]:
         """Return the aggregate, which changes nothing if too few results are usable."""
         results = dict(sorted(self._results.items(), key=lambda entry: str(entry[0])))
-        refused = self._refused
+        excluded = [site for site in results if self.defence.excludes(site)]
+        results = {site: own for site, own in results.items() if site not in excluded}
+        refused = self._refused | dict.fromkeys(excluded, EXCLUDED)
         self.clear()  # Swarm learning never resets its aggregator.
         kinds = Counter(own.params_type or ParamsType.FULL for own in results.values() if own)
         kind = kinds.most_common(1)[0][0] if kinds else ParamsType.DIFF
@@ -84,6 +97,7 @@ class Rounds:
         is_known = isinstance(self.global_model, Mapping)
         self.defence.model = self._included(self.global_model) if is_known else None
         are_changes = kind != ParamsType.FULL
+        sent = replies
         factors = {}
         if are_changes and self.defence.policy.low_rank and is_known:
             factors = factors_in(self.defence.model)
@@ -95,7 +109,10 @@ class Rounds:
             model = as_changes(model, factors)
         rejected = merged.rejected
         counted = {site: reply for site, reply in replies.items() if site not in rejected}
-        if self.defence.is_idle:
+        if self.defence.policy.observe:
+            counted = {site: own for site, own in sent.items() if not isinstance(own.content, str)}
+            model = plain_average(counted.values()) or model
+        elif self.defence.is_idle:
             # NVFlare's own average also takes counters for numbers, and sites with other keys.
             counted |= _with_other_keys(replies, model or self.defence.model or {}, rejected)
             model = plain_average(counted.values()) or model
@@ -152,6 +169,23 @@ class _Meta(dict[str, Any]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return dict, (dict(self.items()),)
+
+
+def _imported(name: str) -> OnRound:
+    try:
+        function: OnRound = pkgutil.resolve_name(name)
+    except (AttributeError, ImportError, ValueError) as error:
+        raise ValueError(f"on_round={name!r} cannot be imported on the server: {error}") from None
+    return function
+
+
+def name_of(function: Any) -> str | None:
+    """Return the name by which a server can import the function, if it has one."""
+    name = f"{getattr(function, '__module__', '')}:{getattr(function, '__qualname__', '')}"
+    with suppress(ValueError):
+        if not name.startswith("__main__:") and _imported(name) is function:
+            return name
+    return None
 
 
 def _with_other_keys(

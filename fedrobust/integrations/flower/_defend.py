@@ -9,6 +9,7 @@ from flwr.server.strategy import Strategy as LegacyStrategy
 from flwr.serverapp.strategy import Strategy
 
 from fedrobust.integrations._defence import Reply
+from fedrobust.integrations._reporting import OnRound
 from fedrobust.integrations.flower import _legacy, _messages
 from fedrobust.integrations.flower._arrays import as_array
 from fedrobust.integrations.flower._guard import Guard, Reference, warn
@@ -42,6 +43,9 @@ def defend(
     log: str | os.PathLike[str] | None = None,
     frozen: Frozen = "auto",
     names: Mapping[str, str | os.PathLike[str]] | None = None,
+    observe: bool = False,
+    excluded: Iterable[ClientId] | None = None,
+    on_round: OnRound | None = None,
 ) -> AnyStrategy:
     """Return the strategy with a robust aggregate in place of its average of the replies.
 
@@ -62,10 +66,13 @@ def defend(
         frozen: The keys of the arrays to pin, `()` for none, or "auto".
         names: For each name, the file with a node's public key. Such a node goes by its name in
             `trusted`, the history, the metrics and the log, whatever id it has.
+        observe: Whether to judge, warn and log as usual, but leave the strategy undefended.
+        excluded: The ids or `names` of nodes whose replies are dropped. They use up no budget.
+        on_round: A function that gets each round's `RoundResult`. If it raises, the job goes on.
 
     Returns:
         An instance of the strategy's class that shares its attributes, and keeps its own step, such
-        as FedAdam's. It also has `configure`, `save_history` and `load_history`.
+        as FedAdam's. It also has `last`, `configure`, `save_history` and `load_history`.
 
     Raises:
         ValueError: If the strategy has no mean to replace, or an option is out of range.
@@ -92,6 +99,9 @@ def defend(
         log=log,
         frozen=frozen,
         names=names,
+        observe=observe,
+        excluded=excluded,
+        on_round=on_round,
     )
     defended: AnyStrategy = _defended(strategy, guard)
     raise_minimums(defended, guard.defence.policy.least_updates)

@@ -10,8 +10,10 @@ import numpy as np
 from flwr.common import log as flower_log
 
 from fedrobust.checks import QuorumError
-from fedrobust.integrations._defence import Defence, Judgement, Merged, Reply
+from fedrobust.integrations._defence import Defence, Merged, Reply
+from fedrobust.integrations._judgement import Judgement
 from fedrobust.integrations._metrics import Claims, Combine, combined, credible
+from fedrobust.integrations._reporting import OnRound
 from fedrobust.integrations.flower._arrays import leaves_of
 from fedrobust.integrations.flower._codec import Codec
 from fedrobust.integrations.flower._names import Names
@@ -56,6 +58,7 @@ class Guard:
         log: str | os.PathLike[str] | None,
         spill: Any,
         names: Mapping[str, str | os.PathLike[str]] | None,
+        on_round: OnRound | None,
         **options: Any,
     ) -> None:
         if options["low_rank"] and is_legacy:
@@ -64,10 +67,12 @@ class Guard:
         if reference is not None and not callable(reference):
             raise TypeError("reference must be a function of (server_round, global model)")
         policy = Policy.of(**options)
-        self.defence = Defence(policy, seed=seed, log=log, has_reference=reference is not None)
+        self.defence = Defence(
+            policy, seed=seed, log=log, has_reference=reference is not None, on_round=on_round
+        )
         self.reference = reference
         self.names = Names(names or {})
-        self.has_log = log is not None
+        self.is_followed = log is not None or on_round is not None
         self.round = 0
         self.sent: Any = None
         self.asked: list[Any] = []
@@ -135,6 +140,26 @@ class Guard:
         warn(self.merged.notices)
         return self.merged
 
+    def included(self, codec: Codec, replies: list[Any]) -> list[Any]:
+        """Return the replies of the nodes that are not excluded."""
+        if not self.defence.policy.excluded:
+            return replies
+        nodes = codec.nodes(replies)
+        self.set_aside |= {
+            n: Reply(None, warnings.EXCLUDED) for n in nodes if self.defence.excludes(n)
+        }
+        return [own for n, own in zip(nodes, replies, strict=True) if not self.defence.excludes(n)]
+
+    def watch(self, codec: Codec, server_round: int, replies: list[Any]) -> Merged:
+        """Judge and report a round that is only observed. Nothing here may end the job."""
+        read, offline = codec.read(replies)
+        self.offline.update(offline)
+        try:
+            judgement = self.judge(read, codec.reference())
+        except (TypeError, ValueError) as error:
+            judgement = Judgement({}, [warnings.round_void(error, is_observed=True)])
+        return self.accept(server_round, judgement)
+
     def void(self, server_round: int, cause: str) -> None:
         verdicts = {node: Verdict(0.0, 0.0, own.content) for node, own in self.set_aside.items()}
         warn(self.defence.void(server_round, {} if self.merged else verdicts, cause).notices)
@@ -144,6 +169,8 @@ class Guard:
     ) -> tuple[Merged, list[Any]]:
         """Return the aggregate, and the real replies behind it."""
         with self.aggregating():
+            if self.defence.policy.observe and self.merged:
+                return self._plain(codec.read(replies)[0]), replies
             if self.showing:
                 return self.showing.merge(codec, server_round, replies)
             read, offline = codec.read(replies)
@@ -153,9 +180,16 @@ class Guard:
     def merge_decoded(self, replies: Mapping[ClientId, Reply]) -> Merged:
         """Return the aggregate of what the strategy has made of each node's reply."""
         with self.aggregating(), self.defence.without_model():
+            if self.defence.policy.observe and self.merged:
+                return self._plain(replies)
             if self.showing:
                 return self.accept(self.round, self.showing.judge(replies, set(replies), None))
             return self.accept(self.round, self.judge(replies, None))
+
+    def _plain(self, replies: Mapping[ClientId, Reply]) -> Merged:
+        """Return the undefended mean, in a round that has been reported already."""
+        judged = self.defence.judge(replies)
+        return Merged(judged.result and judged.result.value, judged.verdicts, [], {})
 
     def real(self, replies: list[Any]) -> list[Any]:
         """Return the replies as they came, as far as the strategy has left them alone."""

@@ -14,6 +14,7 @@ from typing import Any
 
 from fedrobust.integrations.flower._guard import Guard
 from fedrobust.rounds.policy import Frozen
+from fedrobust.rounds.result import RoundResult
 from fedrobust.rules.round import ClientId
 from fedrobust.rules.rule import Rule
 from fedrobust.streaming.configurable import OverridableProperty
@@ -32,8 +33,14 @@ class Defended:
         """What runs in each round, with every part and setting. It is valid as `rule=`."""
         return self._guard.defence.policy.running_rule
 
+    @OverridableProperty
+    def last(self) -> RoundResult | None:
+        """The latest round's result, as `on_round` gets it, or None before the first."""
+        result: RoundResult | None = self._guard.defence.reporter.last
+        return result
+
     def save_history(self, path: str | os.PathLike[str]) -> None:
-        """Write what the defence remembers of each node.
+        """Write what the defence remembers of each node, and which nodes are excluded.
 
         Args:
             path: The file. It is replaced whole or not at all, and holds the secret seed.
@@ -41,7 +48,7 @@ class Defended:
         self._guard.defence.save(path)
 
     def load_history(self, path: str | os.PathLike[str]) -> None:
-        """Go on from a history that `save_history` wrote.
+        """Go on from a history that `save_history` wrote. Its excluded nodes join any others.
 
         Raises:
             CheckpointError: If the file is damaged, or newer than this release.
@@ -54,6 +61,8 @@ class Defended:
         byzantine: int | float | None = None,
         trusted: Iterable[ClientId] | None = None,
         frozen: Frozen | None = None,
+        observe: bool | None = None,
+        excluded: Iterable[ClientId] | None = None,
     ) -> None:
         """Change these options from the next round on. The history is kept.
 
@@ -61,7 +70,9 @@ class Defended:
             ValueError: If one is out of range. Nothing has changed then.
         """
         defence = self._guard.defence
-        policy = defence.policy.changed(byzantine=byzantine, trusted=trusted, frozen=frozen)
+        policy = defence.policy.changed(
+            byzantine=byzantine, trusted=trusted, frozen=frozen, observe=observe, excluded=excluded
+        )
         defence.adopt(policy)
         raise_minimums(self, defence.policy.least_updates)
 

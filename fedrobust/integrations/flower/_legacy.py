@@ -44,7 +44,7 @@ class OuterLegacyLayer(OuterLayer, flower.Strategy):  # type: ignore[misc]
     def initialize_parameters(self, client_manager: Any) -> Any:
         defence = self._guard.defence
         parameters = super().initialize_parameters(client_manager)
-        if parameters is not None or not defence.policy.byzantine:
+        if parameters is not None or not defence.is_acting:
             return parameters
         # Flower would take the model of one random client, who may be hostile.
         defence.is_vouched_for = False
@@ -64,7 +64,7 @@ class OuterLegacyLayer(OuterLayer, flower.Strategy):  # type: ignore[misc]
         guard = self._guard
         policy = guard.defence.policy
         guard.expect(server_round, parameters, tuple(parameters.tensors), views(parameters.tensors))
-        is_fraction = policy.byzantine and isinstance(policy.byzantine, float)
+        is_fraction = guard.defence.is_acting and isinstance(policy.byzantine, float)
         if is_fraction and hasattr(client_manager, "wait_for"):
             # Flower sizes its sample before it waits for the clients.
             client_manager.wait_for(getattr(self, "min_available_clients", policy.least_updates))
@@ -80,6 +80,7 @@ class OuterLegacyLayer(OuterLayer, flower.Strategy):  # type: ignore[misc]
         shown_failures = failures
         if self._guard.defence.policy.byzantine:
             _check_not_summed(results)
+        if self._guard.defence.is_acting:
             shown_failures = [without_arrays(failure) for failure in failures]
         parameters, metrics, merged = self._trained(
             "aggregate_fit",
@@ -109,6 +110,8 @@ class DefendedLegacyStrategy(Defended, flower.Strategy):  # type: ignore[misc]
     """Hands Flower's strategy one result, the robust aggregate, to take its own step from."""
 
     def aggregate_fit(self, server_round: int, results: list[Any], failures: list[Any]) -> Any:
+        if self._guard.defence.policy.observe:
+            return super().aggregate_fit(server_round, results, failures)
         if not results or (failures and not getattr(self, "accept_failures", True)):
             return None, {}
         codec = LegacyCodec(self._guard, server_round, failures)
@@ -138,6 +141,8 @@ class DefendedLegacyStrategy(Defended, flower.Strategy):  # type: ignore[misc]
 
     def aggregate_evaluate(self, server_round: int, results: list[Any], failures: list[Any]) -> Any:
         results = self._guard.real(results)
+        if self._guard.defence.policy.observe:
+            return super().aggregate_evaluate(server_round, results, failures)
         if self._guard.defence.is_idle:
             with suppress(ArithmeticError, KeyError, TypeError):
                 return super().aggregate_evaluate(server_round, results, failures)
@@ -171,6 +176,8 @@ class ScreenedLegacyWrapper(Defended, flower.Strategy):  # type: ignore[misc]
     """Keeps malformed results from a wrapper that clips for privacy."""
 
     def aggregate_fit(self, server_round: int, results: list[Any], failures: list[Any]) -> Any:
+        if self._guard.defence.policy.observe:
+            return super().aggregate_fit(server_round, results, failures)
         answers = by_client(results, self._guard)
         read, offline = LegacyCodec(self._guard, server_round, failures).read(results)
         if isinstance(self, flower.DifferentialPrivacyClientSideAdaptiveClipping):

@@ -48,7 +48,8 @@ class OuterMessageLayer(OuterLayer, flower.Strategy):  # type: ignore[misc]
         guard = self._guard
         guard.expect(server_round, arrays, payload_of(arrays), arrays_of(arrays))
         byzantine = guard.defence.policy.byzantine
-        if byzantine and isinstance(byzantine, float) and getattr(self, "fraction_train", None):
+        is_fraction = guard.defence.is_acting and isinstance(byzantine, float)
+        if is_fraction and getattr(self, "fraction_train", None):
             # Flower sizes its sample before it waits for the nodes.
             sample_nodes(grid, max(self.min_available_nodes, self.min_train_nodes), 0)
         messages = list(super().configure_train(server_round, arrays, config, grid))
@@ -82,6 +83,8 @@ class DefendedStrategy(Defended, flower.Strategy):  # type: ignore[misc]
 
     def aggregate_train(self, server_round: int, replies: Iterable[Any]) -> tuple[Any, Any]:
         replies = list(replies)
+        if self._guard.defence.policy.observe:
+            return super().aggregate_train(server_round, replies)  # type: ignore[no-any-return]
         if not replies:
             return None, None
         codec = MessageCodec(self, server_round)
@@ -109,6 +112,8 @@ class DefendedStrategy(Defended, flower.Strategy):  # type: ignore[misc]
 
     def aggregate_evaluate(self, server_round: int, replies: Iterable[Any]) -> Any:
         replies = self._guard.real(list(replies))
+        if self._guard.defence.policy.observe:
+            return super().aggregate_evaluate(server_round, replies)
         if self._guard.defence.is_idle:
             with suppress(InconsistentMessageReplies, ArithmeticError, TypeError):
                 return super().aggregate_evaluate(server_round, replies)
@@ -160,6 +165,8 @@ class ScreenedWrapper(Defended, flower.Strategy):  # type: ignore[misc]
     """Keeps malformed replies from a wrapper that clips for privacy."""
 
     def aggregate_train(self, server_round: int, replies: Iterable[Any]) -> Any:
+        if self._guard.defence.policy.observe:
+            return super().aggregate_train(server_round, replies)
         answers = Answers.of(replies, self._guard)
         key = count_key_of(self)
         read = answers.read(key)

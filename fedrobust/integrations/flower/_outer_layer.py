@@ -37,6 +37,12 @@ class OuterLayer:
         guard = self._guard
         outer = guard.showing  # that of a wrapper around this strategy
         with guard.aggregating():
+            replies = guard.included(codec, replies)
+            if guard.defence.policy.observe:
+                # It comes first, since a strategy may change the replies in place.
+                merged = guard.merged or guard.watch(codec, server_round, replies)
+                model, metrics = method(replies)
+                return model, metrics, None if model is None else merged
             if not overrides(self._kind, name) or (outer and outer.ready.judgement):
                 model, metrics = method(replies)
                 return model, metrics, None
@@ -60,7 +66,9 @@ class OuterLayer:
         """Return what the method does, or None if it failed on an unusual reply."""
         guard = self._guard
         name = "aggregate_evaluate"
-        if not overrides(self._kind, name) or guard.showing or not guard.defence.policy.byzantine:
+        replies = guard.included(codec, replies)
+        guard.set_aside = {}
+        if not overrides(self._kind, name) or guard.showing or not guard.defence.is_acting:
             return method(replies)
         ready = Preparation(guard, codec, replies, is_wary=name in guard.wary).for_evaluation()
         warn(f"Left out the evaluation of {n!r}: {why}." for n, why in ready.taken_out.items())
@@ -74,10 +82,10 @@ class OuterLayer:
     ) -> tuple[Any, Any, Merged | None]:
         """With no budget the method gets the real replies, but the log still needs the round."""
         guard = self._guard
-        read, offline = codec.read(replies) if guard.has_log else ({}, [])
+        read, offline = codec.read(replies) if guard.is_followed else ({}, [])
         guard.merged = None
         model, metrics = method(replies)
-        if guard.merged or not guard.has_log or model is None:
+        if guard.merged or not guard.is_followed or model is None:
             return model, metrics, None
         guard.offline.update(offline)
         return model, metrics, guard.accept(server_round, guard.judge(read, codec.reference()))

@@ -6,7 +6,7 @@ from collections.abc import Hashable
 from numbers import Real
 from typing import Any
 
-from fedrobust.integrations._defence import Judgement
+from fedrobust.integrations._judgement import Judgement
 from fedrobust.integrations.flower._arrays import float_length, leaves_of
 from fedrobust.integrations.flower._claims import LEEWAY, Claims, fields_of
 from fedrobust.integrations.flower._codec import Codec

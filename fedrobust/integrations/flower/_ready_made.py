@@ -7,6 +7,7 @@ from typing import Any, Self
 from flwr.server.strategy import FedAvg as LegacyFedAvg
 from flwr.serverapp.strategy import FedAvg
 
+from fedrobust.integrations._reporting import OnRound
 from fedrobust.integrations.flower._guard import Guard, Reference
 from fedrobust.integrations.flower._layers import Defended, layered_class
 from fedrobust.integrations.flower._legacy import DefendedLegacyStrategy, OuterLegacyLayer
@@ -44,6 +45,9 @@ class Constructed(Defended):
         log: str | os.PathLike[str] | None = None,
         frozen: Frozen = "auto",
         names: Mapping[str, str | os.PathLike[str]] | None = None,
+        observe: bool = False,
+        excluded: Iterable[ClientId] | None = None,
+        on_round: OnRound | None = None,
         **fedavg_options: Any,
     ) -> None:
         self._guard = Guard(
@@ -61,6 +65,9 @@ class Constructed(Defended):
             log=log,
             frozen=frozen,
             names=names,
+            observe=observe,
+            excluded=excluded,
+            on_round=on_round,
         )
         least = self._guard.defence.policy.least_updates
         *sampled, available = self._minimums

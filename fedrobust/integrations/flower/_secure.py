@@ -9,6 +9,7 @@ from flwr.server import LegacyContext
 
 from fedrobust.checks import check_real
 from fedrobust.integrations._defence import Defence, Merged, Reply
+from fedrobust.integrations._reporting import OnRound
 from fedrobust.integrations.flower import _secure_start as first_model
 from fedrobust.integrations.flower._arrays import views
 from fedrobust.integrations.flower._defend import check_strategy
@@ -26,9 +27,12 @@ from fedrobust.integrations.flower._secure_scales import MaxWeights, Ranges
 from fedrobust.integrations.flower._secure_step import stepped, with_counters
 from fedrobust.integrations.flower._secure_sum import MOST_MEMBERS, BucketSums
 from fedrobust.rounds.policy import Policy
+from fedrobust.rounds.result import RoundResult
+from fedrobust.rounds.warnings import EXCLUDED
 from fedrobust.rules.round import ClientId
 from fedrobust.rules.rule import Rule
 from fedrobust.solvers import Solver
+from fedrobust.streaming.configurable import OverridableProperty
 from fedrobust.streaming.secure import BucketPlan
 
 _CUT_OFF = (
@@ -61,6 +65,10 @@ class SecureBuckets(first_model.Voting):
         history: Whether a solver also weighs buckets by their past rounds.
         seed: Fixes the deal. Keep it from the nodes, or leave it out.
         log: A file to append each round to, for `fedrobust report`. It lists buckets.
+        observe: Whether to judge the buckets as usual, but take the plain mean of those that were
+            summed.
+        excluded: The ids of nodes that are kept out of every bucket.
+        on_round: A function that gets each round's `RoundResult`, whose clients are buckets.
 
     Raises:
         ValueError: If an option is out of range. In the first round, also if the nodes are too few
@@ -84,6 +92,9 @@ class SecureBuckets(first_model.Voting):
         history: bool = True,
         seed: int | None = None,
         log: str | os.PathLike[str] | None = None,
+        observe: bool = False,
+        excluded: Iterable[ClientId] | None = None,
+        on_round: OnRound | None = None,
     ) -> None:
         self._plan = BucketPlan(
             byzantine=byzantine, bucket_size=bucket_size, least_survivors=least_survivors, seed=seed
@@ -93,8 +104,10 @@ class SecureBuckets(first_model.Voting):
         for name, limit in ("max_weight", max_weight), ("clipping_range", clipping_range):
             if limit is not None:
                 check_real(name, limit, above=0)
-        policy = Policy.of(byzantine=byzantine, rule=rule, history=history)
-        self._defence = Defence(policy, seed=seed, log=log, has_reference=False)
+        policy = Policy.of(
+            byzantine=byzantine, rule=rule, history=history, observe=observe, excluded=excluded
+        )
+        self._defence = Defence(policy, seed=seed, log=log, has_reference=False, on_round=on_round)
         allows_gaps = least_survivors is not None and least_survivors < bucket_size
         self._roster = Roster(self._plan, allows_gaps=allows_gaps)
         self._max_weights = MaxWeights(max_weight, self._plan.byzantine)
@@ -117,7 +130,7 @@ class SecureBuckets(first_model.Voting):
         online = self._online(context)
         absent = self._roster.absences(online)
         ready = [name for name in self._roster.buckets if name not in absent]
-        if len(ready) <= self._plan.byzantine:
+        if len(ready) <= self._plan.byzantine * self._defence.is_acting:
             cause = f"only {len(ready)} buckets are whole, and none of them need be honest"
             warn(self._defence.void(round, {}, cause, dict(absent.items())).notices)
             return
@@ -137,6 +150,20 @@ class SecureBuckets(first_model.Voting):
             _store(with_counters(parameters, starts, merged.model), context)
             metrics = metrics | merged.diagnostics(reasons=True)
             context.history.add_metrics_distributed_fit(server_round=round, metrics=metrics)
+
+    @OverridableProperty
+    def last(self) -> RoundResult | None:
+        """The latest round's result, as `on_round` gets it, or None before the first."""
+        result: RoundResult | None = self._defence.reporter.last
+        return result
+
+    def configure(
+        self, *, observe: bool | None = None, excluded: Iterable[ClientId] | None = None
+    ) -> None:
+        """Change these options from the next round on. Excluding a node does what `forget` does."""
+        self._defence.adopt(self._defence.policy.changed(observe=observe, excluded=excluded))
+        members = {node for own in self._roster.buckets.values() for node in own}
+        self._roster.forget(set(filter(self._defence.excludes, members)))
 
     def forget(self, nodes: Iterable[int | str]) -> None:
         """Declare that nodes have left for good, so that their buckets stop waiting for them.
@@ -160,7 +187,7 @@ class SecureBuckets(first_model.Voting):
         self._roster.forget(gone)
 
     def _vote(self, grid: Any, context: Any) -> Any:
-        if not self._plan.byzantine:
+        if not self._defence.is_acting:
             return None
         return first_model.voted(grid, context.client_manager, self._defence, self._timeout)
 
@@ -182,7 +209,8 @@ class SecureBuckets(first_model.Voting):
             least = min(least, (self._plan.byzantine + 1) * self._plan.least_survivors)
         if context.client_manager.num_available() < least:  # This refreshes Flower's list.
             context.client_manager.wait_for(least)
-        online = dict(context.client_manager.all())
+        listed = context.client_manager.all().items()
+        online = {node: proxy for node, proxy in listed if not self._defence.excludes(node)}
         waiting = len(self._roster.enrol(online))
         if waiting:
             warn([f"{waiting} nodes sit this round out, until there are enough for a new bucket."])
@@ -254,6 +282,7 @@ class SecureBuckets(first_model.Voting):
             # All the attackers may be among the rest, so the round goes on as after rejections.
             replies |= {name: Reply(None, fault) for name, fault in refused.items()}
             refused = {}
+        refused |= dict.fromkeys(sorted(self._defence.policy.excluded, key=str), EXCLUDED)
         self._defence.model = [start.array for start in starts]
         merged = self._defence.merge(round, replies, refused=refused)
         warn(merged.notices + self._defence.reporter.once(notices))

@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from fedrobust.integrations._defence import Judgement, Merged, Reply
+from fedrobust.integrations._defence import Merged, Reply
+from fedrobust.integrations._judgement import Judgement
 from fedrobust.integrations.flower._claims import Claims
 from fedrobust.integrations.flower._codec import Codec
 from fedrobust.integrations.flower._guard import Guard

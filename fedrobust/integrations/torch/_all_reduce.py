@@ -5,8 +5,8 @@ import math
 import os
 import warnings
 import zlib
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,19 +15,21 @@ import torch.distributed as dist
 
 from fedrobust.checks import CodedWarning
 from fedrobust.geometry import Array
-from fedrobust.integrations._reporting import Reporter
+from fedrobust.integrations._reporting import OnRound, Reporter
 from fedrobust.integrations.torch._gradients import Flat, as_gradient, check_plain, flattened
 from fedrobust.integrations.torch._private_names import check_fsdp
+from fedrobust.integrations.torch._reduction import Reduction
 from fedrobust.integrations.torch._rows import TensorShard, empty
 from fedrobust.rounds.cohort import Cohort
+from fedrobust.rounds.log import Entry
 from fedrobust.rounds.pinning import Leaves
 from fedrobust.rounds.plan import Plan
 from fedrobust.rounds.policy import Frozen, Policy
 from fedrobust.rounds.run import Memory, run_round
 from fedrobust.rounds.sharding import ShardedValues
 from fedrobust.rounds.verdicts import Verdict
+from fedrobust.rounds.warnings import EXCLUDED
 from fedrobust.rules.description import describe_rule
-from fedrobust.rules.round import ClientId
 from fedrobust.rules.rule import Rule
 from fedrobust.rules.steps import last_of, steps_of
 from fedrobust.solvers import Solver
@@ -57,34 +59,6 @@ _AVERAGED = (
 )
 
 
-@dataclass(frozen=True, eq=False)
-class Reduction:
-    """One step's outcome, which is the same on every rank.
-
-    Attributes:
-        weights: One for each of the `ranks`. All are 0 if the step is to be skipped.
-        rejected: The reason for each rank that was rejected, by global rank.
-        ranks: The group's global ranks.
-        warnings: Sentences on what went amiss and what to do about it, each with a `code`.
-        verdicts: What became of each gradient, by global rank. A rank that has run out of data
-            under `join()` has none.
-    """
-
-    weights: Array
-    rejected: dict[int, str]
-    ranks: Sequence[int] = ()
-    warnings: list[CodedWarning] = field(default_factory=list)
-    verdicts: dict[ClientId, Verdict] = field(default_factory=dict)
-
-    @property
-    def suspects(self) -> list[int]:
-        """The global ranks that got less than a quarter of an equal share."""
-        ranks = self.ranks or range(len(self.weights))
-        present = self.verdicts or ranks
-        shares = dict(zip(ranks, self.weights * len(present), strict=True))
-        return [rank for rank in ranks if rank in present and shares[rank] < 0.25]
-
-
 class RobustAllReduce:
     """Call it on every rank between `backward()` and the optimiser's step, in place of DDP.
 
@@ -98,6 +72,9 @@ class RobustAllReduce:
             as in `fedrobust.aggregate`. None is by default, so that an expert or a head which
             one rank alone uses is trained.
         log: A file to append each step to, for `fedrobust report`. The group's first rank writes.
+        observe: Whether to judge, warn and log as usual, but leave the plain mean in `.grad`.
+        excluded: The global ranks whose gradients do not count. They use up no budget.
+        on_round: A function that gets each step's `Reduction`, on each rank that passes one.
 
     Raises:
         ValueError: If the group is too small for the budget, or the rule needs more than distances.
@@ -117,6 +94,9 @@ class RobustAllReduce:
         trusted: Iterable[int] | None = None,
         frozen: Frozen = (),
         log: str | os.PathLike[str] | None = None,
+        observe: bool = False,
+        excluded: Iterable[int] | None = None,
+        on_round: OnRound | None = None,
     ) -> None:
         check_fsdp()
         self._group = None if group is dist.group.WORLD else group  # Only None can be copied.
@@ -131,11 +111,13 @@ class RobustAllReduce:
                 history=history,
                 trusted=trusted,
                 frozen=frozen,
+                observe=observe,
+                excluded=excluded,
                 is_sharded=True,
             )
         )
         self._device = torch.device("cpu")
-        self._reporter = Reporter(log if self._place == 0 else None)
+        self._reporter = Reporter(log if self._place == 0 else None, on_round)
         self._memory = Memory()
         self._rng = np.random.default_rng(0)  # Every rank solves for itself, and all must agree.
         self._received: Any = torch.empty(0)
@@ -189,6 +171,8 @@ class RobustAllReduce:
         trusted: Iterable[int] | None = None,
         frozen: Frozen | None = None,
         history: bool | None = None,
+        observe: bool | None = None,
+        excluded: Iterable[int] | None = None,
     ) -> None:
         """Change some options, and keep the history. Call it on every rank, between two steps.
 
@@ -196,7 +180,12 @@ class RobustAllReduce:
             ValueError: If the constructor would have refused the options. Nothing has changed.
         """
         changed = self._policy.changed(
-            byzantine=byzantine, trusted=trusted, frozen=frozen, history=history
+            byzantine=byzantine,
+            trusted=trusted,
+            frozen=frozen,
+            history=history,
+            observe=observe,
+            excluded=excluded,
         )
         if self._last_paths:
             Leaves.of_gradients(self._last_paths, changed)  # It refuses an unknown name.
@@ -211,14 +200,16 @@ class RobustAllReduce:
 
     def _adopt(self, policy: Policy) -> None:
         policy.check_reference(is_given=False)
-        attackers = policy.attackers(len(self._ranks))
-        strangers = policy.trusted.difference(self._ranks)
-        if strangers:
-            raise ValueError(f"trusted must hold ranks among {self._ranks}, got {set(strangers)}")
+        for name, ranks in ("trusted", policy.trusted), ("excluded", policy.excluded):
+            strangers = set(ranks.difference(self._ranks))
+            if strangers:
+                raise ValueError(f"{name} must hold ranks among {self._ranks}, got {strangers}")
+        attackers = policy.attackers(len(self._ranks) - len(policy.excluded))
         self._policy = policy
         self._attackers = attackers
         options = [attackers, describe_rule(policy.rule) or _kinds(policy.rule), policy.history]
         options += [sorted(map(str, policy.trusted)), sorted(map(str, policy.frozen))]
+        options += [sorted(map(str, policy.excluded)), policy.observe]
         self._options_checksum = zlib.crc32(repr(options).encode())
 
     @torch.no_grad()  # type: ignore[untyped-decorator]
@@ -240,10 +231,11 @@ class RobustAllReduce:
         if len(set(told[:, 0])) > 1:  # Each rank would average its slice in its own way.
             raise ValueError(
                 "the ranks have different options; give every rank the same byzantine, rule, "
-                "history, trusted and frozen"
+                "history, trusted, frozen, observe and excluded"
             )
-        is_present = told[:, 1] > 0
-        forms = told[:, 2:].max(axis=0).astype(int).tolist()
+        is_included = ~np.isin(self._ranks, list(self._policy.excluded))
+        is_present = (told[:, 1] > 0) & is_included
+        forms = told[is_included, 2:].max(axis=0).astype(int).tolist()
 
         flat = flattened(parameters, gradients, len(self._ranks))
         self._last_paths = list(named)
@@ -267,6 +259,10 @@ class RobustAllReduce:
 
         values = ShardedValues(ask_all, leaves, flat.widths)
         present = np.flatnonzero(is_present)
+        if not len(present):  # Only excluded ranks still have data.
+            flat.vector.zero_()
+            self._report(Entry({}, [_NOBODY_LEFT]))
+            return
         ranks = [self._ranks[place] for place in present]
         is_outnumbered = len(ranks) <= self._attackers
         policy = replace(self._policy, byzantine=0) if is_outnumbered else self._policy
@@ -284,21 +280,30 @@ class RobustAllReduce:
         self._was_averaged = False
         if rejected and (not attackers or usable <= max(attackers, len(rejected))):
             # A rank that has been outvoted so far must not spoil the model once others finish.
-            is_tail = self._attackers > 0 and len(ranks) < len(self._ranks)
+            is_tail = self._attackers > 0 and len(ranks) < self._members
             flat.vector.fill_(0.0 if is_tail else torch.nan)
-            verdicts = [Verdict(0.0, 0.0, rejected.get(place)) for place in range(len(ranks))]
-            self._report(ranks, verdicts, None, [_NOBODY_LEFT if is_tail else _OVERFLOW])
-            return
+            verdicts = {rank: Verdict(0.0, 0.0, rejected.get(n)) for n, rank in enumerate(ranks)}
+            entry = Entry(dict(verdicts.items()), [_NOBODY_LEFT if is_tail else _OVERFLOW])
+        else:
+            plan = plan.resized(clients=usable, buckets=usable)
+            points = values.points(plan, is_usable)
+            cohort = replace(Cohort.unweighted(ranks, rejected, policy.trusted), number=self._steps)
+            result, self._memory = run_round(plan, cohort, points, values, self._memory, self._rng)
+            if attackers and not rejected:
+                self._was_averaged = not points.pairwise(points.size).any()
+            entry = replace(result, _names=ranks)._entry()
+            entry = entry._replace(warnings=[_OUTNUMBERED]) if is_outnumbered else entry
 
-        plan = plan.resized(clients=usable, buckets=usable)
-        points = values.points(plan, is_usable)
-        cohort = replace(Cohort.unweighted(ranks, rejected, policy.trusted), number=self._steps)
-        result, self._memory = run_round(plan, cohort, points, values, self._memory, self._rng)
-        self._share(flat.vector)
-        if attackers and not rejected:
-            self._was_averaged = not points.pairwise(points.size).any()
-        said = [_OUTNUMBERED] if is_outnumbered else result.warnings
-        self._report(ranks, list(result.verdicts.values()), result.byzantine, said)
+        if policy.observe and rejected:  # Without us, their NaN would have reached every rank.
+            shard.write_plain_mean(present)
+            entry = entry._replace(correction=math.inf)
+        if policy.observe or entry.byzantine is not None:
+            self._share(flat.vector)
+        self._report(entry)
+
+    @property
+    def _members(self) -> int:
+        return len(self._ranks) - len(self._policy.excluded)
 
     def _exchanged(self, flat: Flat) -> TensorShard:
         """Send each rank its columns of our gradient, and return our columns of all."""
@@ -329,25 +334,23 @@ class RobustAllReduce:
         if present > self._attackers and 0 < length < math.inf:
             # One rank's gradient is noisier than a mean of many, by at most this root.
             self._defended_length = length * math.sqrt(present)
-        elif length > _MOST_GROWTH * self._defended_length:
+        elif length > _MOST_GROWTH * self._defended_length and not self._policy.observe:
             vector *= _MOST_GROWTH * self._defended_length / length
-        if joining == "initial" and present < len(self._ranks):
-            vector *= present / len(self._ranks)
+        if joining == "initial" and present < self._members:
+            vector *= present / self._members
 
-    def _report(
-        self,
-        ranks: list[int],
-        verdicts: list[Verdict],
-        byzantine: int | None,
-        said: list[CodedWarning],
-    ) -> None:
-        by_rank: dict[ClientId, Verdict] = dict(zip(ranks, verdicts, strict=True))
+    def _report(self, entry: Entry) -> None:
+        verdicts = dict(entry.verdicts)
         absent = Verdict(0.0, 0.0)
-        weights = np.array([by_rank.get(rank, absent).weight for rank in self._ranks])
-        reasons = {rank: by_rank[rank].reason for rank in ranks}
-        rejected = {rank: reason for rank, reason in reasons.items() if reason is not None}
-        self.last = Reduction(weights, rejected, self._ranks, said, by_rank)
-        notices = self._reporter.report(self._steps, by_rank, byzantine, said, refused={})
+        weights = np.array([verdicts.get(rank, absent).weight for rank in self._ranks])
+        rejected = {int(rank): own.reason for rank, own in verdicts.items() if own.reason}
+        said = list(entry.warnings)
+        self.last = Reduction(
+            weights, rejected, self._ranks, said, verdicts, entry.correction, entry.suspects
+        )
+        refused = dict.fromkeys(sorted(self._policy.excluded), EXCLUDED)
+        entry = entry._replace(round=self._steps, refused=refused)
+        notices = self._reporter.report(entry, self.last)
         self._steps += 1
         if self._place == 0:
             for notice in notices:

@@ -14,6 +14,7 @@ import torch.distributed as dist
 from torch.distributed.algorithms.join import JoinHook
 from torch.nn.parallel import DistributedDataParallel
 
+from fedrobust.integrations._reporting import OnRound
 from fedrobust.integrations.torch import _private_names
 from fedrobust.integrations.torch._all_reduce import RobustAllReduce
 from fedrobust.integrations.torch._gradients import check_plain
@@ -33,6 +34,9 @@ def defend(
     trusted: Iterable[int] | None = None,
     frozen: Frozen = (),
     log: str | os.PathLike[str] | None = None,
+    observe: bool = False,
+    excluded: Iterable[int] | None = None,
+    on_round: OnRound | None = None,
 ) -> RobustAllReduce:
     """Make a `DistributedDataParallel` model take the robust mean of the gradients in `backward()`.
 
@@ -46,6 +50,9 @@ def defend(
         trusted: The global ranks that are known to be sound.
         frozen: As for `RobustAllReduce`, by the names in the module that DDP wraps.
         log: A file to append each step to, for `fedrobust report`.
+        observe: Whether to judge, warn and log as usual, but leave the plain mean in `.grad`.
+        excluded: The global ranks whose gradients do not count. They use up no budget.
+        on_round: A function that gets each step's `Reduction`, on each rank that passes one.
 
     Returns:
         The all-reduce. It has the latest step's outcome in `last`, and `configure`.
@@ -66,6 +73,9 @@ def defend(
         trusted=trusted,
         frozen=frozen,
         log=log,
+        observe=observe,
+        excluded=excluded,
+        on_round=on_round,
     )
     hooks = _Hooks(model, all_reduce)
     Leaves.of_gradients(list(hooks.parameters), all_reduce._policy)  # It refuses an unknown name.

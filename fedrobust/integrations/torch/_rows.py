@@ -64,7 +64,12 @@ class TensorShard(Shard):
     def __init__(self, matrix: Any, edges: Sequence[int], out: Any) -> None:
         rows = TensorRows(matrix, np.arange(len(matrix)))
         super().__init__(Points(rows), rows, edges)
+        self._matrix = matrix
         self._out = out
+
+    def write_plain_mean(self, rows: Array) -> None:
+        """Write the mean of these rows, even if some are not finite."""
+        TensorRows(self._matrix, rows).write_mean(np.full(len(rows), 1 / len(rows)), self._out)
 
     def _mean(self, weights: Array) -> "_OnHost":
         assert isinstance(self._rows, TensorRows)

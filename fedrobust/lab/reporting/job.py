@@ -10,6 +10,7 @@ from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+from statistics import median
 from typing import Any, NamedTuple
 
 from fedrobust.lab.reporting.html import write_page
@@ -69,10 +70,24 @@ class _Sums:
         self.first = 0
         self.last = 0
         self.time = ""
+        self.restarts: list[int] = []
+        self.needed: tuple[int, int] | None = None  # the largest, and its first round
+        self.short_rounds = 0  # those whose budget was below what they needed
+        self.corrections: list[float] = []
+        self._offset = 0
 
     def add(self, entry: Entry) -> None:
         place = self.rounds
-        self.last = place if entry.round is None else entry.round
+        number = place if entry.round is None else entry.round + self._offset
+        # An aggregator that starts afresh counts from 0 again. An adapter logs some rounds twice.
+        has_gone_back = place > 0 and entry.round is not None and number < self.last
+        if has_gone_back:
+            self._offset += self.last + 1 - number
+            number = self.last + 1
+        if place and (entry.restart or has_gone_back):
+            self.restarts.append(number)
+        self.last = number
+        self._add_budget(entry)
         self.first = self.first if place else self.last
         self.time = entry.time
         self.rounds += 1
@@ -87,6 +102,15 @@ class _Sums:
         ]
         self._database.executemany("insert into verdicts values (?, ?, ?, ?, ?)", verdicts)
         self._database.executemany("insert into events values (?, ?, ?, ?, ?, ?)", events)
+
+    def _add_budget(self, entry: Entry) -> None:
+        if entry.correction is not None:
+            self.corrections.append(entry.correction)
+        if entry.needed is None or entry.byzantine is None:
+            return
+        self.short_rounds += entry.needed > entry.byzantine
+        if self.needed is None or entry.needed > self.needed[0]:
+            self.needed = entry.needed, self.last
 
     def events(self, kind: str, order: str) -> _Table:
         # Beside one max(), SQLite takes the bare columns from the row that has it.
@@ -131,6 +155,10 @@ def _events(entry: Entry) -> Iterator[tuple[str, Any, str, str]]:
     """Yield each event's kind, whom or what it concerns, its lasting subject and its wording."""
     for code, warning in zip(entry.codes, entry.warnings, strict=True):
         yield "warning", code, subject(warning), warning
+    for client in entry.suspects:
+        own = (text for text in entry.warnings if text.startswith(f"Client {client!r} "))
+        sign = next(own, "It was named with many others.").removeprefix(f"Client {client!r} ")
+        yield "suspect", client, "", sign.partition(" Check ")[0]
     for client, reason in entry.rejected:
         yield "rejected", client, reason, reason
     for client, reason in entry.refused:
@@ -169,6 +197,8 @@ def write_job_report(path: Path) -> Path:
             width=width,
             columns=-(-sums.rounds // width),
             strips=sums.strips(width),
+            suspects=sums.events("suspect", order="rounds"),
+            correction=median(sums.corrections) if sums.corrections else None,
             budgets=sums.events("budget", order="latest"),
             warnings=sums.events("warning", order="latest"),
             rejections=sums.events("rejected", order="rounds"),

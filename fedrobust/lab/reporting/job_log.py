@@ -29,6 +29,10 @@ class Entry(BaseModel):
     kept: list[_Share] = []
     refused: list[tuple[Client, str]] = []
     codes: list[str] = []
+    restart: bool = False
+    suspects: list[Client] = []
+    needed: Annotated[StrictInt, Field(ge=0, le=2**62)] | None = None
+    correction: Annotated[float, Field(ge=0)] | None = None
 
     @model_validator(mode="after")
     def _completed(self) -> Self:

@@ -1,0 +1,98 @@
+"""How far out each update lies, and which way it points, whatever the rule then makes of it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fedrobust.geometry import Array, Points, Rows
+from fedrobust.geometry.bands import BandedPoints
+from fedrobust.geometry.frame import kth_smallest
+from fedrobust.rules.history import MOST_CLIENTS
+from fedrobust.rules.lengths import EvenLengths
+from fedrobust.rules.round import Round
+
+_WINDOWS = 8
+_WINDOW_WIDTH = 1024
+_MOST_EXCUSE = 30.0  # Anyone can claim a count.
+
+
+class Distances(NamedTuple):
+    """Each update's distance from the middle, over the median one.
+
+    Attributes:
+        unexplained: The same, as far as an unusual count does not explain it.
+    """
+
+    radii: Array
+    unexplained: Array
+
+
+def distances_of(round: Round, seen: Round) -> Distances:
+    """Measure a round. As `seen` by its rule, it knows the lengths of the changes."""
+    evened = EvenLengths()._evened(seen)
+    points = evened.points if evened else round.points
+    radii = _relative(points, round.honest)
+    if isinstance(points, BandedPoints):  # A wide leaf must not hide a fault in the others.
+        dimensions = np.array([band.dimension for band in points.bands])
+        is_narrow = 2 * dimensions.cumsum() > dimensions.sum()
+        if not is_narrow.all():
+            narrow = points.weighted(is_narrow.astype(float), round.honest)
+            radii = np.maximum(radii, _relative(narrow, round.honest))
+
+    # A large site may take more steps, and a small one's mean is noisier.
+    sizes = round.claimed_counts / np.median(round.claimed_counts)
+    excuses = np.maximum(sizes / (evened.scales if evened else 1), 1)
+    if not evened:
+        excuses = np.maximum(excuses, sizes**-0.5)
+    excused = radii / excuses.clip(max=_MOST_EXCUSE)
+    return Distances(radii, np.maximum(excused, np.minimum(radii, 1)))
+
+
+def sampled_products(rows: Rows, origin: Rows | None = None) -> Array:
+    """Return inner products about the origin on a few windows of columns, which count alike."""
+    products = np.zeros((rows.size, rows.size))
+    windows = min(-(-rows.dimension // _WINDOW_WIDTH), _WINDOWS)
+    for window in range(windows):
+        start = rows.dimension * window // windows
+        columns = slice(start, min(start + _WINDOW_WIDTH, rows.dimension))
+        with np.errstate(all="ignore"):
+            block = rows.block(columns).astype(float)
+            if origin is not None:
+                block -= origin.block(columns)
+            own = block @ block.T
+            typical = np.median(own.diagonal())
+            if typical > 0:
+                products += own / typical
+    return products
+
+
+def as_cosines(products: Array) -> Array:
+    """They are 0 for an update of zeros, or one too long to square."""
+    with np.errstate(all="ignore"):
+        lengths = np.sqrt(products.diagonal())
+        cosines = products / lengths / lengths[:, None]
+    return np.where(np.isfinite(cosines), cosines, 0)
+
+
+def _relative(points: Points, honest: int) -> Array:
+    if points.size < 3:
+        return np.ones(points.size)
+    majority = points.size // 2 + 1
+    if points.size > MOST_CLIENTS:
+        squares = points.distances_from_core(majority, accurate_for=honest)
+    else:
+        squares = _from_the_majority(points.pairwise(honest), majority)
+    radius = kth_smallest(squares, majority) or kth_smallest(squares, max(honest, majority))
+    with np.errstate(all="ignore"):
+        ratios = np.sqrt(squares / radius)
+    return np.where(squares == 0, 0, np.where(np.isnan(ratios), np.inf, ratios))
+
+
+def _from_the_majority(squares: Array, majority: int) -> Array:
+    """Return squared distances from the mean of the tightest points. Each leaves itself out."""
+    medoid = kth_smallest(squares, majority).argmin()
+    core = np.argsort(squares[medoid], kind="stable")[:majority]
+    with np.errstate(all="ignore"):
+        found = squares[:, core].mean(axis=1) - squares[np.ix_(core, core)].mean() / 2
+        found[core] *= (majority / (majority - 1)) ** 2
+    return np.asarray(np.maximum(found, 0))
