@@ -13,7 +13,7 @@ validation:
   omitted_files: warn
 nav:
   - Start: [index.md, tutorial.md, choosing.md]
-  - Protect a job: [flower.md, nvflare.md, pytorch.md, operators.md, models.md, streaming.md, clusters.md]
+  - Protect a job: [flower.md, nvflare.md, pytorch.md, operators.md, merge.md, models.md, streaming.md, clusters.md]
   - Go further: [aligning.md, backdoors.md, secure-buckets.md]
   - Study and analyse: [experiments.md, audit.md, own-rule.md, estimate.md]
   - Background: [threat-model.md, how-it-works.md, weighing.md, algorithms.md, error-bound.md, classical-rules.md, benchmarks.md, speed.md]

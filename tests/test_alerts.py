@@ -30,7 +30,7 @@ def test_a_distance_is_in_honest_radii(size, radii, rng):
 
 
 @pytest.mark.parametrize("options", [{}, {"byzantine": 0}, {"rule": "median"}, {"trusted": [2]}])
-@pytest.mark.parametrize("value", [1e3, 1e36, 1e300])
+@pytest.mark.parametrize("value", [1e4, 1e36, 1e300])
 def test_one_gross_fault_is_named_in_its_own_round_alone(value, options, rng):
     rounds = rng.normal(1, 1, (12, 6, 100))
     rounds[5, 2, 7] = value

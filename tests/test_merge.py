@@ -3,6 +3,7 @@
 import json
 import os
 import pickle
+import shutil
 import tracemalloc
 import zipfile
 from pathlib import Path
@@ -227,3 +228,32 @@ def test_the_table_spells_out_what_a_terminal_would_obey(folder, rng):
     done = CliRunner().invoke(app, ["merge", "sites", "--byzantine", "1"])
     assert "[red]\\x1b.npz" in done.stdout
     assert "Nothing was written" in done.stdout
+
+
+def test_mixed_precision_is_merged_without_a_wide_copy(folder, rng):
+    def mixed():
+        wide = rng.normal(size=2**16).astype(ml_dtypes.bfloat16)
+        frozen = np.arange(5, dtype="f4")
+        return {"w": np.tile(wide, 2**8), "frozen": frozen, "norm": rng.random(9), "no": frozen[:0]}
+
+    models = [mixed() for _ in range(5)]
+    models[0]["frozen"] += 1e-3
+    fill(folder, models)
+    tracemalloc.start()
+    done = merge(
+        "sites",
+        "--counts",
+        "1,2,3,4,5",
+        "--base",
+        str(shutil.copy(folder / "site1.safetensors", "base")),
+    )
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 2 * 2**25
+    weights = [own["weight"] for own in json.loads(done.stdout)["files"].values()]
+    merged = load_file("out.safetensors")
+    for key in "w", "norm":
+        expected = np.average([own[key][-999:].astype(float) for own in models], 0, weights)
+        assert merged[key][-999:].astype(float) == pytest.approx(expected, rel=2**-8, abs=1e-6)
+    assert [merged[key].dtype for key in models[0]] == [own.dtype for own in models[0].values()]
+    assert merged["frozen"].tolist() == list(range(5))

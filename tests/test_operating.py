@@ -200,6 +200,7 @@ def test_a_mistake_is_named(options, message):
 
 def test_a_mapping_gives_verdicts_by_name(rng):
     updates, counts = cohort(rng)
+    counts[0] = 50
     names = [f"site {place}" for place in range(12)]
     by_name = dict(reversed(list(zip(names, counts, strict=True))))
     named = dict(zip(names, updates, strict=True))

@@ -56,7 +56,8 @@ def test_a_client_that_is_shut_out_is_named(rng, tmp_path):
         aggregator.save(tmp_path / "state")
         aggregator = fr.Aggregator.load(tmp_path / "state")
         said.append(subjects(aggregator.close_round()))
-    assert said == [[]] * 19 + [["Client 'a' is shut out"]] * 3
+    gross = "Client 'a' sent a grossly faulty update"
+    assert said == [[gross]] * 19 + [["Client 'a' is shut out", gross]] * 3
 
 
 class Page(HTMLParser):

@@ -175,11 +175,17 @@ def _json(result: RoundResult, verdicts: dict[str, dict[str, Any]], out: Path | 
     return json.dumps(report, allow_nan=False)
 
 
+def _shown(distance: float | None) -> str:
+    if distance is None:
+        return ""
+    return f"{distance:.2f}" if distance < 1e4 else f"{distance:.1e}"
+
+
 def _print(result: RoundResult, verdicts: dict[str, dict[str, Any]], out: Path | None) -> None:
     width = max(cell_len(printable(name)) for name in ("file", *verdicts))
     say(output, f"{'file':{width}}  weight  kept  distance  verdict")
     for name, own in verdicts.items():
-        distance = "" if own["distance"] is None else f"{own['distance']:.3g}"
+        distance = _shown(own["distance"])
         figures = f"{own['weight']:6.3f}  {own['kept']:4.2f}  {distance:>8}"
         verdict = f"rejected: {own['reason']}" if own["reason"] else own["verdict"]
         say(output, f"{set_cell_size(printable(name), width)}  {figures}  {verdict}")

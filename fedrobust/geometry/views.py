@@ -60,8 +60,10 @@ class ColumnRows(Rows):
     def products(self, spans: Sequence[slice], origin: int | None) -> Array | None:
         return self._rows.products([self._source(span) for span in spans], origin)
 
-    def columns_of(self, row: Array) -> Array:
+    def columns_of(self, row: Any) -> Any:
         """Return these columns of a row that is as wide as the other rows."""
+        if isinstance(row, FirstRow):
+            return FirstRow(ColumnRows(row.rows, self._spans))
         return np.concatenate([row[span] for span in self._spans])
 
     def _source(self, columns: slice) -> slice:
@@ -71,6 +73,16 @@ class ColumnRows(Rows):
 
     def select(self, chosen: Array) -> "ColumnRows":
         return ColumnRows(self._rows.select(chosen), self._spans)
+
+
+class FirstRow:
+    """Stands in for a flat array that is only read by slices, so that none need be made."""
+
+    def __init__(self, rows: Rows) -> None:
+        self.rows = rows
+
+    def __getitem__(self, columns: slice) -> Array:
+        return np.asarray(self.rows.block(columns)[0])
 
 
 class ShiftedRows(Rows):

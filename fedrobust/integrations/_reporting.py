@@ -9,7 +9,7 @@ from fedrobust.rounds.log import Entry, append_round, check_log, last_round
 
 OnRound: TypeAlias = Callable[[Any], object]
 
-_REPEATED = ("round_void", "round_unjudged", "gross_fault")  # These are news in every round.
+_REPEATED = ("round_void", "round_unjudged")  # These are news in every round.
 
 
 class Reporter:

@@ -76,9 +76,7 @@ def run_batch(
         buckets = buckets.mix(averaging_matrix(dealt.bucket_of, within))
 
     layout = batch.layout
-    # Most rounds read neither the model nor lengths from it, and are spared the copy.
-    is_read = not policy.is_weighted_mean or plan.is_short or np.ptp(batch.counts) > 0
-    is_read |= policy.low_rank
+    is_read = policy.low_rank or not policy.is_weighted_mean  # Other rounds are spared the copy.
     server = ServerView(_flat(model, layout) if is_read else None, is_origin=not are_changes)
     rows = batch.points.rows
     start = None if are_changes else _in_place(model, layout)

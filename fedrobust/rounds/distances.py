@@ -1,5 +1,7 @@
 """How far out each update lies, and which way it points, whatever the rule then makes of it."""
 
+from bisect import bisect_left, bisect_right
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -20,32 +22,41 @@ class Distances(NamedTuple):
     """Each update's distance from the middle, over the median one.
 
     Attributes:
-        unexplained: The same, as far as an unusual count does not explain it.
+        unexplained: The same, as far as an unusual count or trust does not explain it.
+        dimension: How many values were compared.
     """
 
     radii: Array
     unexplained: Array
+    dimension: int
 
 
-def distances_of(round: Round, seen: Round) -> Distances:
-    """Measure a round. As `seen` by its rule, it knows the lengths of the changes."""
+def distances_of(round: Round, seen: Round, dimension: int) -> list[Distances]:
+    """Measure the bulk of the model. If a few leaves vary far more, then measure all of it too.
+
+    Args:
+        seen: The round as its rule sees it, which knows the lengths of the changes.
+    """
     evened = EvenLengths()._evened(seen)
     points = evened.points if evened else round.points
-    radii = _relative(points, round.honest)
-    if isinstance(points, BandedPoints):  # A wide leaf must not hide a fault in the others.
+    keep = min(round.honest, round.size - 1)
+    views = [(points, dimension)]
+    if isinstance(points, BandedPoints):
         dimensions = np.array([band.dimension for band in points.bands])
-        is_narrow = 2 * dimensions.cumsum() > dimensions.sum()
-        if not is_narrow.all():
-            narrow = points.weighted(is_narrow.astype(float), round.honest)
-            radii = np.maximum(radii, _relative(narrow, round.honest))
+        is_bulk = 2 * dimensions.cumsum() > dimensions.sum()
+        if not is_bulk.all():
+            bulk = points.weighted(is_bulk.astype(float), keep)
+            views = [(bulk, int(dimensions[is_bulk].sum())), (points, int(dimensions[0]))]
 
     # A large site may take more steps, and a small one's mean is noisier.
     sizes = round.claimed_counts / np.median(round.claimed_counts)
-    excuses = np.maximum(sizes / (evened.scales if evened else 1), 1)
-    if not evened:
-        excuses = np.maximum(excuses, sizes**-0.5)
-    excused = radii / excuses.clip(max=_MOST_EXCUSE)
-    return Distances(radii, np.maximum(excused, np.minimum(radii, 1)))
+    excuses = np.maximum(sizes / evened.scales, 1) if evened else np.maximum(sizes, sizes**-0.5)
+    excuses = np.where(round.trusted, _MOST_EXCUSE, excuses.clip(max=_MOST_EXCUSE))
+    found = []
+    for view, width in views:
+        radii = _relative(view, keep)
+        found.append(Distances(radii, np.maximum(radii / excuses, np.minimum(radii, 1)), width))
+    return found
 
 
 def sampled_products(rows: Rows, origin: Rows | None = None) -> Array:
@@ -56,9 +67,9 @@ def sampled_products(rows: Rows, origin: Rows | None = None) -> Array:
         start = rows.dimension * window // windows
         columns = slice(start, min(start + _WINDOW_WIDTH, rows.dimension))
         with np.errstate(all="ignore"):
-            block = rows.block(columns).astype(float)
+            block = _across_leaves(rows, columns)
             if origin is not None:
-                block -= origin.block(columns)
+                block -= _across_leaves(origin, columns)
             own = block @ block.T
             typical = np.median(own.diagonal())
             if typical > 0:
@@ -72,6 +83,14 @@ def as_cosines(products: Array) -> Array:
         lengths = np.sqrt(products.diagonal())
         cosines = products / lengths / lengths[:, None]
     return np.where(np.isfinite(cosines), cosines, 0)
+
+
+def _across_leaves(rows: Rows, columns: slice) -> Array:
+    inner = rows.edges[
+        bisect_right(rows.edges, columns.start) : bisect_left(rows.edges, columns.stop)
+    ]
+    edges = sorted({columns.start, *inner, columns.stop})
+    return np.hstack([rows.block(slice(*span)) for span in pairwise(edges)], dtype=float)
 
 
 def _relative(points: Points, honest: int) -> Array:

@@ -1,5 +1,6 @@
 """The updates of one call, which go by their names or by their places."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -27,6 +28,7 @@ class Listing(NamedTuple):
         if isinstance(updates, Mapping):
             clients = [checked_id(name, "each name in updates") for name in updates]
             counts = _in_order(counts, clients) if isinstance(counts, Mapping) else counts
+            _check_not_one_model(list(updates.values()))
             listed = as_updates(list(updates.values()))
             known = f"names among {warnings.listed([repr(name) for name in clients])}"
         else:
@@ -56,6 +58,16 @@ class Listing(NamedTuple):
         rejected |= {self.included[index]: why for index, why in batch.rejected.items()}
         accepted = np.array(self.included)[batch.accepted]
         return replace(batch, accepted=accepted, rejected=dict(sorted(rejected.items())))
+
+
+def _check_not_one_model(updates: list[Any]) -> None:
+    """A state dict is a mapping too, but its arrays would agree on no shape."""
+    shapes = Counter(getattr(update, "shape", None) for update in updates)
+    if shapes and None not in shapes and 2 * max(shapes.values()) <= len(updates):
+        raise TypeError(
+            "updates must hold one update per client, but this mapping's arrays differ in shape, "
+            "as a single model's do; pass a list of such models, or a mapping from names to them"
+        )
 
 
 def _in_order(counts: Mapping[Any, Any], clients: Sequence[ClientId]) -> list[Any]:

@@ -12,7 +12,7 @@ from fedrobust.checks import CodedWarning
 from fedrobust.geometry import Array, ListedRows, Points, Rows, StackedRows
 from fedrobust.geometry.bands import band_lengths, banded
 from fedrobust.geometry.sketch import Sketch
-from fedrobust.geometry.views import ShiftedRows
+from fedrobust.geometry.views import FirstRow, ShiftedRows
 from fedrobust.rounds import warnings
 from fedrobust.rounds.compression import code_warnings
 from fedrobust.rounds.distances import sampled_products
@@ -29,6 +29,7 @@ from fedrobust.rules.rule import Decision
 from fedrobust.updates import Layout
 from fedrobust.updates.codes import sample_leaves
 from fedrobust.updates.indices import index_leaves
+from fedrobust.updates.leafwise import LeafwiseMean
 from fedrobust.updates.tree import Path
 
 
@@ -137,12 +138,12 @@ class LocalValues:
 
     def as_seen_by_rule(self, plan: Plan, round: Round) -> Round:
         """Distances are the same between models as between their changes. Lengths are not."""
-        model, is_origin, loss_after = self.server
+        model, _, loss_after = self.server
         points = round.points
         reference = self.reference.row
-        origin = model if is_origin else None
+        origin: Any = self._start
         if self._origin(plan) is not None:
-            assert origin is not None
+            origin = model
             points = Points(ShiftedRows(self.buckets.rows, origin), sketch=self.buckets.sketch)
             if plan.is_balanced:
                 points = banded(points, self.layout.edges, round.rng, self.layout.is_integer)
@@ -163,7 +164,8 @@ class LocalValues:
         model, is_origin, _ = self.server
         if self.layout.pairs:
             return product_lengths(self.rows, self.layout, model, is_origin=is_origin)
-        return self.buckets.distances_to(model if is_origin else None)
+        is_sound = self.start is not None and Points(self.start).finite().all()
+        return self.buckets.distances_to(self._start if is_sound else None)
 
     def distances_to_reference(self) -> Array:
         return self.buckets.distances_to(self.reference.row)
@@ -189,7 +191,7 @@ class LocalValues:
     ) -> Combined:
         origin = self._origin(plan)
         is_mean = decision.value is None
-        rounded = self._rounded_mean(decision.weights) if is_mean else None
+        rounded = self._rounded_mean(plan, decision.weights) if is_mean else None
         if rounded is not None:
             row = rounded
         elif is_mean or scale is not None:
@@ -209,7 +211,9 @@ class LocalValues:
             mean = self.buckets.mean(decision.weights)
             [offset] = Points(StackedRows(row[None])).distances_to(mean)
 
-        offset += average_products(row, self.rows, self.layout, decision.weights, self.server.model)
+        if self.layout.pairs:
+            model = self.server.model
+            offset += average_products(row, self.rows, self.layout, decision.weights, model)
         discrete = bounded_medians(self.discrete, plan.attackers)
         value = self.layout.rebuild(row, discrete, is_rounded=rounded is not None)
         return Combined(value, float(offset), restored.is_mended, row)
@@ -225,19 +229,26 @@ class LocalValues:
     def sampled_products(self) -> Array:
         return sampled_products(self.buckets.rows, self.start)
 
+    @property
+    def _start(self) -> Any:
+        """What lengths are measured from."""
+        return None if self.start is None else FirstRow(self.start)
+
     def _origin(self, plan: Plan) -> Array | None:
         """Return what to subtract from the updates before the rule sees them."""
         is_needed = self.server.is_origin and plan.policy.rule.needs_coordinates
         return self.server.model if is_needed else None
 
-    def _rounded_mean(self, weights: Array) -> Array | None:
-        """Form the aggregate in the model's own dtype, if it has just one and the kernel can."""
-        if self.layout.pairs or not isinstance(self.buckets.rows, ListedRows):
+    def _rounded_mean(self, plan: Plan, weights: Array) -> Any:
+        """Form the aggregate in the leaves' own dtypes, where that saves time or memory."""
+        rows = self.buckets.rows
+        if self.layout.pairs or not isinstance(rows, ListedRows):
             return None
         dtypes = {leaf.dtype for leaf in self.layout.continuous.values()}
-        if len(dtypes) > 1:
-            return None
-        return self.buckets.rows.compiled_mean(weights, dtypes.pop())
+        mean = rows.compiled_mean(weights, dtypes.pop()) if len(dtypes) == 1 else None
+        if mean is None and LeafwiseMean.saves_memory(self.layout) and not plan.policy.observe:
+            return LeafwiseMean(rows, weights, self.layout)
+        return mean
 
     def faults(self, plan: Plan) -> list[CodedWarning]:
         indices = index_leaves(self.layout, self.discrete, self.rows)

@@ -75,8 +75,10 @@ def observe(
         said.append(warnings.over_budget(hostile, round.size, plan.attackers))
     said += about_counts(cohort)
 
-    distances = distances_of(round, seen)
-    is_gross = alerts.gross(distances.unexplained, values.dimension, past.track)
+    bulk, *_ = views = distances_of(round, seen, values.dimension)
+    radii = np.max([view.radii for view in views], axis=0)
+    marks = [alerts.gross(view.unexplained, view.dimension, past.track) for view in views]
+    is_gross = np.any(marks, axis=0)
     streaks = {}
     track = past.track
     lasting = []
@@ -85,16 +87,16 @@ def observe(
         said += about_streaks(streaks, cohort)
     if plan.policy.has_more_rounds and 2 < round.size <= MOST_CLIENTS and not round._is_bucketed:
         cosines = as_cosines(values.sampled_products())
-        track = alerts.followed(track, round.ids, distances.unexplained, cosines)
+        track = alerts.followed(track, round.ids, bulk.unexplained, cosines)
         lasting = [own for own in alerts.lasting(track, round.size) if not is_gross[own.place]]
 
     bucket_of = cohort.buckets.bucket_of
-    farthest = np.argsort(-distances.radii, kind="stable")
+    farthest = np.argsort(-radii, kind="stable")
     for place in farthest[is_gross[farthest]][:_MOST_NAMED].tolist():
         members = cohort.ids(np.flatnonzero(bucket_of == place))
-        said.append(warnings.gross_fault(members, distances.radii[place]))
+        said.append(warnings.gross_fault(members, radii[place]))
     for place, sign in lasting[:_MOST_NAMED]:
-        said.append(warnings.lasting_fault(round.ids[place], sign, distances.radii[place]))
+        said.append(warnings.lasting_fault(round.ids[place], sign, radii[place]))
 
     is_suspect = is_gross.copy()
     is_suspect[[own.place for own in lasting]] = True
@@ -102,7 +104,7 @@ def observe(
     return Report(
         said,
         Watched(streaks, track),
-        cohort.of_their_buckets(distances.radii),
+        cohort.of_their_buckets(radii),
         cohort.ids(np.flatnonzero((is_suspect & is_alone)[bucket_of])),
         needed=max(int(is_suspect.sum()), hostile),
     )

@@ -264,7 +264,8 @@ class Layout:
         arrays = dict(zip(self.discrete, map(np.array, discrete), strict=True))
         for path, leaf in self.continuous.items():
             values = row[self.columns[path]]
-            array = (values if is_rounded else cast_to(values, leaf.dtype)).reshape(leaf.shape)
+            is_ready = is_rounded and leaf.width
+            array = (values if is_ready else cast_to(values, leaf.dtype)).reshape(leaf.shape)
             if path in self.infinities:
                 array[arrays[path]] = np.inf * self.infinities[path][arrays[path]]
             arrays[path] = array

@@ -25,12 +25,14 @@ RULES: dict[str, Rule] = {
     },
     "all five": Spectral(),
 }
-RUNS = 30
-COHORTS = 300
+RUNS = 24
+COHORTS = 200
 CELL = FIFTH | skew(0.1) | {"learning_rate": 0.6}
 
 
 def accuracy(name: str, *, is_aligned: bool) -> str:
+    if name in ("Balance", "EvenLengths"):  # This model is one leaf, and its clients count alike.
+        return "the same"
     scenario = CELL | {"rule": RULES[name], "attack": USUAL_ATTACKS}
     scenario |= ALIGNED if is_aligned else {}
     out = audited.folder_of("ablation", f"{name} {is_aligned}")

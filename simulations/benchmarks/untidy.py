@@ -1,4 +1,4 @@
-"""Sites of unequal size and wrong labels, beside the undefended job.
+"""Sites of unequal size, wrong labels and too large a budget, beside the undefended job.
 
 Usage: python -m simulations.benchmarks.untidy. It resumes from build/training.
 """
@@ -92,7 +92,16 @@ def wrong_labels() -> None:
         print_row(f"{chance:.0%}, {kind}", *figures)
 
 
+def spare_budget() -> None:
+    print_row("partition", "plain mean", "budget 2", "5", "9")
+    for name, partition in ("IID", {}), ("Dirichlet 0.5", skew(0.5)), ("Dirichlet 0.1", skew(0.1)):
+        cell = FIFTH | partition | {"learning_rate": 0.6, "seed": FRESH_SEEDS}
+        found = (audited.accuracies(audited.run(cell | {"budget": f})) for f in (0, 2, 5, 9))
+        print_row(name, *(f"{fmean(own):.1f}" for own in found))
+
+
 if __name__ == "__main__":
     with ray_session():
         unequal_sites()
         wrong_labels()
+        spare_budget()

@@ -200,7 +200,10 @@ def test_excluded_ranks_spend_no_budget(rows):
 
 
 def test_clean_steps_have_no_suspects(rng):
-    steps = [[{"w": rng.normal(0.1, 1, 12).astype("f4")} for _ in range(5)] for _ in range(200)]
+    steps = [
+        [{"w": rng.normal(0.1, 1, 40) * rng.lognormal(0, 0.15)} for _ in range(5)]
+        for _ in range(200)
+    ]
     reductions = [reduction for _, reduction in all_reduced(steps, byzantine=1)]
     assert any(own.weights.min() < 0.05 for own in reductions)
     assert not any(own.suspects for own in reductions)

@@ -346,7 +346,14 @@ class RobustAllReduce:
         rejected = {int(rank): own.reason for rank, own in verdicts.items() if own.reason}
         said = list(entry.warnings)
         self.last = Reduction(
-            weights, rejected, self._ranks, said, verdicts, entry.correction, entry.suspects
+            weights,
+            rejected,
+            self._ranks,
+            said,
+            verdicts,
+            entry.correction,
+            self._steps,
+            entry.suspects,
         )
         refused = dict.fromkeys(sorted(self._policy.excluded), EXCLUDED)
         entry = entry._replace(round=self._steps, refused=refused)

@@ -21,6 +21,7 @@ class Reduction:
         verdicts: What became of each gradient, by global rank. A rank that has run out of data
             under `join()` has none, and nor has an excluded one.
         correction: With `observe=True`, how far the robust mean lay from the plain one.
+        round: The step's number, counted from 0.
     """
 
     weights: Array
@@ -29,6 +30,7 @@ class Reduction:
     warnings: list[CodedWarning] = field(default_factory=list)
     verdicts: dict[ClientId, Verdict] = field(default_factory=dict)
     correction: float | None = None
+    round: int = 0
     _named: Sequence[ClientId] = field(default=(), repr=False)
 
     @property
