@@ -42,7 +42,7 @@ figures: $(VENV)/has-package
 bench: $(VENV)/has-peers
 	$(BIN)/python -m simulations.benchmarks.speed
 
-$(VENV)/has-package: pyproject.toml $(wildcard fedrobust/geometry/*.c)
+$(VENV)/has-package: pyproject.toml $(wildcard fedrobust/geometry/*.[ch])
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable .
 	touch $@

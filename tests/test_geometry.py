@@ -15,16 +15,7 @@ import fedrobust as fr
 from fedrobust.geometry import ListedRows, Points, StackedRows
 from fedrobust.geometry.frame import Frame
 from fedrobust.geometry.matrix_free import MatrixFreeCloud
-from fedrobust.geometry.products import inner_products
 from fedrobust.geometry.threads import ordered_map
-
-
-@pytest.mark.parametrize("size", [1, 2, 19, 20, 21, 41, 100, 101, 151])
-@pytest.mark.parametrize("width", [5, 816, 817, 6250])
-def test_inner_products_match_the_plain_product(size, width, rng):
-    block = rng.standard_normal((size, width), dtype=np.float32)
-    exact = block.astype(float) @ block.T
-    assert np.tril(inner_products(block)) == pytest.approx(np.tril(exact), abs=1e-5 * width)
 
 
 @pytest.mark.parametrize("listed", [False, True])

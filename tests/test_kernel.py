@@ -44,12 +44,13 @@ def test_the_loops_equal_float64(size, width, fresh, dtype):
     space[:, 1 : width + 1] = rows = rng.normal(100, 1, (size, width)).astype(dtype)
     starts = space.ctypes.data + space.itemsize + space.strides[0] * np.arange(size)
     at, wide = kernel.Addresses(starts, kernel.format_of(dtype)), rows.astype(float)
-    centred = wide - wide[-1]
-    found = np.triu(kernel.products(at, width, size - 1))
+    centred = wide[:-1] - wide[-1]
+    found = np.triu(kernel.products([(at, slice(0, width))], size - 1, is_centred=True))
     np.testing.assert_allclose(found, np.triu(centred @ centred.T), atol=1e-5 * width)
     if dtype == np.float32:
         squares = np.square(wide[:, None] - wide[-fresh:]).sum(axis=2)
-        np.testing.assert_allclose(kernel.distances(at, width, fresh), squares, rtol=1e-5)
+        found = kernel.distances([(at, slice(0, width))], size, fresh)
+        np.testing.assert_allclose(found, squares, rtol=1e-5)
     weights, total = rng.random(size, "f4"), np.full(width + 1, -1, "f4")
     kernel.weighted_sum(at, weights, total[:-1])
     np.testing.assert_allclose(total, [*weights @ wide, -1], rtol=1e-5)
@@ -100,7 +101,7 @@ import numpy as np
 from fedrobust.geometry import kernel
 rows = kernel.Addresses(np.zeros(3, np.int64))
 for call in (
-    lambda: kernel.distances(rows, 8, 4),
+    lambda: kernel.distances([(rows, slice(0, 8))], 3, 4),
     lambda: kernel.weighted_sum(rows, np.ones(2, "f4"), np.ones(8, "f4")),
     lambda: kernel.weighted_sum(rows, np.ones(3), np.ones(8, "f4")),
     lambda: kernel.top_axis(np.ones((4, 4))[:, ::2], np.ones(4)),

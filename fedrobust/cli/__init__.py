@@ -9,7 +9,7 @@ from fedrobust.cli.demo import demo
 from fedrobust.cli.estimate import estimate
 from fedrobust.cli.experiments import audit, list_parts, report, run
 from fedrobust.cli.merge import merge
-from fedrobust.geometry.kernel import kernel_status
+from fedrobust.geometry.kernel import instruction_set, kernel_status
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (demo, merge, estimate, run, audit, report):
@@ -20,7 +20,8 @@ app.command("list")(list_parts)
 def _show_version(is_asked: bool) -> None:
     if is_asked:
         typer.echo(f"fedrobust {version('fedrobust')}")
-        typer.echo(f"compiled kernel: {kernel_status()}")
+        build = f" ({instruction_set()})" if instruction_set() else ""
+        typer.echo(f"compiled kernel: {kernel_status()}{build}")
         raise typer.Exit
 
 

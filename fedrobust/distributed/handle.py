@@ -2,18 +2,23 @@
 
 import math
 import time
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
 
 import ray
 from ray.exceptions import ActorDiedError, ActorUnavailableError, GetTimeoutError, RayTaskError
 
+from fedrobust.distributed.round_actor import Restarted, Status
 from fedrobust.streaming.aggregator import Aggregator, open_round_of
 from fedrobust.streaming.configurable import Configurable
 from fedrobust.streaming.modes import Buffered
 from fedrobust.streaming.open_round import Receipt
 from fedrobust.streaming.settings import Settings
 
+Outcome = TypeVar("Outcome")
+
 _PAUSE = 0.02
+START_SECONDS = 120  # Actors may take longer to start than a call is allowed.
 
 
 class Handle(Configurable):
@@ -31,11 +36,12 @@ class Handle(Configurable):
         # What `configure` cannot change may be read from these. The rest is the actor's to say.
         self._settings = open_round_of(aggregator).settings
         self._timeout = timeout
+        self._unanswered: tuple[str, int] | None = None  # a way to end a round, and its number
 
     @property
     def round(self) -> int:
         """The number of the open round, counted from 0."""
-        return int(self._call("status")[0])
+        return self._status().round
 
     @property
     def byzantine(self) -> int | float:
@@ -44,7 +50,7 @@ class Handle(Configurable):
 
     def discard_round(self) -> None:
         """Drop the open round's updates, and open the next round."""
-        self._call("discard", self.round)
+        self._end("discard", None, lambda round: self._call("discard", round))
 
     def shutdown(self) -> None:
         """End the actor. Leaving a `with` block does the same."""
@@ -56,6 +62,18 @@ class Handle(Configurable):
     def __exit__(self, *_: object) -> None:
         self.shutdown()
 
+    def _start(self, *arguments: Any) -> None:
+        try:
+            seconds = max(self._timeout, START_SECONDS)
+            # An older folder may flatten the model in another way.
+            self._settings, _ = self._attempts("start", arguments, seconds)
+        except BaseException:
+            self.shutdown()
+            raise
+
+    def _resume(self) -> None:
+        self._call("resume", self._settings)
+
     def _configure(self, options: dict[str, Any]) -> None:
         self._call("configure", options)
 
@@ -63,17 +81,46 @@ class Handle(Configurable):
         settings: Settings = self._call("settings")
         return settings
 
-    def _submit(self, *arguments: Any) -> Receipt:
-        """Wait while a buffer is full, which holds clients to the pace of the server."""
+    def _status(self) -> Status:
+        status: Status = self._call("status")
+        return status
+
+    def _submit(self, *arguments: Any) -> tuple[Receipt, Any]:
+        """Return the receipt, and whatever else the actor has for the sender.
+
+        Wait while a buffer is full, which holds clients to the pace of the server.
+        """
         deadline = time.monotonic() + self._timeout
         while time.monotonic() < deadline:
-            receipt: Receipt | None
-            receipt, attempts = self._attempts("submit", *arguments)
+            (receipt, rest), is_repeated = self._attempts("submit", arguments, self._timeout)
             if receipt is not None:
                 # What is sent again after a lost reply finds itself counted.
-                return Receipt(True) if receipt.duplicate and attempts > 1 else receipt
+                return Receipt(True) if receipt.duplicate and is_repeated else receipt, rest
             time.sleep(_PAUSE)
         raise TimeoutError(f"the buffer stayed full for {self._timeout:g} s; call close_round()")
+
+    def _end(self, way: str, round: int | None, end: Callable[[int], Outcome]) -> Outcome:
+        """Close or discard a round. By default that is the open one, unless this is a retry."""
+        if round is None:
+            status = self._status()
+            # The actor may have finished a call that its caller gave up on.
+            has_finished = self._unanswered == (way, status.round - 1)
+            is_retry = has_finished and (status.is_untouched or self._is_buffered())
+            round = status.round - 1 if is_retry else status.round
+        self._unanswered = way, round
+        try:
+            outcome = end(round)
+        except (ValueError, RuntimeError):  # These are answers.
+            self._unanswered = None
+            raise
+        except TimeoutError as error:
+            error.add_note(f"Round {round} may yet end. Repeating the call is safe.")
+            raise
+        self._unanswered = None
+        return outcome
+
+    def _is_buffered(self) -> bool:
+        return isinstance(self._current_settings().mode, Buffered)
 
     def _await_round(self, round: int) -> None:
         """Wait until that round is complete, its time is up, or another caller has ended it."""
@@ -81,29 +128,35 @@ class Handle(Configurable):
         patience = self._timeout if isinstance(mode, Buffered) else mode.deadline or 0
         deadline = time.monotonic() + patience
         while time.monotonic() < deadline:
-            open_round, is_complete = self._call("status")
-            if is_complete or open_round != round:
+            status = self._status()
+            if status.is_complete or status.round != round:
                 return
             time.sleep(_PAUSE)
 
     def _call(self, method: str, *arguments: Any) -> Any:
-        return self._attempts(method, *arguments)[0]
+        return self._attempts(method, arguments, self._timeout)[0]
 
-    def _attempts(self, method: str, *arguments: Any) -> tuple[Any, int]:
-        """Return the actor's answer, and how many attempts it took."""
-        deadline, attempts = time.monotonic() + self._timeout, 0
+    def _attempts(
+        self, method: str, arguments: tuple[Any, ...], seconds: float
+    ) -> tuple[Any, bool]:
+        """Return the actor's answer, and whether an earlier attempt may have got through."""
+        deadline = time.monotonic() + seconds
+        is_repeated = False
         while (left := deadline - time.monotonic()) > 0:
-            attempts += 1
             try:
                 answer = getattr(self.actor, method).remote(*arguments)
-                return ray.get(answer, timeout=left), attempts
+                return ray.get(answer, timeout=left), is_repeated
             except RayTaskError as error:
-                raise error.cause from None
+                if not isinstance(error.cause, Restarted):
+                    raise error.cause from None
             except (ActorUnavailableError, GetTimeoutError):
+                is_repeated = True
                 time.sleep(_PAUSE)
+                continue
             except ActorDiedError as error:
                 raise RuntimeError(
                     "the aggregator's actor is gone: it was shut down, or it died with no folder "
                     "to restart from"
                 ) from error
-        raise TimeoutError(f"the aggregator did not answer within {self._timeout:g} s")
+            self._resume()
+        raise TimeoutError(f"the aggregator did not answer within {seconds:g} s")

@@ -1,201 +1,234 @@
-"""The actors of a sharded aggregator: shards that hold columns, and one that keeps the books."""
+"""The actor that holds one range of the columns of every bucket."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from collections import deque
+from contextlib import suppress
+from copy import deepcopy
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import ray
-from ray.exceptions import RayError
 
+from fedrobust.distributed.cores import use_cores
+from fedrobust.distributed.ledger import Batch, Drop, Entry, Epoch, Fold, Redeal, lost_columns
 from fedrobust.geometry import Array
-from fedrobust.rounds import warnings
-from fedrobust.rounds.compression import code_warnings
-from fedrobust.rounds.pinning import Leaves
-from fedrobust.rounds.reference import Reference
-from fedrobust.rounds.result import RoundResult
-from fedrobust.rounds.sharding import Shard, ShardedValues
-from fedrobust.rounds.shortage import bounded_medians
-from fedrobust.rules.round import ClientId
+from fedrobust.rounds.sharding import Shard
+from fedrobust.streaming.archive import read_archive, write_archive
 from fedrobust.streaming.buffer import Bucket, BucketBuffer, Dealing
-from fedrobust.streaming.open_round import OpenRound, Receipt, screened
-from fedrobust.streaming.settings import Settings
-from fedrobust.streaming.spill import Spilling
+from fedrobust.streaming.open_round import screened
+from fedrobust.streaming.pool import RowPool
+from fedrobust.streaming.spill import SpillError, Spilling
+from fedrobust.streaming.transactions import Undo, atomically
 from fedrobust.updates import Layout
-from fedrobust.updates.indices import index_leaves
 
-NO_VALUES = np.zeros(1)  # It stands in for a row whose columns lie with the shards.
+
+class Opening(NamedTuple):
+    """All that a shard needs for a round, even if it has just restarted.
+
+    Attributes:
+        edges: Where each of the model's leaves starts here. Those that lie elsewhere are empty.
+        neighbours: How many shards its node has, itself included.
+        last: The name of the latest result. Any other may go.
+    """
+
+    epoch: Epoch
+    edges: list[int]
+    dtype: np.dtype[Any]
+    dealing: Dealing
+    secret: bytes
+    spilling: Spilling | None
+    neighbours: int
+    last: int | None
+
+
+class Report(NamedTuple):
+    epoch: Epoch | None
+    node: str
+
+
+class Answer(NamedTuple):
+    """What became of a piece.
+
+    Attributes:
+        received: How many of the ledger's entries the shard has.
+        is_closing: Whether the epoch's round may have ended.
+        problem: The reason to reject the update, or the error that kept the shard from taking it.
+    """
+
+    epoch: Epoch | None
+    received: int = 0
+    is_closing: bool = True
+    problem: str | Exception | None = None
+
+
+class Attempt(NamedTuple):
+    """One try at closing a round. Calls of a try that timed out may still arrive."""
+
+    round: int
+    name: int
 
 
 class ShardActor:
-    """One column range of every bucket. All shards fold the same updates in the same order."""
+    """All shards fold the same updates in the same order. Every call is safe to repeat.
 
-    def __init__(self, edges: list[int], dtype: np.dtype[Any], patience: float) -> None:
-        self._edges = edges  # of all the model's leaves; those that lie elsewhere are empty
-        self._layout = Layout.like(np.broadcast_to(np.zeros((), dtype), edges[-1]))
-        self._patience = patience
-        self._opened: BucketBuffer | None = None
+    Args:
+        folder: Where to save its columns of each result, if anywhere.
+        label: What those files are called, after the result's name.
+    """
 
-    def open(self, dealing: Dealing, secret: bytes, spilling: Spilling | None) -> None:
-        self._opened = BucketBuffer(dealing, secret, spilling)
-        self._reference: Array | None = None
-        self._closing: Shard | None = None
+    _buffer: BucketBuffer
 
-    def redeal(self, dealing: Dealing, spilling: Spilling | None) -> None:
-        self._opened = self._buffer.redealt(dealing, spilling)
+    def __init__(self, folder: Path | None, label: str) -> None:
+        self._folder = folder
+        self._label = label
+        self._epoch: Epoch | None = None
+        self._closing: tuple[Attempt, Shard] | None = None
+        self._results: dict[int, Array] = {}
+        self._backup: Any = None
 
-    def stage(self, stored: list[Any]) -> str | None:
-        """Fetch and screen a piece; return the reason to reject it, if there is one."""
+    def report(self) -> Report:
+        return Report(self._epoch, ray.get_runtime_context().get_node_id())
+
+    def open(self, opening: Opening) -> None:
+        if self._epoch is not None and opening.epoch.serial <= self._epoch.serial:
+            return
+        use_cores(sharers=opening.neighbours)
+        width = opening.edges[-1]
+        pool = RowPool(width, opening.dtype) if self._epoch is None else self._buffer.pool
+        pool.trim()
+        self._edges = opening.edges
+        self._layout = Layout.like(np.broadcast_to(np.zeros((), opening.dtype), width))
+        self._buffer = BucketBuffer(opening.dealing, opening.secret, opening.spilling, pool)
+        self._staged: dict[bytes, Bucket] = {}
+        self._backlog = deque[Entry]()
+        self._received = 0
+        self._closing = None
+        self._epoch = opening.epoch
+        self._forget_results(but=opening.last)
+
+    def stage(self, token: bytes, piece: Any) -> Answer:
+        """Screen a piece, and keep it until the ledger says what becomes of it."""
+        if self._epoch is None:
+            return Answer(None)
         try:
-            checked = screened(self._layout, ray.get(stored[0], timeout=self._patience), 1)
-        except RayError:
-            return "its piece never arrived"
-        if isinstance(checked, str):
-            return checked
-        self._staged = checked
-        return None
+            self._work_off()  # Nothing more is taken while that fails.
+            checked = screened(self._layout, piece, 1, self._buffer.pool.take())
+            if isinstance(checked, str):
+                return self._answer(checked)
+            self._staged[token] = self._buffer.shelved(checked)
+        except (OSError, MemoryError) as error:  # Raised, it would look like the piece's own.
+            return self._answer(error)
+        return self._answer(None)
 
-    def fold(self, client: ClientId, mass: float) -> None:
-        self._buffer.add(client, self._staged._replace(mass=mass))
+    def answer_about(self, token: bytes) -> Answer:
+        """Answer for a call to `stage` that has failed, or is overdue."""
+        if self._epoch is None:
+            return Answer(None)
+        problem = None if token in self._staged else "its piece never arrived"
+        return self._answer(problem)
 
-    def keep_reference(self) -> None:
-        self._reference = self._staged.row[:]
+    def unstage(self, token: bytes) -> None:
+        """Drop a piece that the coordinator has never heard of."""
+        if self._epoch is not None:
+            self._staged.pop(token, None)
 
-    def begin_closing(self) -> None:
+    def follow(self, batch: Batch) -> None:
+        """Take the ledger's entries. Those that cannot be carried out now will be later."""
+        if batch.epoch == self._epoch:
+            fresh = batch.entries[self._received - batch.first :]
+            self._backlog.extend(fresh)
+            self._received += len(fresh)
+            with suppress(OSError, MemoryError):
+                self._work_off()
+
+    def begin_closing(self, attempt: Attempt, batch: Batch, reference: bytes | None) -> None:
+        if batch.epoch != self._epoch:
+            raise lost_columns(attempt.round)
+        self.follow(batch)
+        try:
+            self._work_off()
+        except SpillError:  # These updates count, and the disk may stay full.
+            self._work_off_in_memory()
+        own = None if reference is None else self._staged[reference].row[:]
         buffer = self._buffer
-        self._closing = Shard(buffer.points(), buffer.unmixed(), self._edges, self._reference)
+        self._closing = attempt, Shard(buffer.points(), buffer.unmixed(), self._edges, own)
 
-    def answer(self, question: str, *arguments: Any) -> Any:
-        return getattr(self._closing, question)(*arguments)
+    def answer(self, attempt: Attempt, question: str, arguments: Any, *partial_sums: Array) -> Any:
+        """Return the answer, plus the `partial_sums` of other shards' answers."""
+        own = getattr(self._shard(attempt), question)(*arguments)
+        with np.errstate(all="ignore"):
+            return sum(partial_sums, own)
 
-    def value(self) -> Any:
-        assert self._closing is not None, "the coordinator has had it combine"
-        return self._closing.value
+    def keep_result(self, attempt: Attempt) -> None:
+        value = self._shard(attempt).value
+        if self._folder is not None:
+            write_archive(self._path(attempt.name), value, tidy=False)  # Others write there too.
+        self._results[attempt.name] = value
+
+    def result(self, attempt: Attempt) -> Array:
+        if attempt.name in self._results:
+            return self._results[attempt.name]
+        if self._folder is None or not self._path(attempt.name).exists():
+            raise RuntimeError(
+                f"round {attempt.round} is closed, but a shard no longer has its columns of the "
+                f"result. They outlive a shard only with folder=, and the same number of shards"
+            )
+        with read_archive(self._path(attempt.name)) as value:
+            return np.asarray(value)
 
     def confirm(self, _piece: Array) -> None:
         """Ray runs this only once the piece exists, and passes on its error otherwise."""
 
-    @property
-    def _buffer(self) -> BucketBuffer:
-        if self._opened is None:
-            raise RuntimeError("it has restarted")
-        return self._opened
+    def keep_backup(self, backup: Any) -> None:
+        """Hold what the coordinator restarts from, where there is no folder."""
+        if self._backup is None or backup.version >= self._backup.version:
+            self._backup = deepcopy(backup)  # or it would pin the object store
 
+    def backup(self) -> Any:
+        return self._backup
 
-class Coordinator:
-    """Keeps the open round without its columns. An update is folded once every shard has it."""
+    def _answer(self, problem: str | Exception | None) -> Answer:
+        return Answer(self._epoch, self._received, self._closing is not None, problem)
 
-    _current: OpenRound
+    def _shard(self, attempt: Attempt) -> Shard:
+        if self._epoch is None:
+            raise lost_columns(attempt.round)
+        if self._closing is None or self._closing[0] != attempt:
+            raise TimeoutError("an earlier call to close the round got in the way; call again")
+        return self._closing[1]
 
-    def __init__(self, current: OpenRound, shards: list[Any], patience: float) -> None:
-        self._shards = shards
-        self._patience = patience
-        self._is_torn = False
-        self._open(current)
+    def _work_off(self) -> None:
+        while self._backlog:
+            atomically(partial(self._carry_out, self._backlog[0]))
+            self._backlog.popleft()
 
-    def status(self) -> tuple[int, bool]:
-        return self._current.round, self._current.is_complete or self._is_torn
+    def _work_off_in_memory(self) -> None:
+        spilling = self._buffer.spilling
+        self._buffer.spilling = None
+        try:
+            self._work_off()
+        finally:
+            self._buffer.spilling = spilling
 
-    def settings(self) -> Settings:
-        return self._current.settings
+    def _carry_out(self, entry: Entry, undo: Undo) -> None:
+        match entry:
+            case Fold(token, client, mass):
+                self._buffer.add(client, self._staged[token].with_mass(mass), undo)
+                del self._staged[token]
+            case Drop(token):
+                self._staged.pop(token, None)
+            case Redeal(dealing, spilling):
+                self._buffer = self._buffer.redealt(dealing, spilling)
 
-    def configure(self, options: dict[str, Any]) -> None:
-        changed = self._current.reconfigured(options)
-        self._on_all("redeal", changed.buffer.dealing, changed.buffer.spilling)
-        self._current = changed
+    def _forget_results(self, but: int | None) -> None:
+        self._results = {name: value for name, value in self._results.items() if name == but}
+        if self._folder is not None:
+            for path in self._folder.glob(f"*.{self._label}"):
+                if but is None or path != self._path(but):
+                    with suppress(OSError):
+                        path.unlink()
 
-    def submit(
-        self, client: ClientId, books: Bucket | str, pieces: list[Any], round: Any
-    ) -> Receipt | None:
-        current = self._current
-        refusal = current.refuse(client, round)
-        if refusal is not None:
-            return refusal
-        if current.is_full:
-            return None
-        if isinstance(books, Bucket):
-            books = self._stage(pieces) or books._replace(row=NO_VALUES.copy())
-        receipt = current.admit(client, books, round)
-        if receipt:
-            self._on_all("fold", client, current.buffer.counts[client])
-        return receipt
-
-    def set_reference(self, round: int, pieces: list[Any]) -> None:
-        """Take the pieces of a reference, or none if it is not finite."""
-        self._check_open(round)
-        if pieces:
-            problem = self._stage(pieces)
-            if problem:
-                raise ValueError(f"the reference did not reach every shard: {problem}")
-            self._on_all("keep_reference")
-        self._current.reference = Reference(NO_VALUES if pieces else None, is_given=True)
-
-    def close(self, round: int) -> tuple[RoundResult, list[Array]]:
-        """Return the result, whose value is a reference for each shard, and the integer leaves."""
-        self._check_open(round)
-        current = self._current
-        layout = current.settings.layout
-        plan = current.plan(current.reference)
-        rng = current.solver_rng()
-        discrete = current.buffer.sampled_discrete()
-        faults = current.reference.faults()
-        faults += warnings.about_indices(index_leaves(layout, discrete, None))
-
-        self._on_all("begin_closing")
-        faults += code_warnings(layout, discrete, current.buffer.sampled_coded(), self._sample)
-        leaves = Leaves.of(layout, plan.policy)
-        values = ShardedValues(self._ask_all, leaves, np.diff(layout.edges), faults)
-        points = values.points(plan, values.split(plan, rng))
-        result, following = current.closed_on(plan, points, values, rng)
-
-        pieces = [shard.value.remote() for shard in self._shards]
-        self._await([s.confirm.remote(p) for s, p in zip(self._shards, pieces, strict=True)])
-        self._open(following)
-        return replace(result, value=pieces), bounded_medians(discrete, plan.attackers)
-
-    def discard(self, round: int) -> None:
-        if round == self._current.round:
-            self._is_torn = False
-            self._await(self._open(self._current.discarded()))  # A shard may still be restarting.
-
-    def _check_open(self, round: int) -> None:
-        if round != self._current.round:
-            raise ValueError(f"round {round} has been closed by another caller")
-
-    def _stage(self, pieces: list[Any]) -> str | None:
-        """Have each shard fetch its piece. Return the first reason to reject one."""
-        calls = [shard.stage.remote([p]) for shard, p in zip(self._shards, pieces, strict=True)]
-        for index, reason in enumerate(self._await(calls)):
-            if reason:
-                return f"shard {index}: {reason}"
-        return None
-
-    def _open(self, current: OpenRound) -> list[Any]:
-        self._current = current
-        buffer = current.buffer
-        # Only this call may be repeated on a shard that restarts: it starts from nothing.
-        calls = (shard.open.options(max_task_retries=-1) for shard in self._shards)
-        return [call.remote(buffer.dealing, buffer.secret, buffer.spilling) for call in calls]
-
-    def _sample(self, places: list[int]) -> list[Array]:
-        answers = self._on_all("answer", "sample", places)
-        return [np.hstack(parts) for parts in zip(*answers, strict=True)]
-
-    def _ask_all(self, question: str, *arguments: Any) -> Array:
-        return np.array(self._on_all("answer", question, *arguments))
-
-    def _on_all(self, method: str, *arguments: Any) -> list[Any]:
-        return self._await([getattr(shard, method).remote(*arguments) for shard in self._shards])
-
-    def _await(self, calls: Sequence[Any]) -> list[Any]:
-        cause = None
-        if not self._is_torn:
-            try:
-                return ray.get(list(calls), timeout=self._patience)
-            except RayError as error:
-                self._is_torn = True
-                cause = error
-        raise RuntimeError(
-            f"a shard failed and lost its columns of round {self._current.round}; call "
-            f"discard_round() and have the clients submit again"
-        ) from cause
+    def _path(self, name: int) -> Path:
+        assert self._folder is not None
+        return self._folder / f"{name:x}.{self._label}"

@@ -1,24 +1,36 @@
 """An aggregator whose buckets are split by columns over several actors."""
 
-from collections.abc import Sequence
+import os
+import secrets
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from copy import deepcopy
 from dataclasses import replace
-from itertools import pairwise
-from typing import Any
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 import ray
+from ray.exceptions import RayError
 
 from fedrobust.checks import check_whole
+from fedrobust.distributed.coordinator import Coordinator, SentReference, column_ranges
 from fedrobust.distributed.handle import Handle
-from fedrobust.distributed.shard import NO_VALUES, Coordinator, ShardActor
+from fedrobust.distributed.ledger import Staged, StaleEpoch
+from fedrobust.distributed.shard import Answer, Attempt, ShardActor
+from fedrobust.distributed.shard_group import ShardGroup
 from fedrobust.rounds.policy import checked_id
+from fedrobust.rounds.reference import Reference
 from fedrobust.rounds.result import RoundResult
 from fedrobust.rules.round import ClientId
 from fedrobust.streaming.aggregator import Aggregator, open_round_of
 from fedrobust.streaming.buffer import Bucket
-from fedrobust.streaming.open_round import Receipt, screened
+from fedrobust.streaming.open_round import NO_VALUES, Receipt, screened
 from fedrobust.updates import Layout
+
+Outcome = TypeVar("Outcome")
 
 _NO_COLUMNS = Layout.like(0.0)
 
@@ -26,52 +38,60 @@ _NO_COLUMNS = Layout.like(0.0)
 class ShardedAggregator(Handle):
     """Runs `aggregator` over shards, spread across the nodes, with the same results.
 
-    Each shard returns the Gram matrix of its columns, one solver picks the weights on their sum,
-    and each shard applies them.
+    Senders hand their pieces straight to the shards, many at once. The shards add up the Gram
+    matrices of their columns, one solver picks the weights, and each shard applies them.
 
     Args:
         aggregator: Gives the settings. Its open round must be empty.
         shards: How many column ranges to split the model into.
+        folder: Where the history and the latest result are saved at the end of each round. A folder
+            that is in use already is resumed. Every node must see it under this path.
         timeout: The most seconds that any one call waits.
 
     Attributes:
         columns: Each shard's range of the model's floating-point values, flattened in order.
     """
 
-    def __init__(self, aggregator: Aggregator, *, shards: int, timeout: float = 120) -> None:
+    def __init__(
+        self,
+        aggregator: Aggregator,
+        *,
+        shards: int,
+        folder: str | os.PathLike[str] | None = None,
+        timeout: float = 120,
+    ) -> None:
         super().__init__(aggregator, timeout)
-        layout = self._settings.layout
-        if check_whole("shards", shards, least=1) > layout.dimension:
-            raise ValueError(f"shards={shards} exceeds the model's {layout.dimension} values")
-        policy = replace(self._settings.policy, is_sharded=True)
-        self._settings = replace(self._settings, policy=policy)
+        dimension = self._settings.layout.dimension
+        if check_whole("shards", shards, least=1) > dimension:
+            raise ValueError(f"shards={shards} exceeds the model's {dimension} values")
         current = open_round_of(aggregator)
+        self._settings = current.settings.sharded()
         if current.reasons or current.reference.is_given:
             raise ValueError("the aggregator's open round must be empty; close or discard it first")
-        edges = [layout.dimension * shard // shards for shard in range(shards + 1)]
-        self.columns = [slice(start, stop) for start, stop in pairwise(edges)]
-        spread: Any = ray.remote(num_cpus=0, max_restarts=-1)(ShardActor)
-        # Ray spreads only actors that reserve something.
-        spread = spread.options(scheduling_strategy="SPREAD", memory=2**20)
-        self.shards = [
-            spread.remote(
-                (np.clip(layout.edges, start, stop) - start).tolist(), layout.dtype, timeout / 4
-            )
-            for start, stop in pairwise(edges)
-        ]
-        current = replace(current, settings=self._settings)
-        coordinator: Any = ray.remote(num_cpus=0)(Coordinator)
-        self.actor = coordinator.remote(current, self.shards, timeout / 2)
+        path = None if folder is None else Path(folder).absolute()
+        shard: Any = ray.remote(
+            num_cpus=0,
+            memory=2**20,  # Ray spreads only actors that reserve something.
+            scheduling_strategy="SPREAD",
+            max_restarts=-1,
+            max_task_retries=-1,
+            allow_out_of_order_execution=True,  # A piece that never comes holds no other call up.
+        )(ShardActor)
+        self.shards = [shard.remote(path, f"{place}-of-{shards}") for place in range(shards)]
+        coordinator: Any = ray.remote(num_cpus=0, max_restarts=-1)(Coordinator)
+        self.actor = coordinator.remote(path)
+        self._start(current, self._group)
+        self.columns = column_ranges(self._settings.layout.dimension, shards)
 
     def submit(
         self, client_id: ClientId, update: Any, *, count: float = 1, round: int | None = None
     ) -> Receipt:
-        """As `Aggregator.submit`. Each shard fetches its own columns from the caller's node."""
+        """As `Aggregator.submit`. It returns once every shard has its columns."""
+        client = checked_id(client_id)
         checked = screened(self._settings.layout, update, count)
         if isinstance(checked, str):
-            return self._send(client_id, checked, [], round)
-        pieces = [checked.row[columns] for columns in self.columns]
-        return self._send(client_id, checked._replace(row=NO_VALUES), pieces, round)
+            return self._send(client, checked, [], round)
+        return self._send(client, checked, [checked.row[own] for own in self.columns], round)
 
     def submit_pieces(
         self,
@@ -82,44 +102,133 @@ class ShardedAggregator(Handle):
         round: int | None = None,
     ) -> Receipt:
         """Submit an update that no node holds whole: a flat array, or its reference, per shard."""
+        client = checked_id(client_id)
         if self._settings.layout.discrete:
             raise ValueError(
                 "pieces hold no integer leaves or masks; leave those out of like, or use submit"
             )
         if not isinstance(pieces, Sequence) or len(pieces) != len(self.columns):
-            return self._send(client_id, f"expected {len(self.columns)} pieces", [], round)
-        return self._send(client_id, screened(_NO_COLUMNS, 0.0, count), pieces, round)
+            return self._send(client, f"expected {len(self.columns)} pieces", [], round)
+        return self._send(client, screened(_NO_COLUMNS, 0.0, count), pieces, round)
 
     def set_reference(self, update: Any) -> None:
         """As `Aggregator.set_reference`."""
-        self._send_reference(update, self.round)
+        reference = self._settings.screened_reference(update)
+        self._with_reference(reference, partial(self._call, "set_reference", self.round))
 
-    def close_round(self, *, gather: bool = True, reference: Any = None) -> RoundResult:
-        """As `Aggregator.close_round`. Without `gather`, the value is an `ObjectRef` per shard."""
-        round = self.round
-        if reference is not None:
-            self._send_reference(reference, round)
-        self._await_round(round)
-        answer: tuple[RoundResult, list[Any]] = self._call("close", round)
-        result, discrete = deepcopy(answer)  # Arrays from the object store are read-only.
-        if not gather:
-            return result
-        row = np.concatenate(ray.get(result.value, timeout=self._timeout))
-        return replace(result, value=self._settings.layout.rebuild(row, discrete))
+    def close_round(
+        self, *, gather: bool = True, reference: Any = None, round: int | None = None
+    ) -> RoundResult:
+        """As `RemoteAggregator.close_round`.
+
+        Without `gather`, the value is an `ObjectRef` for each shard. They belong to the caller, and
+        last as long as it holds them and the shards' nodes live, also after `shutdown`.
+        """
+        own = None if reference is None else self._settings.screened_reference(reference)
+        return self._end("close", round, partial(self._close, own, gather))
 
     def shutdown(self) -> None:
         """End the coordinating actor and the shards. Leaving a `with` block does the same."""
         for actor in (self.actor, *self.shards):
             ray.kill(actor)
 
-    def _send_reference(self, update: Any, round: int) -> None:
-        row = self._settings.screened_reference(update).row
-        pieces = [] if row is None else [ray.put(row[columns]) for columns in self.columns]
-        self._call("set_reference", round, pieces)
+    @property
+    def _group(self) -> ShardGroup:
+        return ShardGroup(self.shards, self._timeout)
+
+    def _resume(self) -> None:
+        self._call("resume", self._settings, self._group)
+
+    def _close(self, reference: Reference | None, gather: bool, round: int) -> RoundResult:
+        self._await_round(round)
+        close = partial(self._call, "close", round)
+        closed = close(None) if reference is None else self._with_reference(reference, close)
+        result: RoundResult = deepcopy(closed)  # Arrays from the object store are read-only.
+        name, discrete = result.value
+        pieces = self._group.send("result", Attempt(round, name))
+        if not gather:
+            pairs = zip(self.shards, pieces, strict=True)
+            self._group.awaited([shard.confirm.remote(piece) for shard, piece in pairs])
+            return replace(result, value=pieces)
+        row = np.concatenate(self._group.awaited(pieces))
+        return replace(result, value=self._settings.layout.rebuild(row, discrete))
 
     def _send(
-        self, client_id: ClientId, books: Bucket | str, pieces: Sequence[Any], round: int | None
+        self, client: ClientId, update: Bucket | str, pieces: Sequence[Any], round: int | None
     ) -> Receipt:
-        client = checked_id(client_id)
-        stored = [piece if isinstance(piece, ray.ObjectRef) else ray.put(piece) for piece in pieces]
-        return self._submit(client, books, stored, self.round if round is None else round)
+        if isinstance(update, str):
+            return self._submit(client, update, None, self.round if round is None else round)[0]
+        without_columns = update._replace(row=NO_VALUES)
+
+        def commit(staged: Staged, problem: str | None) -> Receipt:
+            nonlocal round
+            if round is None:  # It stays the same if the pieces must be staged again.
+                round = self.round if staged.round is None else staged.round
+            receipt, batch = self._submit(client, problem or without_columns, staged, round)
+            if batch is not None:
+                self._group.send("follow", batch)
+            return receipt
+
+        return self._with_staged(pieces, commit)
+
+    def _with_reference(
+        self, reference: Reference, call: Callable[[SentReference], Outcome]
+    ) -> Outcome:
+        if reference.row is None:
+            return call(SentReference(None))
+
+        def commit(staged: Staged, problem: str | None) -> Outcome:
+            if problem:
+                raise ValueError(f"the reference did not reach every shard: {problem}")
+            return call(SentReference(staged))
+
+        return self._with_staged([reference.row[columns] for columns in self.columns], commit)
+
+    def _with_staged(
+        self, pieces: Sequence[Any], commit: Callable[[Staged, str | None], Outcome]
+    ) -> Outcome:
+        """Stage the pieces, and `commit` them with the first reason to reject one, if any."""
+        token = secrets.token_bytes(16)
+        deadline = time.monotonic() + self._timeout
+        while time.monotonic() < deadline:
+            try:
+                answers = self._stage(token, pieces)
+            except BaseException:
+                self._group.send("unstage", token)
+                raise
+            problems = (f"shard {n}: {own.problem}" for n, own in enumerate(answers) if own.problem)
+            with suppress(StaleEpoch):
+                return commit(_proof(token, answers), next(problems, None))
+        raise TimeoutError(f"the shards were not ready for {self._timeout:g} s")
+
+    def _stage(self, token: bytes, pieces: Sequence[Any]) -> list[Answer]:
+        # A shard runs this only once the piece is on its node, so a frozen sender holds none up.
+        calls = [own.stage.remote(token, p) for own, p in zip(self.shards, pieces, strict=True)]
+        if any(isinstance(piece, ray.ObjectRef) for piece in pieces):
+            answers = self._answers_to_references(token, calls)
+        else:
+            answers = self._group.awaited(calls)
+        for answer in answers:
+            if isinstance(answer.problem, Exception):
+                raise answer.problem
+        return answers
+
+    def _answers_to_references(self, token: bytes, calls: list[Any]) -> list[Answer]:
+        """Another process's piece may never come. That is the update's fault, not a shard's."""
+        deadline = time.monotonic() + self._timeout / 4
+        answers = []
+        for shard, call in zip(self.shards, calls, strict=True):
+            try:
+                answers.append(ray.get(call, timeout=max(deadline - time.monotonic(), 0)))
+            except RayError:
+                answers += self._group.awaited([shard.answer_about.remote(token)])
+        return answers
+
+
+def _proof(token: bytes, answers: list[Answer]) -> Staged:
+    epochs = {answer.epoch for answer in answers}
+    epoch = epochs.pop() if len(epochs) == 1 else None
+    received = min(answer.received for answer in answers)
+    if epoch is None or any(answer.is_closing for answer in answers):
+        return Staged(token, epoch, received, None)
+    return Staged(token, epoch, received, epoch.round)

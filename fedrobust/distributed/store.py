@@ -1,7 +1,7 @@
 """A folder that an aggregator restarts from: a checkpoint, and a journal of the updates since."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -16,6 +16,7 @@ from fedrobust.streaming.checkpoint import as_bucket, load_checkpoint, save_chec
 from fedrobust.streaming.open_round import OpenRound
 from fedrobust.streaming.settings import Settings
 from fedrobust.streaming.stored_settings import describe_settings
+from fedrobust.streaming.transactions import Undo
 
 _LOCK_SECONDS = 5  # A killed predecessor may still be on its way out.
 
@@ -53,23 +54,17 @@ class Store:
             with read_archive(entry) as (opened, client, update, round):
                 # The checkpoint may have it already.
                 if opened == stored.round and client not in stored.sent:
-                    stored.admit(client, as_bucket(update, stored.settings.layout), round)
+                    stored.admit(client, as_bucket(update, stored.settings.layout), round, Undo())
         return stored, last
 
-    @contextmanager
-    def recording(
-        self, current: OpenRound, client: ClientId, update: Bucket, round: int
-    ) -> Iterator[None]:
-        """Journal an update, and take it out again unless the block admits it."""
+    def record(
+        self, current: OpenRound, client: ClientId, update: Bucket, round: int, undo: Undo
+    ) -> None:
         entry = self._journal / f"{self.journalled:012}.update"
+        undo.note(partial(entry.unlink, missing_ok=True))
         content = [current.round, client, update.stored, round]
         write_archive(entry, content, tidy=False)  # `save` does.
-        try:
-            yield
-        except BaseException:
-            entry.unlink()
-            raise
-        self.journalled += 1
+        undo.assign(self, "journalled", self.journalled + 1)
 
     def save(self, current: OpenRound, last: RoundResult | None) -> None:
         save_checkpoint(current, self.checkpoint, last)

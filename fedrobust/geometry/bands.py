@@ -13,12 +13,13 @@ import numpy as np
 from fedrobust.geometry.frame import kth_smallest
 from fedrobust.geometry.gram import Gram
 from fedrobust.geometry.points import Points
-from fedrobust.geometry.rows import Array, Rows, StackedRows
+from fedrobust.geometry.rows import SMALL, Array, Rows, StackedRows
 from fedrobust.geometry.shards import joined, summed
+from fedrobust.geometry.threads import ordered_map
 from fedrobust.geometry.views import ColumnRows
 
 _BAND_RATIO = 4.0  # of the variances per value
-_SAMPLED_SHARE = 1 / 32  # of the columns
+_SAMPLED_SHARE = 1 / 64  # of the columns
 _LEAST_SAMPLED = 2**14  # columns
 _MOST_SAMPLED_ROWS = 256
 _ROUNDING = 1e-13  # A spread below this share of the squared length is float32's rounding.
@@ -226,17 +227,19 @@ def leaf_variances(rows: Rows, edges: Sequence[int], rng: np.random.Generator) -
     widest = int(widths.max())
     while widest > 256 and np.minimum(widths, widest).sum() > allowed:
         widest = widest * 3 // 4
+
+    def measure(leaf: int) -> float:
+        width = min(int(widths[leaf]), widest)
+        start = (edges[leaf] + edges[leaf + 1] - width) // 2
+        block = rows.block(slice(start, start + width)).astype(float, copy=False)
+        products = block @ block.T
+        lengths = products.diagonal()
+        radii = kth_smallest(lengths[:, None] + lengths - 2 * products, majority)  # NaN is last.
+        radii[radii <= _ROUNDING * lengths] = 0
+        return float(kth_smallest(radii, majority) / width)
+
+    leaves = np.flatnonzero(widths).tolist()
+    threads = rows.most_threads if rows.size * widest > SMALL else 1
     variances = np.zeros(len(widths))
-    with np.errstate(all="ignore"):
-        for leaf in np.flatnonzero(widths).tolist():
-            width = min(int(widths[leaf]), widest)
-            start = (edges[leaf] + edges[leaf + 1] - width) // 2
-            block = rows.block(slice(start, start + width)).astype(float, copy=False)
-            products = block @ block.T
-            lengths = products.diagonal()
-            radii = kth_smallest(
-                lengths[:, None] + lengths - 2 * products, majority
-            )  # NaN is last.
-            radii[radii <= _ROUNDING * lengths] = 0
-            variances[leaf] = kth_smallest(radii, majority) / width
+    variances[leaves] = list(ordered_map(measure, leaves, threads))
     return np.nan_to_num(variances, nan=0, posinf=0)

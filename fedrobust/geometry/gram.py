@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
+from fedrobust.caching import cached_property
 from fedrobust.geometry.frame import Frame, kth_smallest, sorted_columns
-from fedrobust.geometry.products import inner_products
 from fedrobust.geometry.rows import Array, Rows, StackedRows
 from fedrobust.geometry.sketch import Sketch
 
@@ -81,7 +80,8 @@ class Gram:
         cls, rows: Rows, scale: float, centre: Callable[[Array, slice, Array], Array]
     ) -> "Gram":
         def products(block: Array, columns: slice, scratch: Array) -> Array:
-            return inner_products(centre(block, columns, scratch))
+            centred = centre(block, columns, scratch)
+            return np.asarray(centred @ centred.T)
 
         matrix = np.zeros((rows.size, rows.size))
         with np.errstate(all="ignore"):

@@ -1,187 +1,191 @@
 /* Products, distances and weighted sums of long rows, read where they lie. kernel.py calls
  * these. BLAS would need the rows gathered into one matrix first, and would then pack that. */
 
-#include <immintrin.h>
-#include <stdint.h>
 #include <stdlib.h>
-#include <string.h>
 
-#define AVX2 __attribute__((target("avx2,fma,f16c")))
-#define INLINE AVX2 __attribute__((always_inline)) static inline
+#include "vectors.h"
 
-enum { LANES = 8, TALL = 4, WIDE = 3, CHUNK = 512, STRIDE = CHUNK + 16, SUMMED = 4096 };
-enum { SIDE = 3, PANEL = 12, LINE_BYTES = 64, TERMS = 5 };
-enum { FLOAT32, BFLOAT16, FLOAT16 };
+/* The sums of one tile fill the registers: AVX2 has 16 of those, and the others have 32. */
+#if LANES == 8
+enum { WIDE = 3, KNOWN = 3 };
+#else
+enum { WIDE = 6, KNOWN = 4 };
+#endif
+enum { TALL = 4, FRESH = 4 };
+enum { SQUARE = 3, MOST_IN_SQUARES = 24 }; /* With few rows, large tiles would be half empty. */
+enum { CHUNK = 384, STRIDE = CHUNK + 16, SUMMED = 4096 };
+enum { PANEL = 12, LINE_BYTES = 64, TERMS = 5 };
 
-int version(void) { return 2; }
+#define UNROLLED _Pragma("GCC unroll 8") for
 
-/* Every processor with these two has F16C as well. */
-int is_supported(void) { return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"); }
+/* These two run before anyone knows what the processor has. */
+#ifdef __x86_64__
+#define BASELINE __attribute__((target("no-avx")))
+#else
+#define BASELINE
+#endif
 
-INLINE int64_t bytes(int64_t format, int64_t values) { return values * (format == FLOAT32 ? 4 : 2); }
+BASELINE int version(void) { return 3; }
 
-INLINE __m256 load(const char *from, int64_t format) {
-    if (format == FLOAT32) return _mm256_loadu_ps((const float *)from);
-    __m128i halves = _mm_loadu_si128((const __m128i *)from);
-    if (format == FLOAT16) return _mm256_cvtph_ps(halves);
-    return _mm256_castsi256_ps(_mm256_slli_epi32(_mm256_cvtepu16_epi32(halves), 16));
-}
-
-/* Load fewer values than a vector holds, and zeros after them. */
-INLINE __m256 load_last(const char *from, int64_t format, int64_t values) {
-    char padded[LANES * 4] = {0};
-    memcpy(padded, from, (size_t)bytes(format, values));
-    return load(padded, format);
-}
-
-/* Round to the nearest value of the format. Rounding in the sum must not make one infinite. */
-INLINE void store(char *to, __m256 values, int64_t format) {
-    float largest = format == FLOAT32 ? 0x1.fffffep127f : format == BFLOAT16 ? 0x1.fep127f : 65504;
-    values = _mm256_min_ps(_mm256_set1_ps(largest), _mm256_max_ps(_mm256_set1_ps(-largest), values));
-    if (format == FLOAT32) {
-        _mm256_storeu_ps((float *)to, values);
-    } else if (format == FLOAT16) {
-        _mm_storeu_si128((__m128i *)to, _mm256_cvtps_ph(values, _MM_FROUND_TO_NEAREST_INT));
-    } else {
-        __m256i bits = _mm256_castps_si256(values);
-        __m256i is_odd = _mm256_and_si256(_mm256_srli_epi32(bits, 16), _mm256_set1_epi32(1));
-        bits = _mm256_add_epi32(bits, _mm256_add_epi32(is_odd, _mm256_set1_epi32(0x7fff)));
-        bits = _mm256_srli_epi32(bits, 16);
-        __m128i low = _mm256_castsi256_si128(bits), high = _mm256_extracti128_si256(bits, 1);
-        _mm_storeu_si128((__m128i *)to, _mm_packus_epi32(low, high));
-    }
+BASELINE int is_supported(void) {
+#if defined(__AVX512F__)
+    return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl");
+#elif defined(__AVX2__)
+    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"); /* and so F16C */
+#else
+    return 1;
+#endif
 }
 
 /* Copy a chunk of a row as float32, less any packed `origin`, and pad it with zeros. */
 INLINE void pack_as(float *to, const char *row, int64_t format, const float *origin, int64_t width) {
     int64_t k = 0;
     for (; k + LANES <= width; k += LANES) {
-        __m256 values = load(row + bytes(format, k), format);
-        if (origin) values = _mm256_sub_ps(values, _mm256_load_ps(origin + k));
-        _mm256_store_ps(to + k, values);
+        Floats values = load(row + bytes(format, k), format);
+        if (origin) values -= load(origin + k, FLOAT32);
+        *(Floats *)(to + k) = values;
     }
     if (k < width) {
-        __m256 values = load_last(row + bytes(format, k), format, width - k);
-        if (origin) values = _mm256_sub_ps(values, _mm256_load_ps(origin + k));
-        _mm256_store_ps(to + k, values);
+        Floats values = load_last(row + bytes(format, k), format, width - k);
+        if (origin) values -= load(origin + k, FLOAT32);
+        *(Floats *)(to + k) = values;
     }
 }
 
 /* Each format gets a loop of its own. */
-AVX2 static void pack(float *to, const void *row, int64_t format, const float *origin,
-                      int64_t width) {
+static void pack(float *to, const void *row, int64_t format, const float *origin, int64_t width) {
     if (format == FLOAT32) pack_as(to, row, FLOAT32, origin, width);
     else if (format == BFLOAT16) pack_as(to, row, BFLOAT16, origin, width);
     else pack_as(to, row, FLOAT16, origin, width);
 }
 
-/* Add the products of TALL packed rows with WIDE others. Twelve sums fill the registers. */
-AVX2 static inline void tile(const float *tall, const float *wide, int64_t width, double *out,
-                             int64_t side) {
-    __m256 sums[WIDE][TALL];
-    for (int j = 0; j < WIDE; j++)
-        for (int i = 0; i < TALL; i++) sums[j][i] = _mm256_setzero_ps();
+INLINE void add_four(double *to, FourDoubles sums) {
+    FourDoubles total;
+    memcpy(&total, to, sizeof total);
+    total += sums;
+    memcpy(to, &total, sizeof total);
+}
+
+/* Add the products of `tall` packed rows with `wide` others. */
+INLINE void tile(const float *rows, int tall, const float *others, int wide, int64_t width,
+                 double *out, int64_t side) {
+    Floats sums[WIDE][TALL];
+    UNROLLED (int j = 0; j < wide; j++)
+        UNROLLED (int i = 0; i < TALL; i++) sums[j][i] = (Floats){0};
     for (int64_t k = 0; k < width; k += LANES) {
-        __m256 others[WIDE];
-        for (int j = 0; j < WIDE; j++) others[j] = _mm256_load_ps(wide + j * STRIDE + k);
-        for (int i = 0; i < TALL; i++) {
-            __m256 own = _mm256_load_ps(tall + i * STRIDE + k);
-            __asm__("" : "+x"(own)); /* Or the compiler would load it once for each use. */
-            for (int j = 0; j < WIDE; j++) sums[j][i] = _mm256_fmadd_ps(own, others[j], sums[j][i]);
+        Floats other[WIDE];
+        UNROLLED (int j = 0; j < wide; j++) other[j] = load(others + j * STRIDE + k, FLOAT32);
+        UNROLLED (int i = 0; i < tall; i++) {
+            Floats own = load(rows + i * STRIDE + k, FLOAT32);
+            HOLD(own);
+            UNROLLED (int j = 0; j < wide; j++) sums[j][i] += own * other[j];
         }
     }
-    for (int j = 0; j < WIDE; j++) {
-        __m256 halves = _mm256_hadd_ps(_mm256_hadd_ps(sums[j][0], sums[j][1]),
-                                       _mm256_hadd_ps(sums[j][2], sums[j][3]));
-        __m128 four = _mm_add_ps(_mm256_castps256_ps128(halves), _mm256_extractf128_ps(halves, 1));
-        double *to = out + j * side;
-        _mm256_storeu_pd(to, _mm256_add_pd(_mm256_loadu_pd(to), _mm256_cvtps_pd(four)));
+    UNROLLED (int j = 0; j < wide; j++)
+        add_four(out + j * side, lane_sums(sums[j][0], sums[j][1], sums[j][2], sums[j][3]));
+}
+
+/* The next chunk of some rows, which is asked for a few lines at a time. */
+typedef struct {
+    const char **rows, **end;
+    int64_t start, length, done;
+} Ahead;
+
+INLINE void fetch(Ahead *ahead, int64_t lines) {
+    for (; lines && ahead->rows < ahead->end; lines--) {
+        __builtin_prefetch(*ahead->rows + ahead->start + ahead->done, 0, 2);
+        ahead->done += LINE_BYTES;
+        if (ahead->done == ahead->length) ahead->done = 0, ahead->rows++;
     }
 }
 
-/* Add the rows' inner products about `origin`, or about 0, to the upper triangle of `out`.
- * Its `side` is a multiple of 12. Return 0 if there is no memory. */
-AVX2 int products(const char **rows, int64_t format, int64_t size, int64_t width,
-                  const char *origin, double *out, int64_t side) {
+/* Cover the triangle with tiles. Each fetches a little, so that memory and sums overlap. */
+INLINE void triangle(const float *packed, int64_t size, int tall, int wide, int64_t width,
+                     Ahead ahead, double *out, int64_t side) {
+    int64_t tiles = size * (size + tall) / (2 * tall * wide) + 1;
+    int64_t lines = (ahead.end - ahead.rows) * ahead.length / LINE_BYTES / tiles + 1;
+    for (int64_t j = 0; j < size; j += wide) {
+        for (int64_t i = j / tall * tall; i < size; i += tall) {
+            fetch(&ahead, lines);
+            tile(packed + i * STRIDE, tall, packed + j * STRIDE, wide, width, out + j * side + i,
+                 side);
+        }
+    }
+}
+
+/* Add the inner products of `size` rows to the upper triangle of `out`. Its `side` is a multiple
+ * of PANEL, and it has a spare row. If `is_centred`, one more row follows, and is the origin.
+ * Return 0 if there is no memory. */
+int products(const char **rows, int64_t format, int64_t size, int64_t width, int64_t is_centred,
+             double *out, int64_t side) {
     _Alignas(64) float center[STRIDE];
     float *packed = aligned_alloc(64, (size_t)side * STRIDE * sizeof(float));
     if (!packed) return 0;
     memset(packed + size * STRIDE, 0, (size_t)(side - size) * STRIDE * sizeof(float));
-    int64_t tiles = 0;
-    for (int64_t i = 0; i < size; i += TALL) tiles += ((i + TALL < size ? i + TALL : size) + 2) / WIDE;
-    int64_t chunk_bytes = bytes(format, CHUNK), each = size * chunk_bytes / LINE_BYTES / tiles + 1;
     for (int64_t start = 0; start < width; start += CHUNK) {
         int64_t part = width - start < CHUNK ? width - start : CHUNK, at = bytes(format, start);
-        if (origin) pack(center, origin + at, format, NULL, part);
+        if (is_centred) pack(center, rows[size] + at, format, NULL, part);
         for (int64_t i = 0; i < size; i++)
-            pack(packed + i * STRIDE, rows[i] + at, format, origin ? center : NULL, part);
-        /* Each tile asks for a few lines of the next chunk, so that memory and sums overlap. */
-        int64_t row = start + 2 * CHUNK <= width ? 0 : size, offset = 0;
-        for (int64_t i = 0; i < size; i += TALL) {
-            for (int64_t j = 0; j < i + TALL && j < size; j += WIDE) {
-                for (int64_t line = 0; line < each && row < size; line++) {
-                    _mm_prefetch(rows[row] + at + chunk_bytes + offset, _MM_HINT_T1);
-                    offset = (offset + LINE_BYTES) & (chunk_bytes - 1);
-                    row += !offset;
-                }
-                tile(packed + i * STRIDE, packed + j * STRIDE, part, out + j * side + i, side);
-            }
-        }
+            pack(packed + i * STRIDE, rows[i] + at, format, is_centred ? center : NULL, part);
+        int64_t fetched = start + 2 * CHUNK <= width ? size + is_centred : 0;
+        Ahead ahead = {rows, rows + fetched, at + bytes(format, CHUNK), bytes(format, CHUNK), 0};
+        if (size <= MOST_IN_SQUARES) triangle(packed, size, SQUARE, SQUARE, part, ahead, out, side);
+        else triangle(packed, size, TALL, WIDE, part, ahead, out, side);
     }
     free(packed);
     return 1;
 }
 
-/* Add the squared distances between SIDE packed rows and SIDE others, of which `real` count.
+/* Add the squared distances between FRESH packed rows and KNOWN others, of which `real` count.
  * Meanwhile ask for the rows `ahead`, `pace` bytes at a time, so that memory and sums overlap. */
-AVX2 static inline void gaps(const float *packed, const float *others[SIDE], int64_t width,
-                             int64_t real, double *out, const char *ahead[SIDE], int64_t pace) {
-    __m256 sums[SIDE][SIDE];
-    for (int j = 0; j < SIDE; j++)
-        for (int i = 0; i < SIDE; i++) sums[j][i] = _mm256_setzero_ps();
+INLINE void gaps(const float *packed, const float *others[KNOWN], int64_t width, int64_t real,
+                 double *out, const char *ahead[KNOWN], int64_t pace) {
+    Floats sums[KNOWN][FRESH];
+    UNROLLED (int j = 0; j < KNOWN; j++)
+        UNROLLED (int i = 0; i < FRESH; i++) sums[j][i] = (Floats){0};
     for (int64_t k = 0; k < width; k += LANES) {
-        __m256 other[SIDE];
-        for (int j = 0; j < SIDE; j++) _mm_prefetch(ahead[j] += pace, _MM_HINT_T0);
-        for (int j = 0; j < SIDE; j++) other[j] = _mm256_loadu_ps(others[j] + k);
-        for (int i = 0; i < SIDE; i++) {
-            __m256 own = _mm256_load_ps(packed + i * STRIDE + k);
-            for (int j = 0; j < SIDE; j++) {
-                __m256 gap = _mm256_sub_ps(own, other[j]);
-                sums[j][i] = _mm256_fmadd_ps(gap, gap, sums[j][i]);
+        Floats other[KNOWN];
+        UNROLLED (int j = 0; j < KNOWN; j++) __builtin_prefetch(ahead[j] += pace);
+        UNROLLED (int j = 0; j < KNOWN; j++) other[j] = load(others[j] + k, FLOAT32);
+        UNROLLED (int i = 0; i < FRESH; i++) {
+            Floats own = load(packed + i * STRIDE + k, FLOAT32);
+            UNROLLED (int j = 0; j < KNOWN; j++) {
+                Floats gap = own - other[j];
+                sums[j][i] += gap * gap;
             }
         }
     }
-    for (int j = 0; j < SIDE; j++) {
-        __m256 halves = _mm256_hadd_ps(_mm256_hadd_ps(sums[j][0], sums[j][1]),
-                                       _mm256_hadd_ps(sums[j][2], sums[j][2]));
-        __m128 three = _mm_add_ps(_mm256_castps256_ps128(halves), _mm256_extractf128_ps(halves, 1));
-        for (int i = 0; i < SIDE && j < real; i++) out[j * PANEL + i] += three[i];
+    UNROLLED (int j = 0; j < KNOWN; j++) {
+        FourDoubles squares = lane_sums(sums[j][0], sums[j][1], sums[j][2], sums[j][3]);
+        if (j < real) add_four(out + j * PANEL, squares);
     }
 }
 
 /* Add the squared distances from each row to the last `fresh` ones, to a (size, PANEL) matrix.
- * A pair's bits depend on those two rows alone, so the order of arrival changes nothing. */
-AVX2 void distances(const float **rows, int64_t size, int64_t fresh, int64_t width, double *out) {
-    _Alignas(64) float packed[PANEL * STRIDE] = {0}, padded[SIDE * STRIDE];
-    int64_t groups = (fresh + SIDE - 1) / SIDE, pace = (LANES * 4 + groups - 1) / groups;
+ * Those to a fresh row that comes earlier may be left out. A pair's bits depend on those two rows
+ * alone, so the order of arrival changes nothing. */
+void distances(const float **rows, int64_t size, int64_t fresh, int64_t width, double *out) {
+    _Alignas(64) float packed[PANEL * STRIDE] = {0}, padded[KNOWN * STRIDE];
+    int64_t old = size - fresh, groups = (fresh + FRESH - 1) / FRESH;
+    int64_t pace = (LANES * 4 + groups - 1) / groups;
     for (int64_t start = 0; start < width; start += CHUNK) {
         int64_t part = width - start < CHUNK ? width - start : CHUNK;
         for (int64_t i = 0; i < fresh; i++)
-            pack(packed + i * STRIDE, rows[size - fresh + i] + start, FLOAT32, NULL, part);
-        for (int64_t first = 0; first < size; first += SIDE) {
-            const float *others[SIDE];
-            const char *ahead[SIDE];
-            for (int j = 0; j < SIDE; j++) {
-                int64_t next = first + SIDE + j;
-                ahead[j] = (const char *)(next < size ? rows[next] + start
-                                                      : rows[j % size] + start + part);
+            pack(packed + i * STRIDE, rows[old + i] + start, FLOAT32, NULL, part);
+        for (int64_t first = 0; first < size; first += KNOWN) {
+            const float *others[KNOWN];
+            const char *ahead[KNOWN];
+            for (int j = 0; j < KNOWN; j++) {
+                int64_t next = first + KNOWN + j;
+                /* This chunk of a fresh row has been read, and so has any that lies behind us. */
+                ahead[j] = (const char *)(rows[next % size] + start + (next < old ? 0 : part));
                 others[j] = rows[first + j < size ? first + j : first] + start;
                 if (part % LANES) { /* A vector would run past the row's end. */
                     pack(padded + j * STRIDE, others[j], FLOAT32, NULL, part);
                     others[j] = padded + j * STRIDE;
                 }
             }
-            for (int64_t i = 0; i < fresh; i += SIDE)
+            for (int64_t i = first > old ? (first - old) / FRESH * FRESH : 0; i < fresh; i += FRESH)
                 gaps(packed + i * STRIDE, others, part, size - first, out + first * PANEL + i,
                      ahead, pace);
         }
@@ -191,19 +195,22 @@ AVX2 void distances(const float **rows, int64_t size, int64_t fresh, int64_t wid
 /* Add up to TERMS rows at once: so many streams keep the memory busy. */
 INLINE void add_rows(float *sums, const char **rows, int64_t format, const float *weights,
                      int64_t terms, int64_t start, int64_t width) {
+    const char *from[TERMS];
+    float factors[TERMS];
+    for (int64_t i = 0; i < terms; i++) {
+        from[i] = rows[i] + bytes(format, start);
+        factors[i] = weights[i];
+    }
     int64_t k = 0;
     for (; k + LANES <= width; k += LANES) {
-        __m256 sum = _mm256_load_ps(sums + k);
-        for (int64_t i = 0; i < terms; i++) {
-            __m256 values = load(rows[i] + bytes(format, start + k), format);
-            sum = _mm256_fmadd_ps(_mm256_set1_ps(weights[i]), values, sum);
-        }
-        _mm256_store_ps(sums + k, sum);
+        Floats sum = load(sums + k, FLOAT32);
+        for (int64_t i = 0; i < terms; i++)
+            sum += factors[i] * load(from[i] + bytes(format, k), format);
+        *(Floats *)(sums + k) = sum;
     }
     for (int64_t i = 0; i < terms && k < width; i++) {
-        __m256 values = load_last(rows[i] + bytes(format, start + k), format, width - k);
-        __m256 sum = _mm256_fmadd_ps(_mm256_set1_ps(weights[i]), values, _mm256_load_ps(sums + k));
-        _mm256_store_ps(sums + k, sum);
+        Floats values = load_last(from[i] + bytes(format, k), format, width - k);
+        *(Floats *)(sums + k) += factors[i] * values;
     }
 }
 
@@ -218,17 +225,17 @@ INLINE void add_all(float *sums, const char **rows, int64_t format, const float 
 INLINE void store_all(char *to, const float *sums, int64_t format, int64_t width) {
     int64_t k = 0;
     for (; k + LANES <= width; k += LANES)
-        store(to + bytes(format, k), _mm256_load_ps(sums + k), format);
+        store(to + bytes(format, k), load(sums + k, FLOAT32), format);
     if (k < width) {
-        char last[LANES * 4];
-        store(last, _mm256_load_ps(sums + k), format);
+        char last[sizeof(Floats)];
+        store(last, load(sums + k, FLOAT32), format);
         memcpy(to + bytes(format, k), last, (size_t)bytes(format, width - k));
     }
 }
 
 /* Write the sum of the rows, each times its weight, to `out`. It is formed in float32. */
-AVX2 void weighted_sum(const char **rows, int64_t format, const float *weights, int64_t size,
-                       int64_t width, char *out, int64_t out_format) {
+void weighted_sum(const char **rows, int64_t format, const float *weights, int64_t size,
+                  int64_t width, char *out, int64_t out_format) {
     _Alignas(64) float sums[SUMMED];
     for (int64_t start = 0; start < width; start += SUMMED) {
         int64_t part = width - start < SUMMED ? width - start : SUMMED;
@@ -241,4 +248,33 @@ AVX2 void weighted_sum(const char **rows, int64_t format, const float *weights, 
         else if (out_format == BFLOAT16) store_all(to, sums, BFLOAT16, part);
         else store_all(to, sums, FLOAT16, part);
     }
+}
+
+INLINE Floats copy_few(float *to, const char *row, int64_t format, int64_t values) {
+    Floats few = load_last(row, format, values);
+    memcpy(to, &few, (size_t)values * sizeof(float));
+    return few;
+}
+
+INLINE int copy_as(float *to, const char *row, int64_t format, int64_t width) {
+    int64_t k = (int64_t)(-(uintptr_t)to % sizeof(Floats) / sizeof(float)); /* the first aligned */
+    if (k > width) k = width;
+    Floats values = copy_few(to, row, format, k);
+    Bits faults = (Bits)(values - values); /* These are 0 unless a value is NaN or infinite. */
+    for (; k + LANES <= width; k += LANES) {
+        values = load(row + bytes(format, k), format);
+        faults |= (Bits)(values - values);
+        STREAM(to + k, values);
+    }
+    END_STREAMS();
+    values = copy_few(to + k, row + bytes(format, k), format, width - k);
+    Floats zeros = (Floats)faults + (values - values);
+    return lane_sums(zeros, zeros, zeros, zeros)[0] == 0;
+}
+
+/* Copy a row as float32, and return whether all of its values are finite. */
+int copy_finite(const char *row, int64_t format, int64_t width, float *out) {
+    if (format == FLOAT32) return copy_as(out, row, FLOAT32, width);
+    if (format == BFLOAT16) return copy_as(out, row, BFLOAT16, width);
+    return copy_as(out, row, FLOAT16, width);
 }

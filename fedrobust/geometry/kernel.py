@@ -5,27 +5,29 @@ Each frees the GIL. The loops over long rows take their addresses, which the cal
 
 import ctypes
 import os
+from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-VERSION = 2  # Raise it here and in kernel.c whenever a function's arguments change.
+VERSION = 3  # Raise it here and in kernel.c whenever a function's arguments change.
 MOST_ROWS = 256  # With more, BLAS is as fast.
 MOST_RANK = 128  # With more, LAPACK is as fast.
-SPAN = 2**14
+SPAN = 42 * 384  # columns; cutting rows at whole chunks of kernel.c changes no bit
 PANEL = 12
-FORMATS = {"float32": 0, "bfloat16": 1, "float16": 2}  # as kernel.c numbers them
+FORMATS = {"float32": 0, "bfloat16": 1, "float16": 2}  # as vectors.h numbers them
+INSTRUCTION_SETS = ("avx512", "avx2", "neon")  # as hatch_build.py names them, the fastest first
 
-_LIBRARY = Path(__file__).with_name("kernel.avx2.so")
 _IN_USE = "in use"
 _POINTER = ctypes.c_void_p
 _WHOLE = ctypes.c_int64
 _REAL = ctypes.c_double
 _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
-    "products": (ctypes.c_int, [_POINTER, _WHOLE, _WHOLE, _WHOLE, _POINTER, _POINTER, _WHOLE]),
+    "products": (ctypes.c_int, [_POINTER, _WHOLE, _WHOLE, _WHOLE, _WHOLE, _POINTER, _WHOLE]),
+    "copy_finite": (ctypes.c_int, [_POINTER, _WHOLE, _WHOLE, _POINTER]),
     "distances": (None, [_POINTER, _WHOLE, _WHOLE, _WHOLE, _POINTER]),
     "weighted_sum": (None, [_POINTER, _WHOLE, _POINTER, _WHOLE, _WHOLE, _POINTER, _WHOLE]),
     "top_axis": (_REAL, [_POINTER, _WHOLE, _WHOLE, _POINTER, _POINTER]),
@@ -40,22 +42,45 @@ class Addresses(NamedTuple):
     format: int = 0
 
 
+Runs: TypeAlias = Iterable[tuple[Addresses, slice]]  # Each is valid only until the next is taken.
+
+
+class _Build(NamedTuple):
+    status: str
+    library: Any = None
+    instruction_set: str | None = None
+
+
+def _chosen() -> _Build:
+    return _loaded(os.environ.get("FEDROBUST_KERNEL"))
+
+
 @cache
-def _loaded() -> tuple[Any, str]:
-    """Return the library or None, and its status."""
-    try:
-        library = ctypes.CDLL(str(_LIBRARY))
-    except OSError:
-        return None, "not built; it needs a C compiler and an x86-64 processor"
-    if not hasattr(library, "version") or library.version() != VERSION:
-        return None, "built from another release; install fedrobust again"
-    if not library.is_supported():
-        return None, "not usable; this processor lacks AVX2"
+def _loaded(asked: str | None) -> _Build:
+    """Load the fastest build that this processor runs, or else the one that is `asked` for."""
+    if asked == "0":
+        return _Build("turned off by FEDROBUST_KERNEL=0")
+    status = "not built; it needs a C compiler, and an x86-64 or a 64-bit ARM processor"
+    for name in [asked] if asked in INSTRUCTION_SETS else INSTRUCTION_SETS:
+        try:
+            library = ctypes.CDLL(str(Path(__file__).with_name(f"kernel.{name}.so")))
+        except OSError:
+            continue
+        if not hasattr(library, "version") or library.version() != VERSION:
+            status = "built from another release; install fedrobust again"
+        elif not library.is_supported():
+            status = f"not usable; this processor lacks {name.upper()}"
+        else:
+            return _Build(_IN_USE, _typed(library), name)
+    return _Build(status)
+
+
+def _typed(library: Any) -> Any:
     for name, (returned, arguments) in _SIGNATURES.items():
         function = getattr(library, name)
         function.restype = returned
         function.argtypes = arguments
-    return library, _IN_USE
+    return library
 
 
 def kernel_status() -> str:
@@ -68,9 +93,12 @@ def kernel_status() -> str:
         >>> print("The kernel is", kernel_status())
         The kernel is ...
     """
-    if os.environ.get("FEDROBUST_KERNEL") == "0":
-        return "turned off by FEDROBUST_KERNEL=0"
-    return _loaded()[1]
+    return _chosen().status
+
+
+def instruction_set() -> str | None:
+    """Return the one that is in use, if any is."""
+    return _chosen().instruction_set
 
 
 def is_available() -> bool:
@@ -87,25 +115,38 @@ def _format_of(dtype: Any) -> int | None:  # A dtype's name is slow to look up.
     return FORMATS.get(dtype.name) if dtype.isnative else None
 
 
-def products(rows: Addresses, width: int, origin: int | None) -> NDArray[Any]:
-    """Return a matrix whose upper triangle holds the inner products about one row, or about 0."""
-    size = len(rows.starts)
-    side = -(-size // PANEL) * PANEL
-    out = np.zeros((side, side))
-    center = None if origin is None else int(rows.starts[origin])
-    starts = _address(rows.starts, np.int64)
-    if not _library().products(starts, rows.format, size, width, center, out.ctypes.data, side):
-        raise MemoryError
+def products(runs: Runs, size: int, *, is_centred: bool) -> NDArray[Any]:
+    """Return a matrix whose upper triangle holds the inner products of so many rows.
+
+    If they are centred, one more row follows them, and is the origin.
+    """
+    side = max(-(-size // PANEL), 1) * PANEL
+    out = np.zeros((side + 1, side))
+    multiply = _library().products
+    for rows, columns in runs:
+        starts = _starts(rows, size + is_centred)
+        width = columns.stop - columns.start
+        if not multiply(starts, rows.format, size, width, is_centred, out.ctypes.data, side):
+            raise MemoryError
     return out[:size, :size]
 
 
-def distances(rows: Addresses, width: int, fresh: int) -> NDArray[Any]:
-    """Return the squared distances from each float32 row to the last `fresh` ones."""
-    size = len(rows.starts)
-    if rows.format or not 0 < fresh <= min(PANEL, size):
-        raise ValueError(f"expected float32 rows, of which 1 to {PANEL} are fresh")
+def copy_finite(row: Addresses, out: NDArray[Any]) -> bool:
+    """Copy one row to `out` as float32, and return whether all of its values are finite."""
+    [start] = row.starts.tolist()
+    return bool(_library().copy_finite(start, row.format, out.size, _address(out, np.float32)))
+
+
+def distances(runs: Runs, size: int, fresh: int) -> NDArray[Any]:
+    """Return the squared distances from each of so many float32 rows to the last `fresh` ones."""
     out = np.zeros((size, PANEL))
-    _library().distances(_address(rows.starts, np.int64), size, fresh, width, out.ctypes.data)
+    for rows, columns in runs:
+        if rows.format or not 0 < fresh <= min(PANEL, size):
+            raise ValueError(f"expected float32 rows, of which 1 to {PANEL} are fresh")
+        width = columns.stop - columns.start
+        _library().distances(_starts(rows, size), size, fresh, width, out.ctypes.data)
+    among_fresh = np.triu(out[-fresh:, :fresh])
+    out[-fresh:, :fresh] = among_fresh + among_fresh.T
     return out[:, :fresh]
 
 
@@ -148,7 +189,7 @@ def filter_path(
 
 
 def _library() -> Any:
-    return _loaded()[0]
+    return _chosen().library
 
 
 def _shape(points: NDArray[Any], weights: NDArray[Any]) -> tuple[int, int]:
@@ -156,6 +197,12 @@ def _shape(points: NDArray[Any], weights: NDArray[Any]) -> tuple[int, int]:
     if not points.size or weights.shape != (size,):
         raise ValueError(f"expected {size} weights, one for each point, got shape {weights.shape}")
     return size, rank
+
+
+def _starts(rows: Addresses, size: int) -> int:
+    if rows.starts.shape != (size,):
+        raise ValueError(f"expected {size} rows, got {len(rows.starts)}")
+    return _address(rows.starts, np.int64)
 
 
 def _address(array: NDArray[Any], dtype: Any) -> int:

@@ -13,6 +13,7 @@ from fedrobust.geometry import kernel
 from fedrobust.geometry.rows import LEAST_ADDED_DIMENSION, Array, Rows
 
 _LEAST_ADDED_WIDTH = 2**11
+_LEAST_COPIED_WIDTH = 2**15  # on average; with shorter pieces, calling the kernel costs too much
 
 
 class Vector(Protocol):
@@ -83,6 +84,27 @@ class ListedRows(Rows):
         return ListedRows(
             [self._rows[row] for row in chosen], self._stored_dtype, self.most_threads
         )
+
+
+def copy_finite(pieces: Sequence[Vector], out: Array) -> bool:
+    """Join the pieces in `out`, and return whether all of its values are finite."""
+    is_wide = len(out) >= _LEAST_COPIED_WIDTH * len(pieces)
+    if not (is_wide and out.dtype == np.float32 and kernel.is_available()):
+        np.concatenate([piece[:] for piece in pieces], out=out, casting="unsafe")
+        return bool(np.isfinite(out).all())
+    is_finite = True
+    start = 0
+    for piece in pieces:
+        values = piece[:]
+        target = out[start : start + len(values)]
+        source = _starts([values])
+        if source is None:
+            np.copyto(target, values, casting="unsafe")
+            is_finite &= bool(np.isfinite(target).all())
+        else:
+            is_finite &= kernel.copy_finite(source, target)
+        start += len(values)
+    return is_finite
 
 
 def _starts(parts: list[Any]) -> kernel.Addresses | None:

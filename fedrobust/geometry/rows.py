@@ -12,15 +12,15 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from fedrobust.geometry import kernel
-from fedrobust.geometry.threads import has_small_matrix_kernels, ordered_map
+from fedrobust.geometry.kernel import Runs
+from fedrobust.geometry.threads import ordered_map
 
 Array: TypeAlias = NDArray[Any]
 Outcome = TypeVar("Outcome")
 
 SMALL = 2**17  # Up to this many values, float64 costs nothing and threads cost more than they save.
-TILE_WIDTH = 51 * 16
 _BLOCK_VALUES = 2**20
-_PIECE_VALUES = 2**21
+_PIECES = 24  # that the threads share, if the rows are long
 _MOST_FLOAT32_TERMS = 1024
 LEAST_ADDED_DIMENSION = 2**15
 _ADDED_WIDTH = 2**18
@@ -70,40 +70,49 @@ class Rows(ABC):
         return self.dtype == np.float32 and self.size <= kernel.MOST_ROWS and kernel.is_available()
 
     def addressed(
-        self, work: Callable[[kernel.Addresses, slice], Outcome], spans: Sequence[slice]
+        self, work: Callable[[Runs, slice], Outcome], spans: Sequence[slice]
     ) -> Iterator[Outcome]:
-        """Yield `work(addresses, columns)` for pieces of the spans, as the kernel reads them."""
+        """Yield `work(runs, columns)` for pieces of the spans, as the kernel reads them."""
+        # A thread that waits for the GIL after a short piece often loses its core.
+        width = kernel.SPAN * max(self.dimension // _PIECES // kernel.SPAN, 1)
+        pieces = [piece for span in spans for piece in _cut(span, width)]
+        is_brief = self.size * sum(span.stop - span.start for span in spans) <= _BLOCK_VALUES
+        threads = 1 if is_brief else self.most_threads
+        return ordered_map(lambda piece: work(self._runs_of(piece), piece), pieces, threads)
 
-        def visit(columns: slice) -> Outcome:
-            addresses = self._addresses(columns)
-            if addresses is not None:
-                return work(addresses, columns)
+    def _runs_of(self, piece: slice) -> Runs:
+        """Yield the columns where they lie, or else as copies of a few at a time."""
+        addresses = self._addresses(piece)
+        if addresses is not None:
+            yield addresses, piece
+            return
+        for columns in _cut(piece, kernel.SPAN * max(_BLOCK_VALUES // kernel.SPAN // self.size, 1)):
             block = np.ascontiguousarray(self.block(columns))
             starts = block.ctypes.data + block.strides[0] * np.arange(self.size)
-            return work(kernel.Addresses(starts), columns)
-
-        # With few rows, short pieces would spend their time in Python.
-        width = kernel.SPAN * max(_PIECE_VALUES // kernel.SPAN // self.size, 1)
-        width = min(width, max(kernel.SPAN, self.dimension // 64))
-        pieces = [
-            slice(start, min(start + width, span.stop))
-            for span in spans
-            for start in range(span.start, span.stop, width)
-        ]
-        is_brief = self.size * sum(span.stop - span.start for span in spans) <= _BLOCK_VALUES
-        return ordered_map(visit, pieces, 1 if is_brief else self.most_threads)
+            yield kernel.Addresses(starts), columns
 
     def _addresses(self, columns: slice) -> kernel.Addresses | None:
         """Return where each row's columns start, if the kernel can read them there."""
         return None
 
     def _compiled_products(self, spans: Sequence[slice], origin: int | None) -> Array:
-        total = np.zeros((self.size, self.size))
-        parts = self.addressed(lambda at, c: kernel.products(at, c.stop - c.start, origin), spans)
+        is_centred = origin is not None
+        order = np.argsort(np.arange(self.size) == origin, kind="stable")  # The origin goes last.
+        others = order[: self.size - is_centred]
+
+        def multiply(runs: Runs, _piece: slice) -> Array:
+            ordered = ((at._replace(starts=at.starts[order]), columns) for at, columns in runs)
+            return kernel.products(ordered, len(others), is_centred=is_centred)
+
+        upper = np.zeros((len(others), len(others)))
         with np.errstate(all="ignore"):
-            for part in parts:
-                total += part
-        return np.where(np.tri(self.size, dtype=bool), total.T, total)
+            for part in self.addressed(multiply, spans):
+                upper += part
+        total = np.zeros((self.size, self.size))
+        total[np.ix_(others, others)] = np.where(np.tri(len(others), dtype=bool), upper.T, upper)
+        if is_centred and not np.isfinite(upper.diagonal()).any():
+            total[origin, origin] = np.nan  # Nothing shows that the origin itself is finite.
+        return total
 
     def spans(self, least: int = 0) -> list[slice]:
         """Cut the columns into blocks that suit the cache, or are about `least` wide."""
@@ -112,15 +121,10 @@ class Rows(ABC):
         width = min(_BLOCK_VALUES // self.size, self.dimension // (2 * _BLOCKS_PER_THREAD))
         width = max(width, _BLOCK_VALUES // 2 // self.size, min(least, self.dimension // 8), 64)
         # Rows that lie a power of two apart would evict each other from the cache.
-        width = width // TILE_WIDTH * TILE_WIDTH or (-(-width // 16) | 1) * 16
-        return self.spans_of(width)
+        return self.spans_of((-(-width // 16) | 1) * 16)
 
     def spans_of(self, width: int) -> list[slice]:
-        return [
-            slice(start, min(start + width, end))
-            for begin, end in pairwise(self.edges)
-            for start in range(begin, end, width)
-        ]
+        return [span for pair in pairwise(self.edges) for span in _cut(slice(*pair), width)]
 
     def map(
         self, work: Callable[[Array, slice, Array], Outcome], spans: list[slice] | None = None
@@ -158,8 +162,9 @@ class Rows(ABC):
         factors = weights[weights != 0].astype(np.float32)
         total = np.empty(self.dimension, dtype)
 
-        def add(addresses: kernel.Addresses, columns: slice) -> None:
-            kernel.weighted_sum(addresses, factors, total[columns])
+        def add(runs: Runs, _piece: slice) -> None:
+            for addresses, columns in runs:
+                kernel.weighted_sum(addresses, factors, total[columns])
 
         for _ in weighty.addressed(add, weighty.spans_of(self.dimension)):
             pass
@@ -216,7 +221,7 @@ class StackedRows(Rows):
         if is_short or self._matrix.dtype != weights.dtype:
             return super()._weighted_sum(weights)
         index = np.arange(self.size) if self._index is None else self._index
-        runs = _runs(index[weights != 0], weights[weights != 0])
+        runs = _neighbours(index[weights != 0], weights[weights != 0])
         if self._index is None and 4 * len(runs) > self.size:
             runs = [(slice(None), weights)]
 
@@ -227,8 +232,7 @@ class StackedRows(Rows):
         return self._added_up(add, weights.dtype)
 
     def products(self, spans: Sequence[slice], origin: int | None) -> Array | None:
-        is_faster = self.suits_kernel and not has_small_matrix_kernels()
-        return self._compiled_products(spans, origin) if is_faster else None
+        return self._compiled_products(spans, origin) if self.suits_kernel else None
 
     def _addresses(self, columns: slice) -> kernel.Addresses | None:
         format = kernel.format_of(self._matrix.dtype)
@@ -251,7 +255,12 @@ class StackedRows(Rows):
         return self
 
 
-def _runs(index: Array, weights: Array) -> list[tuple[slice, Array]]:
+def _cut(span: slice, width: int) -> list[slice]:
+    starts = range(span.start, span.stop, width)
+    return [slice(start, min(start + width, span.stop)) for start in starts]
+
+
+def _neighbours(index: Array, weights: Array) -> list[tuple[slice, Array]]:
     """Group rows that follow each other, which one BLAS call can read in place."""
     edges = [0, *(np.flatnonzero(np.diff(index) != 1) + 1), len(index)] if len(index) else []
     return [(slice(index[a], index[b - 1] + 1), weights[a:b]) for a, b in pairwise(edges)]

@@ -59,8 +59,8 @@ class RunningDistances:
         return matrix
 
     def _panel(self, rows: ListedRows, fresh: int) -> Array:
-        def measure(addresses: kernel.Addresses, columns: slice) -> tuple[int, Array]:
-            return columns.start, kernel.distances(addresses, columns.stop - columns.start, fresh)
+        def measure(runs: kernel.Runs, piece: slice) -> tuple[int, Array]:
+            return piece.start, kernel.distances(runs, rows.size, fresh)
 
         panel = np.zeros((len(self.edges) - 1, rows.size, fresh))
         for start, part in rows.addressed(measure, [slice(*pair) for pair in pairwise(self.edges)]):

@@ -8,21 +8,35 @@ import numpy as np
 from fedrobust.geometry.frame import kth_smallest
 from fedrobust.geometry.gram import Gram
 from fedrobust.geometry.points import Points
-from fedrobust.geometry.rows import StackedRows
+from fedrobust.geometry.rows import Array, StackedRows
 
 _FAR = 1e300
 
 
 def summed(grams: Sequence[Gram], keep: int) -> Gram:
     """Add Gram matrices of column ranges, each of which has its own centre and scale."""
-    # A range in which the majority coincides has its scale set by the others, perhaps attackers.
-    telling = [gram.scale for gram in grams if kth_smallest(gram.from_medoid(keep), keep) > 0]
-    # If it coincides in all, the nearest other point must still come out at a distance.
-    scale = max(telling) if telling else min(gram.scale for gram in grams)
+    scales = np.array([gram.scale for gram in grams])
+    scale = common_scale(scales, np.array([has_telling_scale(gram, keep) for gram in grams]))
+    return Gram(added(grams, scale), scale, min(gram.dtype for gram in grams))
+
+
+def has_telling_scale(gram: Gram, keep: int) -> bool:
+    """Where the majority coincides, the scale is set by the others, who may be attackers."""
+    return bool(kth_smallest(gram.from_medoid(keep), keep) > 0)
+
+
+def common_scale(scales: Array, is_telling: Array) -> float:
+    # If the majority coincides in all, the nearest other point must still come out at a distance.
+    return float(scales[is_telling].max() if is_telling.any() else scales.min())
+
+
+def added(grams: Sequence[Gram], scale: float) -> Array:
+    """Return the sum of the matrices, in units of `scale` squared."""
+    total = np.zeros_like(grams[0].matrix)
     with np.errstate(all="ignore"):
-        shifts = [2 * round(math.log2(gram.scale) - math.log2(scale)) for gram in grams]
-        parts = [np.ldexp(gram.matrix, shift) for gram, shift in zip(grams, shifts, strict=True)]
-        return Gram(np.sum(parts, axis=0), scale, min(gram.dtype for gram in grams))
+        for gram in grams:
+            total += np.ldexp(gram.matrix, 2 * round(math.log2(gram.scale) - math.log2(scale)))
+    return total
 
 
 def joined(grams: Sequence[Gram], keep: int) -> Points:

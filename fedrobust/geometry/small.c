@@ -6,12 +6,10 @@
 #include <stdlib.h>
 #include <string.h>
 
-#define AVX2 __attribute__((target("avx2,fma")))
-
 enum { BISECTIONS = 50, INVERSE_ITERATIONS = 3, VECTORS = 7 };
 static const double ROUNDING = 1e-18; /* as in cloud.py */
 
-AVX2 static inline double dot(const double *a, const double *b, int64_t size) {
+static inline double dot(const double *a, const double *b, int64_t size) {
     double sums[4] = {0};
     int64_t i = 0;
     for (; i + 4 <= size; i += 4)
@@ -20,14 +18,14 @@ AVX2 static inline double dot(const double *a, const double *b, int64_t size) {
     return sums[0] + sums[1] + sums[2] + sums[3];
 }
 
-AVX2 static inline void add_scaled(double *restrict to, double factor, const double *restrict row,
+static inline void add_scaled(double *restrict to, double factor, const double *restrict row,
                                    int64_t size) {
     for (int64_t i = 0; i < size; i++) to[i] += factor * row[i];
 }
 
 /* Householder's reduction of a symmetric matrix, of which the lower triangle is read. Row k is
  * left holding a reflector of length √2 in its first k places, or zeros. */
-AVX2 static void tridiagonalise(double *matrix, int64_t rank, double *diagonal, double *beside,
+static void tridiagonalise(double *matrix, int64_t rank, double *diagonal, double *beside,
                                 double *product) {
     for (int64_t k = rank - 1; k > 0; k--) {
         double *reflector = matrix + k * rank;
@@ -58,7 +56,7 @@ AVX2 static void tridiagonalise(double *matrix, int64_t rank, double *diagonal, 
 }
 
 /* Whether `shift` lies above every eigenvalue. If so, the pivots of shift - T are all positive. */
-AVX2 static int is_above(double shift, const double *diagonal, const double *beside, int64_t rank,
+static int is_above(double shift, const double *diagonal, const double *beside, int64_t rank,
                          double *pivots) {
     double pivot = 1;
     for (int64_t k = 0; k < rank; k++) {
@@ -70,7 +68,7 @@ AVX2 static int is_above(double shift, const double *diagonal, const double *bes
 }
 
 /* Return the top eigenvalue of a covariance matrix with trace 1, and write its unit vector. */
-AVX2 static double top_eigenpair(double *matrix, int64_t rank, double *vector, double *space) {
+static double top_eigenpair(double *matrix, int64_t rank, double *vector, double *space) {
     double *diagonal = space, *beside = space + rank, *pivots = space + 2 * rank;
     tridiagonalise(matrix, rank, diagonal, beside, pivots);
     double low = 0, high = 1.001;
@@ -102,7 +100,7 @@ static double *workspace(int64_t size, int64_t rank) {
 }
 
 /* Return the greatest weighted variance, and write each point's offset along that direction. */
-AVX2 static double axis(const double *points, int64_t size, int64_t rank, const double *weights,
+static double axis(const double *points, int64_t size, int64_t rank, const double *weights,
                         double *offsets, double *space) {
     double *centred = space, *scaled = centred + size * rank, *matrix = scaled + size * rank;
     double *mean = matrix + rank * rank, *direction = mean + rank, total = 0, trace = 0;
@@ -137,7 +135,7 @@ AVX2 static double axis(const double *points, int64_t size, int64_t rank, const 
 }
 
 /* As `axis`, with a workspace of its own. Return -1 if there is no memory. */
-AVX2 double top_axis(const double *points, int64_t size, int64_t rank, const double *weights,
+double top_axis(const double *points, int64_t size, int64_t rank, const double *weights,
                      double *offsets) {
     double *space = workspace(size, rank);
     if (!space) return -1;
@@ -149,7 +147,7 @@ AVX2 double top_axis(const double *points, int64_t size, int64_t rank, const dou
 /* Downweight from the first row of `path` until 2 eps is gone, and no more than `stride` a step.
  * Each row gets one iterate's weights, and then its variance. Return how many rows were filled,
  * or -1 if there is no memory. */
-AVX2 int64_t filter_path(const double *points, int64_t size, int64_t rank, double eps,
+int64_t filter_path(const double *points, int64_t size, int64_t rank, double eps,
                          double stride, double *path, int64_t most_rows) {
     double *space = workspace(size, rank);
     if (!space) return -1;

@@ -25,13 +25,6 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-@cache
-def has_small_matrix_kernels() -> bool:
-    """Whether the BLAS is an OpenBLAS with its AVX-512 kernels."""
-    architectures = {library.get("architecture") for library in _blas().info()}
-    return bool(architectures) and architectures <= {"SkylakeX", "Cooperlake", "SapphireRapids"}
-
-
 def _other_limits() -> Iterator[int]:
     """Yield the limits that BLAS may not report: it loaded before they were set, or is unseen."""
     # Ray sets the first to each task's share of the CPUs. The second is for Apple's Accelerate.
@@ -46,8 +39,11 @@ def _other_limits() -> Iterator[int]:
 
 
 def _set_threads(library: Any, threads: int) -> None:
-    # threadpoolctl 3.8 would hand the limit to this thread for good, and ignore all others.
-    getattr(library, "_real_set_num_threads", library.set_num_threads)(threads)
+    # Since 3.8, threadpoolctl lets only one thread set a shared limit, until that is cleared.
+    clear = getattr(library, "clear_controlling_thread", lambda force: None)
+    clear(force=True)
+    library.set_num_threads(threads)
+    clear(force=True)
 
 
 class _SerialBlas:
@@ -55,39 +51,59 @@ class _SerialBlas:
 
     def __init__(self) -> None:
         self._lock = threading.RLock()
-        self._callers: list[int] = []
-        self._pooled: dict[Any, int] = {}
+        self._callers: set[int] = set()
+        self._pooled: dict[Any, int] = {}  # the limits to put back, by library
         self._allowed = 1
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(
+                before=lambda: self._lock.acquire(),
+                after_in_parent=lambda: self._lock.release(),
+                after_in_child=self._forget_other_threads,
+            )
 
     @contextmanager
     def __call__(self) -> Iterator[int]:
         """Hold BLAS to one thread, and yield how many threads of our own may take their place."""
         caller = threading.get_ident()
         if caller in self._callers:
-            yield max(self._allowed // len(self._callers), 1)
+            yield self._share
             return
         own: dict[Any, int] = {}
+        try:
+            yield self._enter(caller, own)
+        finally:
+            self._callers.discard(caller)
+            self._restore(own)
+
+    @property
+    def _share(self) -> int:
+        return max(self._allowed // len(self._callers), 1)
+
+    def _enter(self, caller: int, own: dict[Any, int]) -> int:
         with self._lock:
             found = {library: library.num_threads for library in _blas().lib_controllers}
             if not self._callers:
-                self._allowed = min([*found.values(), *_other_limits()])
-            self._callers.append(caller)
-            share = max(self._allowed // len(self._callers), 1)
+                self._allowed = min([*(found | self._pooled).values(), *_other_limits()])
+            self._callers.add(caller)
             for library, threads in found.items():
                 if threads > 1:
                     is_pooled = getattr(library, "threading_layer", None) == "pthreads"
                     (self._pooled if is_pooled else own)[library] = threads
                     _set_threads(library, 1)
-        try:
-            yield share
-        finally:
-            with self._lock:
-                self._callers.remove(caller)
-                if not self._callers:
-                    own = own | self._pooled
-                    self._pooled = {}
-                for library, threads in own.items():
-                    _set_threads(library, threads)
+            return self._share
+
+    def _restore(self, own: dict[Any, int]) -> None:
+        with self._lock:
+            is_last = not self._callers
+            for library, threads in (own | self._pooled if is_last else own).items():
+                _set_threads(library, threads)
+            if is_last:
+                self._pooled = {}
+
+    def _forget_other_threads(self) -> None:
+        """A forked process has none. Its next call puts back the limits that they had set."""
+        self._lock = threading.RLock()
+        self._callers &= {threading.get_ident()}
 
 
 serial_blas = _SerialBlas()

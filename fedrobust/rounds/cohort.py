@@ -2,10 +2,10 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
+from fedrobust.caching import cached_property
 from fedrobust.geometry import Array
 from fedrobust.rounds.buckets import Bucketing
 from fedrobust.rules.round import ClientId

@@ -1,6 +1,7 @@
 """How far out each update lies, and which way it points, whatever the rule then makes of it."""
 
 from bisect import bisect_left, bisect_right
+from functools import reduce
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -9,12 +10,14 @@ import numpy as np
 from fedrobust.geometry import Array, Points, Rows
 from fedrobust.geometry.bands import BandedPoints
 from fedrobust.geometry.frame import kth_smallest
+from fedrobust.geometry.threads import ordered_map
 from fedrobust.rules.history import MOST_CLIENTS
 from fedrobust.rules.lengths import EvenLengths
 from fedrobust.rules.round import Round
 
 _WINDOWS = 8
 _WINDOW_WIDTH = 1024
+_LEAST_THREADED_ROWS = 64
 _MOST_EXCUSE = 30.0  # Anyone can claim a count.
 
 
@@ -61,20 +64,21 @@ def distances_of(round: Round, seen: Round, dimension: int) -> list[Distances]:
 
 def sampled_products(rows: Rows, origin: Rows | None = None) -> Array:
     """Return inner products about the origin on a few windows of columns, which count alike."""
-    products = np.zeros((rows.size, rows.size))
     windows = min(-(-rows.dimension // _WINDOW_WIDTH), _WINDOWS)
-    for window in range(windows):
+
+    def products_in(window: int) -> Array:
         start = rows.dimension * window // windows
         columns = slice(start, min(start + _WINDOW_WIDTH, rows.dimension))
-        with np.errstate(all="ignore"):
-            block = _across_leaves(rows, columns)
-            if origin is not None:
-                block -= _across_leaves(origin, columns)
-            own = block @ block.T
-            typical = np.median(own.diagonal())
-            if typical > 0:
-                products += own / typical
-    return products
+        block = _across_leaves(rows, columns)
+        if origin is not None:
+            block -= _across_leaves(origin, columns)
+        own = block @ block.T
+        typical = np.median(own.diagonal())
+        return np.asarray(own / typical if typical > 0 else np.zeros_like(own))
+
+    threads = rows.most_threads if rows.size > _LEAST_THREADED_ROWS else 1
+    with np.errstate(all="ignore"):
+        return np.asarray(reduce(np.add, ordered_map(products_in, range(windows), threads)))
 
 
 def as_cosines(products: Array) -> Array:

@@ -2,8 +2,8 @@
 
 from bisect import bisect_right
 from dataclasses import dataclass, replace
-from functools import cached_property
 
+from fedrobust.caching import cached_property
 from fedrobust.checks import CodedWarning, QuorumError
 from fedrobust.geometry.sketch import MOST_EXACT_ROWS, sketch_width
 from fedrobust.rounds import warnings

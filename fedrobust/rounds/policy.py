@@ -4,12 +4,13 @@ import sys
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from functools import cached_property, partial
+from functools import partial
 from numbers import Integral
 from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 
+from fedrobust.caching import cached_property
 from fedrobust.checks import QuorumError
 from fedrobust.rounds.budget import attackers_among, check_byzantine, check_size
 from fedrobust.rules.balance import Balance

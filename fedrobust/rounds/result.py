@@ -3,9 +3,9 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
-from functools import cached_property
 from typing import Any
 
+from fedrobust.caching import cached_property
 from fedrobust.checks import CodedWarning
 from fedrobust.geometry import Array
 from fedrobust.rounds.certificate import Certificate

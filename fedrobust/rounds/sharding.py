@@ -5,10 +5,10 @@ answers. Every answer is an array of floats of the same shape, so any transport 
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -19,13 +19,13 @@ from fedrobust.geometry.bands import (
     BandedPoints,
     differ,
     floored,
-    joined_bands,
     leaf_squares,
     leaf_variances,
     levels,
     split,
 )
 from fedrobust.geometry.gram import Gram
+from fedrobust.geometry.shards import added, common_scale, has_telling_scale, joined
 from fedrobust.rounds.distances import sampled_products
 from fedrobust.rounds.pinning import Leaves
 from fedrobust.rounds.plan import Plan
@@ -37,10 +37,25 @@ from fedrobust.rules.rule import Decision
 from fedrobust.solvers.caps import surely_honest
 from fedrobust.updates.codes import sample_leaves
 
-# Calls the named method of every shard with these arguments, and stacks the answers.
-AskAll: TypeAlias = Callable[..., Array]
 
-_HEADER = 4  # A band's answer starts with its spread, its dimension, its scale and its precision.
+class Shards(Protocol):
+    """Calls the named method of every `Shard` with these arguments."""
+
+    def ask_all(self, question: str, *arguments: Any) -> Array:
+        """Return the answers, stacked."""
+
+    def add_up(self, question: str, *arguments: Any) -> Array:
+        """Return the sum of the answers, which may be too large to stack."""
+
+
+class _Headers(NamedTuple):
+    """What is known of each band before its Gram matrix is sent. All are 0 where it is absent."""
+
+    spread: Array
+    dimension: Array
+    scale: Array
+    is_telling: Array
+    itemsize: Array
 
 
 class Shard:
@@ -65,6 +80,7 @@ class Shard:
         self._edges = edges
         self._reference = reference
         self._bands: list[Band] = []
+        self._grams: dict[int, Gram] = {}  # by level
 
     def variances(self, seed: int) -> Array:
         """Return each leaf's variance, summed over the columns here."""
@@ -76,7 +92,7 @@ class Shard:
         return np.diff(self._edges) * leaf_squares(self._buckets.rows, self._edges)
 
     def sample(self, places: list[int]) -> list[Array]:
-        """Return a few values of these leaves. Their shapes differ, so `AskAll` cannot ask."""
+        """Return a few values of these leaves. Their shapes differ, so `Shards` cannot ask."""
         return sample_leaves(self._rows, self._edges, places)
 
     def split(self, variances: Array) -> Array:
@@ -85,19 +101,28 @@ class Shard:
         found = [band.points.finite(before_solving=True) for band in self._bands]
         return np.asarray(np.all(found, axis=0), float)
 
-    def grams(self, is_finite: Array, keep: int, all_levels: list[int]) -> Array:
-        """Drop the other rows, and return a header and a Gram matrix for each band."""
+    def measure(self, is_finite: Array, keep: int, all_levels: list[int]) -> Array:
+        """Drop the other rows, form each band's Gram matrix, and return the `_Headers`."""
         if not is_finite.all():
             self._buckets = self._buckets.select(is_finite)
             self._rows = self._buckets.rows
             self._bands = [own._replace(points=own.points.select(is_finite)) for own in self._bands]
-        answer = np.zeros((len(all_levels), _HEADER + self._buckets.size**2))
+        headers = np.zeros((len(_Headers._fields), len(all_levels)))
         for level, spread, dimension, points in self._bands:
-            gram = points.gram(keep)
-            own = answer[all_levels.index(level)]
-            own[:_HEADER] = spread, dimension, gram.scale, gram.dtype.itemsize
-            own[_HEADER:] = gram.matrix.ravel()
-        return answer
+            gram = self._grams[level] = points.gram(keep)
+            is_telling = has_telling_scale(gram, keep)
+            own = spread, dimension, gram.scale, is_telling, gram.dtype.itemsize
+            headers[:, all_levels.index(level)] = own
+        return headers
+
+    def grams(self, wanted: list[tuple[list[int], float]]) -> Array:
+        """Return the Gram matrix of each of these sets of bands, at the scale beside it."""
+        matrices = np.zeros((len(wanted), self._buckets.size, self._buckets.size))
+        for matrix, (chosen, scale) in zip(matrices, wanted, strict=True):
+            grams = [self._grams[level] for level in chosen if level in self._grams]
+            if grams:
+                matrix[:] = added(grams, scale)
+        return matrices
 
     def lengths(self) -> Array:
         return self._buckets.distances_to(None)
@@ -112,7 +137,8 @@ class Shard:
         return self._buckets.distances_to(self._reference)
 
     def survey(self, least_same: int, least_nonnegative: int) -> Array:
-        return np.array(survey(self._rows, self._edges, least_same, least_nonnegative), float)
+        """Return 1 where a row breaks a leaf's pattern."""
+        return 1.0 - np.array(survey(self._rows, self._edges, least_same, least_nonnegative))
 
     def real_changes(self, changes: Changes) -> Array:
         return real_changes(self._rows, self._edges, changes).astype(float)
@@ -148,11 +174,11 @@ class ShardedValues:
     """
 
     def __init__(
-        self, ask_all: AskAll, leaves: Leaves, widths: Array, faults: Sequence[CodedWarning] = ()
+        self, shards: Shards, leaves: Leaves, widths: Array, faults: Sequence[CodedWarning] = ()
     ) -> None:
         self.leaves = leaves
         self.dimension = int(widths.sum())
-        self._ask_all = ask_all
+        self._shards = shards
         self._widths = widths
         self._faults = list(faults)
         self._levels: list[int] = []
@@ -161,31 +187,43 @@ class ShardedValues:
         """Have the shards form the bands that the plan needs. Return which rows are finite."""
         variances = np.ones(len(self._widths))
         if plan.is_balanced and len(variances) > 1:
-            summed = self._ask_all("variances", int(rng.integers(2**63))).sum(axis=0)
+            summed = self._shards.add_up("variances", int(rng.integers(2**63)))
             measured = summed / self._widths.clip(min=1)
             if self.leaves.is_integer.any():
-                squares = self._ask_all("squares").sum(axis=0) / self._widths.clip(min=1)
+                squares = self._shards.add_up("squares") / self._widths.clip(min=1)
                 measured = floored(measured, squares, self._widths, self.leaves.is_integer)
             if differ(measured):
                 variances = measured
         self._levels = sorted(set(levels(variances)))
-        return np.asarray(self._ask_all("split", variances).all(axis=0))
+        return np.asarray(self._shards.ask_all("split", variances).all(axis=0))
 
     def points(self, plan: Plan, is_finite: Array) -> Points:
         """Return the geometry of the finite rows, from every shard's columns of them."""
-        size = plan.buckets
-        keep = surely_honest(size, plan.attackers)
-        shards = []
-        for answer in self._ask_all("grams", is_finite, keep, self._levels):
-            bands = {}
-            for level, band in zip(self._levels, answer, strict=True):
-                spread, dimension, scale, itemsize = band[:_HEADER].tolist()
-                if dimension:
-                    matrix = band[_HEADER:].reshape(size, size)
-                    gram = Gram(matrix, scale, np.dtype(f"f{int(itemsize)}"))
-                    bands[level] = spread, int(dimension), gram
-            shards.append(bands)
-        return joined_bands(shards, keep)
+        keep = surely_honest(plan.buckets, plan.attackers)
+        answers = self._shards.ask_all("measure", is_finite, keep, self._levels)
+        headers = _Headers(*answers.swapaxes(0, 1))  # each by shard and band
+        present = np.flatnonzero(headers.dimension.any(axis=0)).tolist()
+        # The whole model comes first. If it has several bands, each of those follows.
+        sets = [present] + [[place] for place in present if len(present) > 1]
+        wanted = []
+        dtypes = []
+        for places in sets:
+            is_chosen = (headers.dimension > 0) & np.isin(range(len(self._levels)), places)
+            scale = common_scale(headers.scale[is_chosen], headers.is_telling[is_chosen] > 0)
+            wanted.append(([self._levels[place] for place in places], scale))
+            dtypes.append(np.dtype(f"f{headers.itemsize[is_chosen].min():.0f}"))
+        matrices = self._shards.add_up("grams", wanted)
+        whole, *parts = (
+            joined([Gram(matrix, scale, dtype)], keep)
+            for matrix, (_, scale), dtype in zip(matrices, wanted, dtypes, strict=True)
+        )
+        spreads = headers.spread.sum(axis=0)
+        dimensions = headers.dimension.sum(axis=0)
+        bands = [
+            Band(self._levels[place], float(spreads[place]), int(dimensions[place]), part)
+            for place, part in zip(present, parts, strict=False)
+        ]
+        return BandedPoints(whole, bands) if bands else whole
 
     def as_seen_by_rule(self, plan: Plan, round: Round) -> Round:
         @cache
@@ -204,11 +242,10 @@ class ShardedValues:
         return self._joined_lengths("distances_to_reference")
 
     def survey(self, least_same: int, least_nonnegative: int) -> Survey:
-        answers = self._ask_all("survey", least_same, least_nonnegative)
-        return Survey(*np.asarray(answers.all(axis=0)))
+        return Survey(*self._shards.add_up("survey", least_same, least_nonnegative) == 0)
 
     def real_changes(self, changes: Changes) -> Array:
-        return np.asarray(self._ask_all("real_changes", changes).any(axis=0))
+        return self._shards.add_up("real_changes", changes) > 0
 
     def scale_of(self, plan: Plan, decision: Decision) -> float | None:
         return None  # No rule can give a value here.
@@ -216,7 +253,7 @@ class ShardedValues:
     def combine(
         self, plan: Plan, decision: Decision, repairs: Repairs | None, scale: float | None = None
     ) -> Combined:
-        answers = self._ask_all("combine", decision.weights, repairs)
+        answers = self._shards.ask_all("combine", decision.weights, repairs)
         is_mended = np.asarray(answers[:, 1:].any(axis=0))
         return Combined(None, math.hypot(*answers[:, 0]), is_mended)
 
@@ -224,12 +261,11 @@ class ShardedValues:
         return None, float(self._joined_lengths("undefended", weights)[0])
 
     def sampled_products(self) -> Array:
-        with np.errstate(all="ignore"):
-            return np.asarray(self._ask_all("sampled_products").sum(axis=0))
+        return self._shards.add_up("sampled_products")
 
     def faults(self, plan: Plan) -> list[CodedWarning]:
         return self._faults
 
     def _joined_lengths(self, question: str, *arguments: Any) -> Array:
         with np.errstate(over="ignore"):
-            return np.asarray(np.hypot.reduce(self._ask_all(question, *arguments), axis=0))
+            return np.asarray(np.hypot.reduce(self._shards.ask_all(question, *arguments), axis=0))

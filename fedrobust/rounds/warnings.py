@@ -57,6 +57,11 @@ REFERENCE_NOT_FINITE = CodedWarning(
     "The reference holds NaN or infinity: the round went on without it. Check the server's own "
     "training step.",
 )
+RESTARTED = CodedWarning(
+    "actor_restarted",
+    "The aggregator restarted during this round: updates that it had accepted but not saved are "
+    "missing, unless they were sent again. Compare result.clients with those that you expect.",
+)
 
 
 def sketch_skipped(is_unsupported: bool) -> CodedWarning:

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from fedrobust.caching import cached_property
 from fedrobust.checks import CodedWarning
 from fedrobust.geometry import Array, Points
 from fedrobust.geometry.bands import band_lengths

@@ -2,33 +2,34 @@
 
 import os
 import secrets
-import threading
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
 from fedrobust.checks import check_whole
 from fedrobust.rounds.policy import NO_BUCKETS, Buckets, Frozen, Policy, Sketching, checked_id
-from fedrobust.rounds.reference import Reference
 from fedrobust.rounds.result import RoundResult
 from fedrobust.rules.registry import find_rule
 from fedrobust.rules.round import ClientId
 from fedrobust.rules.rule import Rule
 from fedrobust.solvers import Solver
+from fedrobust.streaming.buffer import Bucket
 from fedrobust.streaming.checkpoint import load_checkpoint, save_checkpoint
 from fedrobust.streaming.configurable import Configurable
 from fedrobust.streaming.modes import Mode, Synchronous
-from fedrobust.streaming.open_round import OpenRound, Receipt, screened
+from fedrobust.streaming.open_round import OpenRound, Receipt
 from fedrobust.streaming.settings import Settings
 from fedrobust.streaming.sizing import Limits, spill_folder
+from fedrobust.streaming.transactions import Transactions, Undo
 from fedrobust.updates import Layout
 
 
 class Aggregator(Configurable):
     """Collects a round's updates as they arrive, and returns their robust aggregate.
 
-    Every method may be called from any thread.
+    Every method may be called from any thread. One that fails, even by Ctrl-C, changes nothing.
 
     Args:
         like: A model with the structure, shapes and dtypes that every update must have.
@@ -69,7 +70,7 @@ class Aggregator(Configurable):
     """
 
     _current: OpenRound
-    _arrivals: threading.Condition
+    _transactions: Transactions
 
     def __init__(
         self,
@@ -128,11 +129,10 @@ class Aggregator(Configurable):
     @property
     def can_close(self) -> bool:
         """Whether the open round has enough usable updates for the budget and any quorum."""
-        with self._arrivals:
-            try:
-                self._current.attackers()
-            except ValueError:
-                return False
+        try:
+            self._transactions.run(lambda _: self._current.attackers())
+        except ValueError:
+            return False
         return True
 
     def submit(
@@ -160,15 +160,8 @@ class Aggregator(Configurable):
             'update has shape (1,), expected (2,)'
         """
         client = checked_id(client_id)
-        checked = screened(self._current.settings.layout, update, count)
-        with self._arrivals:
-            current = self._current
-            receipt = current.admit(client, checked, current.round if round is None else round)
-            if current.is_complete:
-                self._arrivals.notify_all()
-            if receipt and current.is_full:
-                return replace(receipt, result=self._close(current.reference))
-        return receipt
+        checked = self._current.screened(update, count)
+        return self._transactions.run(partial(self._admit, client, checked, round))
 
     def set_reference(self, update: Any) -> None:
         """Give the open round the server's own update ahead of time, as a buffer needs it.
@@ -187,8 +180,8 @@ class Aggregator(Configurable):
             >>> receipts[-1].result.value
             2.0
         """
-        with self._arrivals:
-            self._current.reference = self._current.settings.screened_reference(update)
+        reference = self._current.settings.screened_reference(update)
+        self._transactions.run(lambda undo: undo.assign(self._current, "reference", reference))
 
     def close_round(self, *, reference: Any = None) -> RoundResult:
         """Aggregate the open round, and open the next. After an error, the round is still open.
@@ -210,11 +203,16 @@ class Aggregator(Configurable):
             >>> aggregator.close_round().verdicts
             {'a': Verdict(weight=1.0, kept=1.0, reason=None)}
         """
-        with self._arrivals:
-            self._await_deadline()
-            if reference is None:
-                return self._close(self._current.reference)
-            return self._close(self._current.settings.screened_reference(reference))
+        mode = self._current.settings.mode
+        deadline = mode.deadline if isinstance(mode, Synchronous) else None
+        if not deadline:
+            return self._transactions.run(partial(self._close, reference, None))
+        awaited = self.round
+        return self._transactions.run(
+            partial(self._close, reference, awaited),
+            when=lambda: self._current.is_complete or self.round != awaited,
+            seconds=deadline,
+        )
 
     def discard_round(self) -> None:
         """Drop the open round's updates, and open the next round.
@@ -225,8 +223,7 @@ class Aggregator(Configurable):
             >>> aggregator.round
             1
         """
-        with self._arrivals:
-            self._adopt(self._current.discarded())
+        self._transactions.run(lambda undo: self._adopt(self._current.discarded(), undo))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything, the open round included. `load` has an example.
@@ -238,8 +235,7 @@ class Aggregator(Configurable):
             OSError: If it cannot be written.
             TypeError: If the model's keys or the rule's state hold what a checkpoint cannot.
         """
-        with self._arrivals:
-            save_checkpoint(self._current, Path(path))
+        self._transactions.run(lambda _: save_checkpoint(self._current, Path(path)))
 
     @classmethod
     def load(
@@ -282,34 +278,44 @@ class Aggregator(Configurable):
 
     def __setstate__(self, current: OpenRound) -> None:
         self._current = current
-        self._arrivals = threading.Condition()
+        self._transactions = Transactions()
 
     def _current_settings(self) -> Settings:
         return self._current.settings
 
     def _configure(self, options: dict[str, Any]) -> None:
-        with self._arrivals:
-            self._adopt(self._current.reconfigured(options))
+        self._transactions.run(lambda undo: self._adopt(self._current.reconfigured(options), undo))
 
-    def _await_deadline(self) -> None:
-        mode = self._current.settings.mode
-        if not (isinstance(mode, Synchronous) and mode.deadline):
-            return
-        awaited = self.round
-        self._arrivals.wait_for(
-            lambda: self._current.is_complete or self.round != awaited, mode.deadline
-        )
-        if self.round != awaited:
+    def _admit(
+        self, client: ClientId, update: Bucket | str, round: int | None, undo: Undo
+    ) -> Receipt:
+        current = self._current
+        receipt = current.admit(client, update, current.round if round is None else round, undo)
+        if current.is_complete:
+            self._transactions.notify()
+        if not (receipt and current.is_full):
+            return receipt
+        try:
+            return replace(receipt, result=self._close(None, None, undo))
+        except Exception as error:
+            if not isinstance(error, MemoryError | OSError):  # The rule has raised it.
+                undo.keep()
+            raise
+
+    def _close(self, reference: Any, awaited: int | None, undo: Undo) -> RoundResult:
+        current = self._current
+        if awaited not in (None, current.round):
             raise ValueError(f"round {awaited} has been closed by another caller")
-
-    def _close(self, reference: Reference) -> RoundResult:
-        result, following = self._current.closed(reference)
-        self._adopt(following)
+        if reference is None:
+            result, following = current.closed(current.reference)
+        else:
+            result, following = current.closed(current.settings.screened_reference(reference))
+        self._adopt(following, undo)
         return result
 
-    def _adopt(self, current: OpenRound) -> None:
-        self._current = current
-        self._arrivals.notify_all()
+    def _adopt(self, current: OpenRound, undo: Undo) -> None:
+        undo.assign(self, "_current", current)
+        self._transactions.notify()
 
 
 def entropy_from(seed: int | None) -> int:

@@ -5,6 +5,7 @@ import math
 import sys
 import tempfile
 from collections.abc import Collection, Sequence
+from functools import partial
 from hashlib import blake2b
 from typing import Any, NamedTuple
 
@@ -13,8 +14,12 @@ import numpy as np
 from fedrobust.geometry import Array, ListedRows, Points, Rows
 from fedrobust.rounds.buckets import Bucketing, averaging_matrix, cap_counts, shares_within
 from fedrobust.rules.round import ClientId
+from fedrobust.streaming.pool import RowPool
 from fedrobust.streaming.spill import Spill, SpilledRow, SpillError, Spilling
+from fedrobust.streaming.transactions import Undo
 from fedrobust.updates.tree import Path
+
+_MERGED_WIDTH = 2**15  # columns that stay in the cache
 
 
 class Bucket(NamedTuple):
@@ -37,21 +42,21 @@ class Bucket(NamedTuple):
     def with_mass(self, mass: float) -> "Bucket":
         return self if mass == self.mass else self._replace(mass=mass)
 
-    def merged(self, other: "Bucket") -> "Bucket":
-        """Return the mean of both, in the memory of one. Neither may be used again."""
+    def merged(self, other: "Bucket", out: Array) -> "Bucket":
+        """Return the mean of both, with its row in `out`. Neither changes."""
         # Moving the heavier row towards the lighter keeps every intermediate value finite.
-        heavy = self.row[:]
-        light = other.row[:]
-        if self.mass < other.mass:
-            heavy, light = light, heavy
-        share = min(self.mass, other.mass) / (self.mass + other.mass)
-        largest = np.finfo(heavy.dtype).max
+        heavy, light = (other, self) if self.mass < other.mass else (self, other)
+        share = light.mass / (self.mass + other.mass)
+        largest = np.finfo(out.dtype).max
         with np.errstate(all="ignore"):
-            light *= share
-            light -= heavy * share
-            heavy += light
-        np.clip(heavy, -largest, largest, out=heavy)
-        return Bucket(heavy, other.discrete, self.mass + other.mass)
+            for start in range(0, len(out), _MERGED_WIDTH):
+                columns = slice(start, start + _MERGED_WIDTH)
+                base = heavy.row[columns]
+                mean = np.multiply(light.row[columns], share, out=out[columns])
+                mean -= base * share
+                mean += base
+                mean.clip(-largest, largest, out=mean)
+        return Bucket(out, other.discrete, self.mass + other.mass)
 
 
 def as_points(buckets: Sequence[Bucket]) -> Points:
@@ -101,13 +106,17 @@ class BucketBuffer:
     Folding cannot wait for the round's cap on counts. It uses the greatest count so far that the
     attackers cannot have made up.
 
-    `spilling` decides only where the rows lie, and changes no bit of them.
+    `spilling` decides only where the rows lie, and changes no bit of them. No row is ever
+    written twice, so a change can be undone, and copies of a buffer can share rows.
     """
 
-    def __init__(self, dealing: Dealing, secret: bytes, spilling: Spilling | None) -> None:
+    def __init__(
+        self, dealing: Dealing, secret: bytes, spilling: Spilling | None, pool: RowPool
+    ) -> None:
         self.dealing = dealing
         self.secret = secret
         self.spilling = spilling
+        self.pool = pool
         self.counts: dict[ClientId, float] = {}
         self.trimmed: dict[ClientId, float] = {}  # counts that were folded at less than their claim
         self.greatest: list[float] = []  # a heap of the f + 1 greatest counts
@@ -122,35 +131,35 @@ class BucketBuffer:
         """How many buckets are in use."""
         return len(self.held) + len(self.apart)
 
-    def add(self, client: ClientId, update: Bucket) -> None:
-        """Take over the update, whose row may be overwritten. A disk error changes nothing."""
+    def add(self, client: ClientId, update: Bucket, undo: Undo) -> None:
+        """Keep the update, which the caller must no longer change."""
+        lowest = self.held[0] if self.held else None
+        undo.note(partial(self._restore_heaps, client, lowest, len(self.held)))
+        undo.put(self.counts, client, update.mass)
         if client in self.dealing.trusted:
             self.apart.append(Held(0, client, self.shelved(update)))
-            self.counts[client] = update.mass
             return
         ticket = self._ticket(client)
-        if len(self.held) < self.dealing.buckets:
-            heapq.heappush(self.held, Held(ticket, client, self.shelved(update)))
-        elif ticket < self.held[0].ticket:
-            self._fold(Held(ticket, client, update), self._cap_with(update.mass))
-        else:
-            arrival = Held(ticket, client, self.shelved(update))
-            self._fold(self.held[0], self._cap_with(update.mass))
-            heapq.heapreplace(self.held, arrival)
-        self.counts[client] = update.mass
         heapq.heappush(self.greatest, update.mass)
         if len(self.greatest) > self.dealing.attackers + 1:
             heapq.heappop(self.greatest)
+        if len(self.held) < self.dealing.buckets:
+            heapq.heappush(self.held, Held(ticket, client, self.shelved(update)))
+        elif ticket < self.held[0].ticket:
+            self._fold(Held(ticket, client, update), undo)
+        else:
+            arrival = Held(ticket, client, self.shelved(update))
+            self._fold(heapq.heapreplace(self.held, arrival), undo)
 
     def redealt(self, dealing: Dealing, spilling: Spilling | None) -> "BucketBuffer":
         """Return a buffer of the same updates, dealt anew as far as they are still whole."""
         if self.folded:
             return self
-        buckets = max(dealing.buckets, self.size)  # Folding would overwrite rows that we share.
-        buffer = BucketBuffer(dealing._replace(buckets=buckets), self.secret, spilling)
+        buckets = max(dealing.buckets, self.size)
+        buffer = BucketBuffer(dealing._replace(buckets=buckets), self.secret, spilling, self.pool)
         for entry in self.held + self.apart:
             if entry.client not in dealing.excluded:
-                buffer.add(entry.client, entry.update)
+                buffer.add(entry.client, entry.update, Undo())
         return buffer
 
     def shelved(self, bucket: Bucket) -> Bucket:
@@ -240,31 +249,27 @@ class BucketBuffer:
     def _whole(self) -> list[Held]:
         return sorted(self.held + self.apart, key=lambda entry: _encoded(entry.client))
 
-    def _cap_with(self, count: float) -> float:
-        """Return the cap as it will be once this count is in."""
-        if not self.dealing.is_capped:
-            return math.inf
-        least_few = sorted([*self.greatest[:3], count])  # A heap's two least lie among its first 3.
-        if len(self.greatest) > self.dealing.attackers:
-            return least_few[1]  # The least one leaves the heap.
-        return least_few[0]
-
-    def _fold(self, entry: Held, cap: float) -> None:
+    def _fold(self, entry: Held, undo: Undo) -> None:
         place = entry.ticket % self.dealing.buckets
         update = entry.update
+        cap = self._cap
         mean = update.with_mass(min(update.mass, cap))
         if place in self.folded:
-            mean = self._expendable(self.folded[place]).merged(self._expendable(mean))
-        self.folded[place] = self.shelved(mean)
+            mean = self.folded[place].merged(mean, self.pool.take())
+        undo.put(self.folded, place, self.shelved(mean))
         if update.mass > cap:
-            self.trimmed[entry.client] = cap
+            undo.put(self.trimmed, entry.client, cap)
 
-    def _expendable(self, bucket: Bucket) -> Bucket:
-        """Merging overwrites a row in memory, which must survive if the disk then refuses."""
-        may_fail = self.spilling is not None and self.spilling.is_required
-        if may_fail and isinstance(bucket.row, np.ndarray):
-            return bucket._replace(row=bucket.row.copy())
-        return bucket
+    def _restore_heaps(self, client: ClientId, lowest: Held | None, size: int) -> None:
+        """Take a client out of the heaps, whether or not it got in, and put back whom it ousted."""
+        self.apart = [entry for entry in self.apart if entry.client != client]
+        self.held = [entry for entry in self.held if entry.client != client]
+        if lowest is not None and len(self.held) < size:
+            self.held.append(lowest)
+        heapq.heapify(self.held)
+        counts = [count for own, count in self.counts.items() if own not in self.dealing.trusted]
+        self.greatest = sorted(counts)[-self.dealing.attackers - 1 :]
+        self._placed = {}
 
     def _ticket(self, client: ClientId) -> int:
         return int.from_bytes(blake2b(_encoded(client), key=self.secret, digest_size=16).digest())

@@ -1,8 +1,10 @@
 """An open round as the content of an archive. docs/formats.md describes the format."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 from fedrobust.checks import CodedWarning
+from fedrobust.geometry import Array
 from fedrobust.rounds.certificate import Certificate
 from fedrobust.rounds.reference import Reference
 from fedrobust.rounds.result import RoundResult, parts_of
@@ -13,7 +15,15 @@ from fedrobust.streaming.buffer import Bucket, BucketBuffer
 from fedrobust.streaming.open_round import OpenRound
 from fedrobust.streaming.state import describe_memory, described_memory
 from fedrobust.streaming.stored_settings import describe_settings, described_settings
+from fedrobust.streaming.transactions import Undo
 from fedrobust.updates import Layout
+
+
+class OnShards(NamedTuple):
+    """A result's value: the `name` that shards keep its columns under, and its integer leaves."""
+
+    name: int
+    discrete: list[Array]
 
 
 def save_checkpoint(current: OpenRound, path: Path, last: RoundResult | None = None) -> None:
@@ -97,7 +107,7 @@ def _fill(buffer: BucketBuffer, content: Json, layout: Layout) -> None:
     buffer.secret = bytes.fromhex(content["secret"])
     buffer.counts = dict(content["counts"])
     for client, update in content["held"]:
-        buffer.add(client, as_bucket(update, layout))
+        buffer.add(client, as_bucket(update, layout), Undo())
     for place, mean in content["folded"]:
         buffer.folded[place] = buffer.shelved(as_bucket(mean, layout))
     buffer.trimmed = dict(content["trimmed"])
@@ -105,8 +115,9 @@ def _fill(buffer: BucketBuffer, content: Json, layout: Layout) -> None:
 
 
 def _describe_result(result: RoundResult, layout: Layout) -> Json:
+    value = result.value
     return parts_of(result) | {
-        "value": layout.copy_row(result.value),
+        "value": value if isinstance(value, OnShards) else layout.copy_row(value),
         "rejected": list(result.rejected.items()),
         "refused": list(result.refused.items()),
         "codes": [warning.code for warning in result.warnings],
@@ -117,8 +128,9 @@ def _describe_result(result: RoundResult, layout: Layout) -> Json:
 def _described_result(stored: Json, layout: Layout) -> RoundResult:
     sentences = stored.get("warnings", [])
     codes = stored.pop("codes", map(code_of, sentences))
+    row, discrete = stored["value"]
     revived = {
-        "value": layout.rebuild(*stored["value"]),
+        "value": OnShards(row, discrete) if isinstance(row, int) else layout.rebuild(row, discrete),
         "rejected": dict(stored["rejected"]),
         "refused": dict(stored.get("refused", ())),
         "warnings": [CodedWarning(*pair) for pair in zip(codes, sentences, strict=True)],

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fedrobust.checks import QuorumError
-from fedrobust.geometry import Points, Rows, kernel
+from fedrobust.geometry import Array, Points, Rows, kernel
 from fedrobust.geometry.running import RunningDistances, is_worth_running
 from fedrobust.geometry.threads import serial_blas
 from fedrobust.rounds.budget import check_outnumbered
@@ -24,10 +24,13 @@ from fedrobust.rules.round import ClientId
 from fedrobust.solvers.caps import largest_minority
 from fedrobust.streaming.buffer import Bucket, BucketBuffer, Dealing, threads_for
 from fedrobust.streaming.modes import Buffered
+from fedrobust.streaming.pool import RowPool
 from fedrobust.streaming.settings import Settings
 from fedrobust.streaming.spill import SpilledRow
+from fedrobust.streaming.transactions import Undo
 from fedrobust.updates import BadUpdate, Layout, require_some, screen_count
 
+NO_VALUES = np.zeros(1)  # It stands in for a row whose columns lie with the shards.
 _MOST_REFUSED = 10_000  # clients whose refusals a round reports
 
 
@@ -60,10 +63,10 @@ class Receipt:
 _ACCEPTED = Receipt(True)
 
 
-def screened(layout: Layout, update: Any, count: Any) -> Bucket | str:
-    """Return a flat copy of the update, or the reason to reject it."""
+def screened(layout: Layout, update: Any, count: Any, out: Array | None = None) -> Bucket | str:
+    """Return a flat copy of the update, in `out` if that is given, or the reason to reject it."""
     try:
-        row, discrete, coded = layout.copy(update)
+        row, discrete, coded = layout.copy(update, out)
         return Bucket(row, discrete, screen_count(count), coded)
     except BadUpdate as problem:
         return str(problem)
@@ -106,7 +109,11 @@ class OpenRound:
         policy = settings.policy
         dealing = Dealing(buckets, attackers, policy.trusted, policy.excluded, not policy.observe)
         secret = self._random(purpose=0).bytes(32)
-        self.buffer = BucketBuffer(dealing, secret, settings.sizing.spilling)
+        if policy.is_sharded:
+            self.buffer = BucketBuffer(dealing, secret, None, RowPool(1, NO_VALUES.dtype))
+        else:
+            pool = RowPool(settings.layout.dimension, settings.layout.dtype)
+            self.buffer = BucketBuffer(dealing, secret, settings.sizing.spilling, pool)
 
     @property
     def is_complete(self) -> bool:
@@ -122,27 +129,31 @@ class OpenRound:
     def is_full(self) -> bool:
         return isinstance(self.settings.mode, Buffered) and self.is_complete
 
-    def refuse(self, client: ClientId, round: Any) -> Receipt | None:
+    def screened(self, update: Any, count: Any) -> Bucket | str:
+        """Return what `admit` takes. It needs no lock."""
+        return screened(self.settings.layout, update, count, self.buffer.pool.take())
+
+    def refuse(self, client: ClientId, round: Any, undo: Undo) -> Receipt | None:
         """If an update for `round` is no part of the open round, note that, and return why."""
         refusal = self._refusal(client, round)
         if refusal is not None and len(self.refused) < _MOST_REFUSED:
-            self.refused[client] = str(refusal.reason)
+            undo.put(self.refused, client, str(refusal.reason))
         return refusal
 
-    def admit(self, client: ClientId, update: Bucket | str, round: Any) -> Receipt:
-        refusal = self.refuse(client, round)
+    def admit(self, client: ClientId, update: Bucket | str, round: Any, undo: Undo) -> Receipt:
+        refusal = self.refuse(client, round, undo)
         if refusal is not None:
             return refusal
         if isinstance(update, str):
-            self.reasons[client] = update
+            undo.put(self.reasons, client, update)
             return Receipt(False, update)
         # A false claim of freshness is one more inflated count, and the cap on counts bounds it.
         freshness = (1 + self.round - int(round)) ** -self.settings.mode.staleness_decay
-        self.buffer.add(client, update.with_mass(update.mass * freshness))
-        self.reasons[client] = None
-        self.sent[client] = int(round)
+        self.buffer.add(client, update.with_mass(update.mass * freshness), undo)
+        undo.put(self.reasons, client, None)
+        undo.put(self.sent, client, int(round))
         if len(self.buffer.counts) % kernel.PANEL == 0:
-            self._measure_arrivals()
+            self._measure_arrivals(undo)
         return _ACCEPTED
 
     def reconfigured(self, options: dict[str, Any]) -> "OpenRound":
@@ -223,6 +234,10 @@ class OpenRound:
         """Return the next round, in which this round's clients may send the same again."""
         return self._following(self.latest, self.memory)
 
+    def emptied(self) -> "OpenRound":
+        """Return this round as it was before anyone was heard from."""
+        return OpenRound(self.settings, self.entropy, self.round, self.latest, self.memory)
+
     def solver_rng(self) -> np.random.Generator:
         return self._random(purpose=1)
 
@@ -259,12 +274,12 @@ class OpenRound:
             staleness=self.round - np.array([self.sent[client] for client in accepted]),
         )
 
-    def _measure_arrivals(self) -> None:
+    def _measure_arrivals(self, undo: Undo) -> None:
         rows = self._measurable()
         first = next(iter(rows.values()), None)
         # Rows on disk would be read again for every panel.
         if first is not None and not isinstance(first, SpilledRow):
-            self._distances = self._running().extended(rows, threads_for(first))
+            undo.assign(self, "_distances", self._running().extended(rows, threads_for(first)))
 
     def _bucket_rows(self) -> Rows:
         rows = self._measurable()
@@ -293,7 +308,10 @@ class OpenRound:
         # One round more than can be accepted, so that a retry learns that it was counted.
         oldest = self.round - self.settings.mode.staleness_limit
         latest = {client: round for client, round in latest.items() if round >= oldest}
-        return OpenRound(self.settings, self.entropy, self.round + 1, latest, memory)
+        following = OpenRound(self.settings, self.entropy, self.round + 1, latest, memory)
+        self.buffer.pool.trim()  # The next round gets no more rows than this one still holds.
+        following.buffer.pool = self.buffer.pool
+        return following
 
     def _random(self, purpose: int) -> np.random.Generator:
         seed = np.random.SeedSequence(self.entropy, spawn_key=(self.round, purpose))

@@ -48,6 +48,9 @@ class Settings:
             return replace(changed, sizing=changed.sizing._replace(spilling=spilling))
         return changed
 
+    def sharded(self) -> "Settings":
+        return replace(self, policy=replace(self.policy, is_sharded=True))
+
     def __post_init__(self) -> None:
         Leaves.of(self.layout, self.policy)  # It refuses a name in `frozen` that is no leaf.
         if not isinstance(self.mode, Mode):

@@ -1,6 +1,5 @@
 """Two levels: edges that average their clients into buckets, and a root that reweighs them."""
 
-import threading
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -10,7 +9,8 @@ from fedrobust.checks import check_whole
 from fedrobust.rounds.policy import checked_id
 from fedrobust.rules.round import ClientId
 from fedrobust.streaming.aggregator import Aggregator, open_round_of
-from fedrobust.streaming.open_round import Receipt, screened
+from fedrobust.streaming.open_round import Receipt
+from fedrobust.streaming.transactions import Transactions, Undo
 
 
 class Root(Protocol):
@@ -45,23 +45,28 @@ class Edge:
     def __init__(self, like: Any, *, buckets: int, seed: int | None, round: int) -> None:
         self._current = open_round_of(Aggregator(like, byzantine=0, buckets=buckets, seed=seed))
         self._current.round = check_whole("round", round, least=0)
-        self._lock = threading.Lock()
+        self._transactions = Transactions()
 
     def submit(
         self, client_id: ClientId, update: Any, *, count: float = 1, round: int | None = None
     ) -> Receipt:
         """As `Aggregator.submit`."""
         client = checked_id(client_id)
-        checked = screened(self._current.settings.layout, update, count)
-        with self._lock:
+        checked = self._current.screened(update, count)
+
+        def admit(undo: Undo) -> Receipt:
             current = self._current
-            return current.admit(client, checked, current.round if round is None else round)
+            return current.admit(client, checked, current.round if round is None else round, undo)
+
+        return self._transactions.run(admit)
 
     def close_round(self) -> EdgeReport:
         """Return the report to send upward, which may be empty, and open the next round."""
-        with self._lock:
-            current = self._current
-            self._current = current.discarded()
+        return self._transactions.run(self._close)
+
+    def _close(self, undo: Undo) -> EdgeReport:
+        current = self._current
+        undo.assign(self, "_current", current.discarded())
         buffer = current.buffer
         report = EdgeReport(current.round, [], [], [])
         if not buffer.counts:

@@ -1,7 +1,8 @@
 """The robust mean of an endless stream's latest samples."""
 
-import threading
+from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from fedrobust.solvers.caps import cap_sizes
 from fedrobust.streaming.buffer import Bucket, as_points
 from fedrobust.streaming.configurable import OverridableProperty
 from fedrobust.streaming.open_round import Receipt, screened
+from fedrobust.streaming.transactions import Transactions, Undo
 from fedrobust.updates import Layout
 
 
@@ -74,7 +76,7 @@ class SlidingMean:
         self._rng = np.random.default_rng(seed)
         self._runs: list[Bucket] = []
         self._lengths: list[int] = []
-        self._lock = threading.Lock()
+        self._transactions = Transactions()
 
     @OverridableProperty
     def rule(self) -> Rule:
@@ -98,18 +100,7 @@ class SlidingMean:
         checked = screened(self._layout, sample, 1)
         if isinstance(checked, str):
             return Receipt(False, checked)
-        with self._lock:
-            runs = self._runs
-            lengths = self._lengths
-            runs.append(checked)
-            lengths.append(1)
-            if self.covered > self._window:
-                del runs[0], lengths[0]
-            if len(runs) > self._buckets:
-                first = int(np.add(lengths[:-1], lengths[1:]).argmin())
-                runs[first] = runs[first].merged(runs.pop(first + 1))
-                lengths[first] += lengths.pop(first + 1)
-        return Receipt(True)
+        return self._transactions.run(partial(self._add, checked))
 
     def estimate(self) -> Result:
         """Estimate the mean of the latest samples.
@@ -120,24 +111,39 @@ class SlidingMean:
         Raises:
             QuorumError: If too few samples have come for the budget.
         """
-        with self._lock, serial_blas():
-            size = len(self._runs)
-            plan = Plan.of(
-                self._policy,
-                attackers=self._policy.attackers(size),
-                clients=size,
-                buckets=size,
-                dimension=self._layout.dimension,
-            )
-            lengths = np.array(self._lengths, float)
-            buckets = Bucketing.separate(cap_sizes(lengths, plan.attackers))
-            cohort = replace(
-                Cohort.unweighted(range(size), {}, ()), counts=lengths, buckets=buckets
-            )
-            points = measured(as_points(self._runs).rows, self._layout, plan, self._rng)
-            discrete = [run.discrete for run in self._runs]
-            coded = [run.coded for run in self._runs]
-            rows = points.rows
-            values = LocalValues(self._layout, self._leaves, points, rows, discrete, coded=coded)
-            result, _ = run_round(plan, cohort, points, values, Memory(), self._rng)
-            return result
+        return self._transactions.run(self._estimate)
+
+    def _add(self, sample: Bucket, undo: Undo) -> Receipt:
+        runs = [*self._runs, sample]
+        lengths = [*self._lengths, 1]
+        if sum(lengths) > self._window:
+            del runs[0], lengths[0]
+        if len(runs) > self._buckets:
+            first = int(np.add(lengths[:-1], lengths[1:]).argmin())
+            row = np.empty(self._layout.dimension, self._layout.dtype)
+            runs[first] = runs[first].merged(runs.pop(first + 1), row)
+            lengths[first] += lengths.pop(first + 1)
+        undo.assign(self, "_runs", runs)
+        undo.assign(self, "_lengths", lengths)
+        return Receipt(True)
+
+    @serial_blas()
+    def _estimate(self, undo: Undo) -> Result:
+        undo.assign(self, "_rng", deepcopy(self._rng))
+        size = len(self._runs)
+        plan = Plan.of(
+            self._policy,
+            attackers=self._policy.attackers(size),
+            clients=size,
+            buckets=size,
+            dimension=self._layout.dimension,
+        )
+        lengths = np.array(self._lengths, float)
+        buckets = Bucketing.separate(cap_sizes(lengths, plan.attackers))
+        cohort = replace(Cohort.unweighted(range(size), {}, ()), counts=lengths, buckets=buckets)
+        points = measured(as_points(self._runs).rows, self._layout, plan, self._rng)
+        discrete = [run.discrete for run in self._runs]
+        coded = [run.coded for run in self._runs]
+        values = LocalValues(self._layout, self._leaves, points, points.rows, discrete, coded=coded)
+        result, _ = run_round(plan, cohort, points, values, Memory(), self._rng)
+        return result

@@ -6,14 +6,15 @@ from bisect import bisect_right
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from itertools import accumulate, pairwise, starmap
 from numbers import Real
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from fedrobust.caching import cached_property
 from fedrobust.geometry import Array, Vector
+from fedrobust.geometry.listed import copy_finite
 from fedrobust.updates.adapters import Pair, find_pairs, padded, with_rank
 from fedrobust.updates.foreign import Labels, aligned
 from fedrobust.updates.leaves import (
@@ -237,16 +238,16 @@ class Layout:
         row, discrete, _ = self.copy(update)
         return row, discrete
 
-    def copy(self, update: object) -> tuple[Array, list[Array], tuple[Path, ...]]:
-        """As `copy_row`, with the leaves that came `coded`."""
-        discrete: list[Array] = []
-        coded: tuple[Path, ...] = ()
+    def copy(
+        self, update: object, out: Array | None = None
+    ) -> tuple[Array, list[Array], tuple[Path, ...]]:
+        """As `copy_row`, with the leaves that came `coded`. The row may be given."""
         if type(update) is np.ndarray and self._is_flat_already(update):
-            row = update.flatten()
+            pieces, discrete, coded = Screened([update.reshape(-1)], [])
         else:
             pieces, discrete, coded = self.screen(take_apart(update))
-            row = np.concatenate([piece[:] for piece in pieces], dtype=self.dtype, casting="unsafe")
-        if not np.isfinite(row).all():
+        row = np.empty(self.dimension, self.dtype) if out is None else out
+        if not copy_finite(pieces, row):
             raise NotFinite(self.not_finite(row))
         return row, discrete, coded
 

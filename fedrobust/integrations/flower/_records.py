@@ -1,11 +1,11 @@
 """Reading and rewriting the replies of the message API."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from functools import cached_property
 from typing import Any, NamedTuple
 
 from flwr.app import Array, ArrayRecord, Message, MetricRecord, RecordDict
 
+from fedrobust.caching import cached_property
 from fedrobust.integrations._defence import Reply, pooled
 from fedrobust.integrations.flower._arrays import as_array, header, views
 from fedrobust.integrations.flower._claims import Claims

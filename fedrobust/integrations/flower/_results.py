@@ -2,12 +2,12 @@
 
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from flwr.common import Parameters, ndarrays_to_parameters
 
+from fedrobust.caching import cached_property
 from fedrobust.integrations._defence import Reply, pooled
 from fedrobust.integrations.flower._arrays import as_array, header, views
 from fedrobust.integrations.flower._claims import Claims

@@ -19,7 +19,7 @@ from fedrobust.integrations._reporting import OnRound, Reporter
 from fedrobust.integrations.torch._gradients import Flat, as_gradient, check_plain, flattened
 from fedrobust.integrations.torch._private_names import check_fsdp
 from fedrobust.integrations.torch._reduction import Reduction
-from fedrobust.integrations.torch._rows import TensorShard, empty
+from fedrobust.integrations.torch._rows import RankShards, TensorShard, empty
 from fedrobust.rounds.cohort import Cohort
 from fedrobust.rounds.log import Entry
 from fedrobust.rounds.pinning import Leaves
@@ -253,11 +253,7 @@ class RobustAllReduce:
     def _average(self, flat: Flat, leaves: Leaves, is_present: Array) -> None:
         """Run the round, and leave its aggregate in `flat` on every rank."""
         shard = self._exchanged(flat)
-
-        def ask_all(question: str, *arguments: Any) -> Array:
-            return self._gathered(getattr(shard, question)(*arguments))
-
-        values = ShardedValues(ask_all, leaves, flat.widths)
+        values = ShardedValues(RankShards(shard, self._gathered), leaves, flat.widths)
         present = np.flatnonzero(is_present)
         if not len(present):  # Only excluded ranks still have data.
             flat.vector.zero_()

@@ -1,6 +1,6 @@
 """Rows that stay on their device. Only samples of them, and small results, come to the host."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -75,6 +75,21 @@ class TensorShard(Shard):
         assert isinstance(self._rows, TensorRows)
         self._rows.write_mean(weights, self._out)
         return _OnHost(self._out)
+
+
+class RankShards:
+    """The `Shards` of a step, one on each rank."""
+
+    def __init__(self, own: Shard, gathered: Callable[[Array], Array]) -> None:
+        self._own = own
+        self._gathered = gathered
+
+    def ask_all(self, question: str, *arguments: Any) -> Array:
+        return self._gathered(getattr(self._own, question)(*arguments))
+
+    def add_up(self, question: str, *arguments: Any) -> Array:
+        with np.errstate(all="ignore"):
+            return np.asarray(self.ask_all(question, *arguments).sum(axis=0))
 
 
 class _OnHost:

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from statistics import median
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from fedrobust.caching import cached_property
 from fedrobust.geometry import Array
 from fedrobust.geometry.cloud import squared_lengths
 from fedrobust.lab.data import Samples

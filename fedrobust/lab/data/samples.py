@@ -1,11 +1,11 @@
 """A data set, as the lab holds it."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from fedrobust.caching import cached_property
 from fedrobust.geometry import Array
 
 

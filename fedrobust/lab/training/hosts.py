@@ -3,12 +3,12 @@
 from collections import deque
 from copy import deepcopy
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import ray
 
+from fedrobust.caching import cached_property
 from fedrobust.clients.alignment import prior_offsets
 from fedrobust.geometry import Array
 from fedrobust.lab.attacks.scene import Poison, Projection, Scene

@@ -41,12 +41,12 @@ def rows() -> Iterator[list[str]]:
             for kind, ours in {"": stock, ", a subclass": subclass}.items():
                 share = (ours.peak or 0) / round.array.nbytes
                 call = f"Flower's {api} API, {name}{kind}"
-                yield _row(call, ours.samples, "its `FedAvg`", theirs.samples, f"{share:.0%}")
+                yield row_of(call, ours.samples, "its `FedAvg`", theirs.samples, f"{share:.0%}")
     yield from _streamed(round)
     yield from _all_reduced()
 
 
-def _row(
+def row_of(
     call: str, ours: list[float], peer: str, theirs: list[float], memory: str = ""
 ) -> list[str]:
     ratio = statistics.median(a / b for a, b in zip(ours[1:], theirs[1:], strict=False))
@@ -124,8 +124,8 @@ def _streamed(round: Round) -> Iterator[list[str]]:
         return [closing, submitting + closing, _seconds(partial(np.mean, round.array, axis=0))]
 
     closing, whole, mean = np.transpose([turn() for _ in range(TURNS)]).tolist()
-    yield _row("`close_round`", closing, "`numpy.mean`", mean)
-    yield _row("every `submit`, and `close_round`", whole, "`numpy.mean`", mean)
+    yield row_of("`close_round`", closing, "`numpy.mean`", mean)
+    yield row_of("every `submit`, and `close_round`", whole, "`numpy.mean`", mean)
 
 
 def _all_reduced() -> Iterator[list[str]]:
@@ -140,7 +140,7 @@ def _all_reduced() -> Iterator[list[str]]:
         if any([rank.wait() for rank in ranks]):  # noqa: C419  (wait for all)
             raise RuntimeError("a rank failed")
         ours, theirs = np.loadtxt(Path(folder, "0.txt")).T.tolist()
-    yield _row("`RobustAllReduce`, 4 ranks × 25M", ours, "gloo's `all_reduce`", theirs)
+    yield row_of("`RobustAllReduce`, 4 ranks × 25M", ours, "gloo's `all_reduce`", theirs)
 
 
 def _rank(rank: int, folder: Path) -> None:

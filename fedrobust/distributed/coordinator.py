@@ -1,0 +1,251 @@
+"""The actor that keeps a sharded round without its columns, and chooses the weights."""
+
+import secrets
+from collections import Counter
+from contextlib import suppress
+from copy import deepcopy
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fedrobust.distributed.handle import START_SECONDS
+from fedrobust.distributed.ledger import (
+    Batch,
+    Drop,
+    Epoch,
+    Fold,
+    Ledger,
+    Redeal,
+    Staged,
+    StaleEpoch,
+    lost_columns,
+)
+from fedrobust.distributed.round_actor import RoundActor, Status
+from fedrobust.distributed.shard import Attempt, Opening
+from fedrobust.distributed.shard_group import ClosingShards, ShardGroup
+from fedrobust.rounds import warnings
+from fedrobust.rounds.compression import code_warnings
+from fedrobust.rounds.pinning import Leaves
+from fedrobust.rounds.reference import Reference
+from fedrobust.rounds.result import RoundResult
+from fedrobust.rounds.sharding import ShardedValues
+from fedrobust.rounds.shortage import bounded_medians
+from fedrobust.rules.round import ClientId
+from fedrobust.streaming.archive import CheckpointError
+from fedrobust.streaming.buffer import Bucket
+from fedrobust.streaming.checkpoint import OnShards
+from fedrobust.streaming.open_round import NO_VALUES, OpenRound, Receipt
+from fedrobust.streaming.settings import Settings
+from fedrobust.streaming.transactions import Undo, atomically
+from fedrobust.updates.indices import index_leaves
+
+_MOST_BATCHED = 64  # updates
+_BUCKETS_PER_BATCHED = 4  # So the pieces that wait fit in the working space of `memory_limit`.
+
+
+class Backup(NamedTuple):
+    version: tuple[int, int]  # the epoch's serial number, and the ledger's length
+    current: OpenRound
+    last: RoundResult | None
+
+
+class SentReference(NamedTuple):
+    """The server's own update, without pieces if it is not finite."""
+
+    staged: Staged | None
+
+
+def column_ranges(dimension: int, shards: int) -> list[slice]:
+    edges = [dimension * shard // shards for shard in range(shards + 1)]
+    return [slice(start, stop) for start, stop in pairwise(edges)]
+
+
+class Coordinator(RoundActor):
+    """It saves no updates. Without a folder, shards on two nodes keep a copy of the rest."""
+
+    def __init__(self, folder: Path | None) -> None:
+        super().__init__(folder)
+        self._ledger = Ledger(Epoch(serial=0, round=-1, nonce=0))
+        self._reference: bytes | None = None  # its token
+        self._backup_holders: list[Any] = []
+        self._torn_round: int | None = None
+
+    def start(self, current: OpenRound, shards: ShardGroup) -> Settings:  # type: ignore[override]
+        self._shards = replace(shards, patience=max(shards.patience, START_SECONDS))
+        settings = super().start(current)
+        self._open_shards()
+        self._shards = shards
+        return settings
+
+    def resume(self, settings: Settings, shards: ShardGroup) -> None:  # type: ignore[override]
+        self._shards = shards
+        super().resume(settings)
+
+    def status(self) -> Status:
+        status = super().status()
+        return status._replace(is_complete=status.is_complete or status.round == self._torn_round)
+
+    def configure(self, options: dict[str, Any]) -> None:
+        changed = self._current.reconfigured(options)
+
+        def change(undo: Undo) -> None:
+            redeal = Redeal(changed.buffer.dealing, changed.settings.sizing.spilling)
+            self._ledger.append(redeal, undo)
+            self._advance(changed, self._last)
+
+        atomically(change)
+
+    def submit(
+        self, client: ClientId, update: Bucket | str, staged: Staged | None, round: Any
+    ) -> tuple[Receipt | None, Batch | None]:
+        """Decide on an update, or on the reason to reject it. Its sender passes any batch on."""
+        receipt = atomically(partial(self._decide, client, update, staged, round))
+        if receipt is None:
+            return None, None
+        size = self._current.buffer.dealing.buckets // _BUCKETS_PER_BATCHED
+        return receipt, self._ledger.due(min(max(size, 1), _MOST_BATCHED))
+
+    def set_reference(self, round: int, reference: SentReference) -> None:
+        self._check_open(round)
+        self._current.reference, self._reference = self._accepted(reference)
+
+    def _decide(
+        self, client: ClientId, update: Bucket | str, staged: Staged | None, round: Any, undo: Undo
+    ) -> Receipt | None:
+        current = self._current
+        receipt = current.refuse(client, round, undo)
+        if receipt is None:
+            if current.is_full:
+                return None
+            if staged is not None:
+                self._check_staged(staged)
+            receipt = current.admit(client, update, round, undo)
+        if staged is not None and staged.epoch == self._ledger.epoch:
+            self._ledger.confirm(staged.received)
+            if receipt:
+                self._ledger.append(Fold(staged.token, client, current.buffer.counts[client]), undo)
+            else:
+                self._ledger.append(Drop(staged.token), undo)
+        return receipt
+
+    def _check_staged(self, staged: Staged) -> None:
+        epoch = self._ledger.epoch
+        if staged.epoch != epoch or epoch.round != self._current.round:
+            self._open_shards()
+        if staged.epoch != self._ledger.epoch:
+            raise StaleEpoch
+
+    def _accepted(self, reference: SentReference) -> tuple[Reference, bytes | None]:
+        if reference.staged is None:
+            return Reference(None, is_given=True), None
+        self._check_staged(reference.staged)
+        return Reference(NO_VALUES, is_given=True), reference.staged.token
+
+    def _closed(self, sent: SentReference | None) -> tuple[RoundResult, OpenRound]:
+        current = self._current
+        layout = current.settings.layout
+        self._open_shards()
+        reference, token = self._accepted(sent) if sent else (current.reference, self._reference)
+        plan = current.plan(reference)
+        rng = current.solver_rng()
+        discrete = current.buffer.sampled_discrete()
+        faults = reference.faults() + warnings.about_indices(index_leaves(layout, discrete, None))
+
+        attempt = Attempt(current.round, secrets.randbits(63))
+        self._shards.call("begin_closing", attempt, self._ledger.outstanding(), token)
+        shards = ClosingShards(self._shards, attempt)
+        faults += code_warnings(layout, discrete, current.buffer.sampled_coded(), shards.sample)
+        leaves = Leaves.of(layout, plan.policy)
+        values = ShardedValues(shards, leaves, np.diff(layout.edges), faults)
+        points = values.points(plan, values.split(plan, rng))
+        result, following = current.closed_on(plan, points, values, rng)
+
+        self._shards.call("keep_result", attempt)
+        value = OnShards(attempt.name, bounded_medians(discrete, plan.attackers))
+        return replace(result, value=value), following
+
+    def _advance(self, following: OpenRound, last: RoundResult | None) -> None:
+        has_ended = following.round != self._current.round
+        super()._advance(following, last)
+        # The change stands. If a shard is slow now, a later call opens it.
+        with suppress(TimeoutError):
+            if has_ended:
+                self._reference = None
+                self._open_shards()
+            else:
+                self._back_up()
+
+    def _open_shards(self) -> None:
+        """Have every shard in the open round, or raise if one has lost a part of it."""
+        current = self._current
+        reports = self._shards.call("report")
+        epoch = self._ledger.epoch
+        if epoch.round == current.round and all(report.epoch == epoch for report in reports):
+            return
+        if current.buffer.counts or self._reference is not None:
+            self._torn_round = current.round
+            raise lost_columns(current.round)
+
+        serial = max([epoch.serial, *(report.epoch.serial for report in reports if report.epoch)])
+        self._ledger = Ledger(Epoch(serial + 1, current.round, secrets.randbits(63)))
+        actors = self._shards.actors
+        nodes = [report.node for report in reports]
+        self._backup_holders = list(dict(zip(nodes, actors, strict=True)).values())[:2]
+        neighbours = Counter(nodes)
+        ranges = column_ranges(current.settings.layout.dimension, len(actors))
+        calls = [
+            actor.open.remote(self._opening(columns, neighbours[node]))
+            for actor, columns, node in zip(actors, ranges, nodes, strict=True)
+        ]
+        self._back_up()
+        self._shards.awaited(calls)
+
+    def _opening(self, columns: slice, neighbours: int) -> Opening:
+        settings = self._current.settings
+        buffer = self._current.buffer
+        edges = np.clip(settings.layout.edges, columns.start, columns.stop) - columns.start
+        return Opening(
+            epoch=self._ledger.epoch,
+            edges=edges.tolist(),
+            dtype=settings.layout.dtype,
+            dealing=buffer.dealing,
+            secret=buffer.secret,
+            spilling=settings.sizing.spilling,
+            neighbours=neighbours,
+            last=None if self._last is None else self._last.value.name,
+        )
+
+    def _save(self, current: OpenRound, last: RoundResult | None) -> None:
+        super()._save(current.emptied(), last)
+
+    def _back_up(self) -> None:
+        if not self._store:
+            version = self._ledger.epoch.serial, self._ledger.length
+            backup = Backup(version, self._current.emptied(), self._last)
+            replace(self._shards, actors=self._backup_holders).call("keep_backup", backup)
+
+    def _recovered(self, settings: Settings) -> tuple[OpenRound, RoundResult | None]:
+        if self._store:
+            return super()._recovered(settings)
+        backups = [backup for backup in self._shards.call("backup") if backup is not None]
+        if not backups:
+            raise RuntimeError(
+                "the coordinator died with every shard that had a copy of its history; make a new "
+                "aggregator, with a folder= to restart from"
+            )
+        _, current, last = deepcopy(max(backups, key=lambda backup: backup.version))
+        return current, last
+
+    def _adopt(self, current: OpenRound, last: RoundResult | None) -> None:
+        if current.reasons or current.reference.is_given:
+            raise CheckpointError(
+                "the folder holds updates of an open round, which shards cannot take over; "
+                "resume it with RemoteAggregator, and close or discard that round first"
+            )
+        is_ours = last is not None and isinstance(last.value, OnShards)
+        sharded = replace(current, settings=current.settings.sharded())
+        super()._adopt(sharded, last if is_ours else None)
