@@ -7,6 +7,7 @@ import pickle
 from types import SimpleNamespace
 
 import ray
+from ray.exceptions import RayError, RayTaskError
 
 from fedrobust.distributed import shard
 
@@ -21,21 +22,44 @@ class Stored:
 class Actor:
     """It is passed by reference, as a handle is."""
 
-    def __init__(self, instance):
-        self._instance = instance
+    def __init__(self, make):
+        self._make = make
+        self._instance = make()
         _LIVING[id(self)] = self
+
+    def restart(self):
+        store = getattr(self._instance, "_store", None)
+        if store:
+            store._lock.release(force=True)  # as the end of its process would
+        self._instance = self._make()
 
     def __reduce__(self):
         return _actor, (id(self),)
 
     def __getattr__(self, name):
         def call(*arguments):
-            passed = [a.value if isinstance(a, Stored) else a for a in _sent(arguments)]
-            return Stored(_sent(getattr(self._instance, name)(*passed)))
+            try:
+                passed = [_get(a) if isinstance(a, Stored) else a for a in _sent(arguments)]
+                before_call(self, name)
+                answer = Stored(_sent(getattr(self._instance, name)(*passed)))
+                after_call(self, name)
+            except RayError as error:
+                return Stored(error)
+            except Exception as error:
+                return Stored(RayTaskError(name, "", error))
+            return answer
 
         method = SimpleNamespace(remote=call)
         method.options = lambda **_: method
         return method
+
+
+def before_call(actor, name):
+    """Tests replace this and the next, to count calls or to make one fail."""
+
+
+def after_call(actor, name):
+    pass
 
 
 def _actor(key):
@@ -48,7 +72,7 @@ def _sent(value):
 
 def _remote(**_):
     def wrap(kind):
-        maker = SimpleNamespace(remote=lambda *arguments: Actor(kind(*_sent(arguments))))
+        maker = SimpleNamespace(remote=lambda *arguments: Actor(lambda: kind(*_sent(arguments))))
         maker.options = lambda **_: maker
         return maker
 
@@ -56,7 +80,11 @@ def _remote(**_):
 
 
 def _get(stored, timeout=None):
-    return [each.value for each in stored] if isinstance(stored, list) else stored.value
+    if isinstance(stored, list):
+        return [_get(each) for each in stored]
+    if isinstance(stored.value, RayError):
+        raise stored.value
+    return stored.value
 
 
 def install(monkeypatch):

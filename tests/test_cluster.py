@@ -7,12 +7,15 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
 import ray
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from truth import with_cluster
 
 import fedrobust as fr
@@ -56,14 +59,14 @@ def kill(actor):
         time.sleep(0.01)
 
 
-def client_actor():
+def client_actor(**options):
     class Client:
         def run(self, remote, updates, then=lambda: None):
             receipts = [bool(remote.submit(client, update)) for client, update in updates.items()]
             then()
             return receipts
 
-    return ray.remote(num_cpus=0)(Client).remote()
+    return ray.remote(num_cpus=0, **options)(Client).remote()
 
 
 def test_killed_hung_and_late_clients():
@@ -295,3 +298,87 @@ def test_shards_take_a_reference_and_new_options():
         value = sharded.close_round(reference=own).value
     assert value == pytest.approx(local.close_round(reference=own).value)
     assert value != pytest.approx(expected(range(20), buckets="auto", byzantine=4).value)
+
+
+def test_a_model_of_many_leaves_restarts(tmp_path):
+    model = {f"model.layers.{n}.self_attn.q_proj.lora_A.weight": np.zeros(4) for n in range(1500)}
+    with RemoteAggregator(fr.Aggregator(model, byzantine=0), folder=tmp_path) as remote:
+        kill(remote.actor)
+        assert remote.submit("a", model)
+        assert [warning.code for warning in remote.close_round().warnings] == ["actor_restarted"]
+
+
+@contextmanager
+def frozen(process):
+    os.kill(process, signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        os.kill(process, signal.SIGCONT)
+
+
+def node_of(actor):
+    return inside(actor, lambda _: ray.get_runtime_context().get_node_id())
+
+
+@pytest.mark.parametrize("host", [RemoteAggregator, partial(ShardedAggregator, shards=1)])
+def test_a_frozen_sender_costs_only_its_own_update(host):
+    updates = np.ones((6, 50_000))
+    with host(template(updates[0]), timeout=20) as aggregator:
+        receiver = getattr(aggregator, "shards", [aggregator.actor])[0]
+        [other] = {node["NodeID"] for node in ray.nodes()} - {node_of(receiver)}
+        sender = client_actor(scheduling_strategy=NodeAffinitySchedulingStrategy(other, soft=False))
+        assert ray.get(sender.run.remote(aggregator, {0: updates[0]})) == [True]
+        process = inside(sender, lambda _: os.getpid())
+        with frozen(inside(receiver, lambda _: os.getpid())):
+            sender.__ray_call__.remote(lambda _: aggregator.submit(9, updates[0], round=0))
+            time.sleep(1)  # Its call is under way.
+            os.kill(process, signal.SIGSTOP)
+        with frozen(process):
+            assert all(send(aggregator, range(1, 6), updates))
+            assert set(aggregator.close_round().clients) >= set(range(6))
+        ray.kill(sender)
+
+
+def test_a_paused_shard_costs_time_and_nothing_else():
+    with ShardedAggregator(template(), shards=2, timeout=2) as sharded:
+        send(sharded, range(10))
+        with frozen(inside(sharded.shards[1], lambda _: os.getpid())):
+            with pytest.raises(TimeoutError):
+                send(sharded, [10])
+            with pytest.raises(TimeoutError):
+                sharded.close_round()
+            time.sleep(0.5)  # The coordinator gives up too.
+        sharded._timeout = 60
+        assert all(send(sharded, range(10, 20)))
+        assert sharded.close_round().value == pytest.approx(expected(range(20)).value)
+
+
+def test_a_close_that_timed_out_gives_its_result_when_repeated():
+    def slow(cloud, *_):
+        time.sleep(3)
+        return cloud.prior
+
+    options = {"rule": fr.rules.Spectral(slow), "buckets": "auto"}
+    with ShardedAggregator(template(**options), shards=1, timeout=2) as sharded:
+        send(sharded, range(18))
+        with pytest.raises(TimeoutError):
+            sharded.close_round()
+        sharded._timeout = 60
+        references = sharded.close_round(gather=False).value
+        assert sharded.round == 1
+    assert np.concatenate(ray.get(references)) == pytest.approx(UPDATES[:18].mean(axis=0))
+
+
+def test_many_senders_at_once_and_a_full_buffer(rng):
+    updates = rng.normal(size=(60, 40))
+    senders = [client_actor() for _ in range(3)]
+    settings = template(byzantine=0, buckets=4, mode=fr.Buffered(size=20, staleness_decay=0))
+    with ShardedAggregator(settings, shards=3) as sharded:
+        shares = ({n: updates[n] for n in range(first, 60, 3)} for first in range(3))
+        receipts = [own.run.remote(sharded, s) for own, s in zip(senders, shares, strict=True)]
+        results = [sharded.close_round() for _ in range(3)]
+        assert np.all(ray.get(receipts))
+    assert sorted(client for result in results for client in result.clients) == list(range(60))
+    for result in results:
+        assert result.value == pytest.approx(updates[result.clients].mean(axis=0))

@@ -160,3 +160,42 @@ def test_distances_on_arrival_give_one_answer_in_any_order_or_place(attack, rng,
     assert first.weights == pytest.approx(exact.weights, abs=1e-4)
     other = closed(rng.permutation(27), saved_after=15)
     assert np.array_equal(first.value["narrow"], other.value["narrow"])
+
+
+@given(st.integers(1, 300), st.integers(0, 20), st.sampled_from(FORMATS), st.data())
+def test_a_copy_is_exact_and_sees_any_value_that_is_not_finite(width, offset, dtype, data):
+    row = np.random.default_rng(width).normal(size=width).astype(dtype)
+    row[-1] = ml_dtypes.finfo(dtype).max
+    space = np.full(offset + width + 1, -1, "f4")
+    at = kernel.Addresses(np.array([row.ctypes.data]), kernel.format_of(dtype))
+    assert kernel.copy_finite(at, space[offset:-1])
+    assert space.tolist() == [-1] * offset + row.astype("f4").tolist() + [-1]
+    row[data.draw(st.integers(0, width - 1))] = data.draw(st.sampled_from([np.nan, -np.inf]))
+    assert not kernel.copy_finite(at, space[offset:-1])
+
+
+def test_a_centre_that_is_not_finite_is_not_taken_for_finite(rng):
+    rows = rng.standard_normal((3, 50_000), "f4")
+    rows[1, 777] = np.nan
+    products = StackedRows(rows).products([slice(0, 50_000)], origin=1)
+    assert np.isnan(products.diagonal()).all()
+
+
+@pytest.mark.parametrize("build", ["neon", "avx512", "16 lanes on any processor"])
+def test_the_other_builds_equal_plain_loops(build, tmp_path):
+    compiler, flags, emulator = "cc", ["-DLANES=16"], []
+    if build == "neon":
+        compiler, flags, emulator = "aarch64-linux-gnu-gcc", ["-static"], ["qemu-aarch64"]
+    if build == "avx512":
+        flags = ["-mavx2", "-mfma", "-mf16c", "-mavx512f", "-mavx512vl"]
+    if not all(map(shutil.which, [compiler, *emulator])):
+        pytest.skip("it needs Debian's gcc-aarch64-linux-gnu and qemu-user")
+    geometry = Path(kernel.__file__).parent
+    sources = [Path(__file__).with_name("kernel_check.c"), *geometry.glob("*.c")]
+    program = tmp_path / "check"
+    command = [compiler, "-O3", "-ffp-contract=fast", "-Wno-psabi", *flags, *sources, "-lm"]
+    subprocess.run([*command, "-o", program], check=True)
+    printed = subprocess.check_output([*emulator, program], text=True)
+    if printed == "unsupported\n":
+        pytest.skip("this processor lacks AVX-512")
+    assert printed == "0 faults\n"

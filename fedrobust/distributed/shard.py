@@ -163,7 +163,7 @@ class ShardActor:
     def keep_result(self, attempt: Attempt) -> None:
         value = self._shard(attempt).value
         if self._folder is not None:
-            write_archive(self._path(attempt.name), value, tidy=False)  # Others write there too.
+            write_archive(self._path(attempt.name), value)
         self._results[attempt.name] = value
 
     def result(self, attempt: Attempt) -> Array:

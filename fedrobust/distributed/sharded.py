@@ -77,7 +77,10 @@ class ShardedAggregator(Handle):
             max_task_retries=-1,
             allow_out_of_order_execution=True,  # A piece that never comes holds no other call up.
         )(ShardActor)
-        self.shards = [shard.remote(path, f"{place}-of-{shards}") for place in range(shards)]
+        results = None if path is None else path / "result"
+        if results is not None:
+            results.mkdir(parents=True, exist_ok=True)
+        self.shards = [shard.remote(results, f"{place}-of-{shards}") for place in range(shards)]
         coordinator: Any = ray.remote(num_cpus=0, max_restarts=-1)(Coordinator)
         self.actor = coordinator.remote(path)
         self._start(current, self._group)

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 VERSION = 3  # Raise it here and in kernel.c whenever a function's arguments change.
 MOST_ROWS = 256  # With more, BLAS is as fast.
 MOST_RANK = 128  # With more, LAPACK is as fast.
-SPAN = 42 * 384  # columns; cutting rows at whole chunks of kernel.c changes no bit
+CHUNK = 384  # columns, as in kernel.c; cutting rows at whole chunks changes no bit
 PANEL = 12
 FORMATS = {"float32": 0, "bfloat16": 1, "float16": 2}  # as vectors.h numbers them
 INSTRUCTION_SETS = ("avx512", "avx2", "neon")  # as hatch_build.py names them, the fastest first

@@ -60,9 +60,6 @@ class ListedRows(Rows):
 
         return self._added_up(add, weights.dtype)
 
-    def products(self, spans: Sequence[slice], origin: int | None) -> Array | None:
-        return self._compiled_products(spans, origin) if self.suits_kernel else None
-
     def _addresses(self, columns: slice) -> kernel.Addresses | None:
         piece, within = self._locate(columns)
         if piece not in self._starts:

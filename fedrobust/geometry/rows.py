@@ -21,6 +21,7 @@ Outcome = TypeVar("Outcome")
 SMALL = 2**17  # Up to this many values, float64 costs nothing and threads cost more than they save.
 _BLOCK_VALUES = 2**20
 _PIECES = 24  # that the threads share, if the rows are long
+_LEAST_PIECE_WIDTH = 2**14
 _MOST_FLOAT32_TERMS = 1024
 LEAST_ADDED_DIMENSION = 2**15
 _ADDED_WIDTH = 2**18
@@ -51,9 +52,9 @@ class Rows(ABC):
     def products(self, spans: Sequence[slice], origin: int | None) -> Array | None:
         """Return the inner products within `spans`, about one row or about 0.
 
-        Return None unless these rows have a faster way to them than reading blocks.
+        Return None unless these rows have a faster way to them than BLAS.
         """
-        return None
+        return self._compiled_products(spans, origin) if self.suits_kernel else None
 
     def block(self, columns: slice) -> Array:
         """Return a block that is not to be changed."""
@@ -74,7 +75,7 @@ class Rows(ABC):
     ) -> Iterator[Outcome]:
         """Yield `work(runs, columns)` for pieces of the spans, as the kernel reads them."""
         # A thread that waits for the GIL after a short piece often loses its core.
-        width = kernel.SPAN * max(self.dimension // _PIECES // kernel.SPAN, 1)
+        width = _whole_chunks(max(self.dimension // _PIECES, _LEAST_PIECE_WIDTH))
         pieces = [piece for span in spans for piece in _cut(span, width)]
         is_brief = self.size * sum(span.stop - span.start for span in spans) <= _BLOCK_VALUES
         threads = 1 if is_brief else self.most_threads
@@ -86,7 +87,7 @@ class Rows(ABC):
         if addresses is not None:
             yield addresses, piece
             return
-        for columns in _cut(piece, kernel.SPAN * max(_BLOCK_VALUES // kernel.SPAN // self.size, 1)):
+        for columns in _cut(piece, _whole_chunks(_BLOCK_VALUES // 2 // self.size)):
             block = np.ascontiguousarray(self.block(columns))
             starts = block.ctypes.data + block.strides[0] * np.arange(self.size)
             yield kernel.Addresses(starts), columns
@@ -231,9 +232,6 @@ class StackedRows(Rows):
 
         return self._added_up(add, weights.dtype)
 
-    def products(self, spans: Sequence[slice], origin: int | None) -> Array | None:
-        return self._compiled_products(spans, origin) if self.suits_kernel else None
-
     def _addresses(self, columns: slice) -> kernel.Addresses | None:
         format = kernel.format_of(self._matrix.dtype)
         if format is None or self._matrix.strides[1] != self._matrix.itemsize:
@@ -253,6 +251,10 @@ class StackedRows(Rows):
 
     def stacked(self) -> "StackedRows":
         return self
+
+
+def _whole_chunks(width: int) -> int:
+    return max(width // kernel.CHUNK, 1) * kernel.CHUNK
 
 
 def _cut(span: slice, width: int) -> list[slice]:

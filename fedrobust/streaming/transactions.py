@@ -57,6 +57,7 @@ class Transactions:
 
     def __init__(self) -> None:
         self._running: tuple[int, Undo] | None = None
+        self._latest: int | None = None  # Keeping its `Undo` would keep a whole round's updates.
         self._make_lock()
         _EVERYONES.add(self)
 
@@ -69,22 +70,33 @@ class Transactions:
     ) -> Outcome:
         """Make the change. First wait up to so many `seconds` for `when` to be true."""
         undo = Undo()
-        with self._lock:
-            if when is not None:
-                self._changed.wait_for(when, seconds)
-            outer = self._running
-            try:
-                self._running = threading.get_ident(), undo
-                return change(undo)
-            except BaseException:
-                undo.roll_back()
-                raise
-            finally:
-                self._running = outer
+        try:
+            with self._lock:
+                if when is not None:
+                    self._changed.wait_for(when, seconds)
+                return self._run_locked(change, undo)
+        except BaseException:
+            with self._lock:  # Ctrl-C may have come just as the change was complete.
+                if self._latest == id(undo):
+                    undo.roll_back()
+            raise
 
     def notify(self) -> None:
         """From within a change, have those who wait look again."""
         self._changed.notify_all()
+
+    def _run_locked(self, change: Callable[[Undo], Outcome], undo: Undo) -> Outcome:
+        outer = self._running
+        try:
+            self._running = threading.get_ident(), undo
+            self._latest = id(undo)
+            outcome = change(undo)
+            self._running = outer
+        except BaseException:
+            undo.roll_back()
+            self._running = outer
+            raise
+        return outcome
 
     def _make_lock(self) -> None:
         self._lock = threading.RLock()
