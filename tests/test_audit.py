@@ -3,6 +3,7 @@ from pathlib import Path
 import pytest
 from typer.testing import CliRunner
 
+import fedrobust as fr
 from fedrobust import lab
 from fedrobust.cli import app
 from fedrobust.lab.scenario import plan
@@ -62,7 +63,6 @@ def test_each_condition_has_its_own_search(cluster, tmp_path):
     ("scenario", "options", "message"),
     [
         ({"byzantine": 0}, {}, "needs attackers"),
-        ({"rule": lambda cloud, eps, bound, rng: cloud.prior}, {}, "module:name"),
         ({"seed": [0, 1]}, {"budget": 1}, "at least 2"),
         ({}, {"budget": 10**9}, "at most 10,000"),
     ],
@@ -71,6 +71,13 @@ def test_an_audit_that_cannot_be_made_is_refused(scenario, options, message, tmp
     with pytest.raises(ValueError, match=message):
         lab.audit(SMALL | scenario, out=tmp_path / "out", **options)
     assert not (tmp_path / "out").exists()
+
+
+def test_an_audit_takes_objects(cluster, tmp_path):
+    scenario = SMALL | {"rule": fr.rules.Spectral("que"), "attack": lambda scene: scene.mean}
+    found = lab.audit(scenario, out=tmp_path, runs=2, seeds=1)
+    assert [outcome.failure for outcome in found.outcomes] == [None] * 4
+    assert found.scenarios == []
 
 
 def test_a_stored_audits_scenario_still_opens():

@@ -207,10 +207,12 @@ class Coordinator(RoundActor):
     def _opening(self, columns: slice, neighbours: int) -> Opening:
         settings = self._current.settings
         buffer = self._current.buffer
-        edges = np.clip(settings.layout.edges, columns.start, columns.stop) - columns.start
+        starts = np.array(settings.layout.edges)
+        edges = starts.clip(columns.start, columns.stop)
         return Opening(
             epoch=self._ledger.epoch,
-            edges=edges.tolist(),
+            edges=(edges - columns.start).tolist(),
+            ranges=np.c_[edges[:-1], edges[1:]] - starts[:-1, None],
             dtype=settings.layout.dtype,
             dealing=buffer.dealing,
             secret=buffer.secret,

@@ -28,12 +28,14 @@ class Opening(NamedTuple):
 
     Attributes:
         edges: Where each of the model's leaves starts here. Those that lie elsewhere are empty.
+        ranges: As `Shard` takes them.
         neighbours: How many shards its node has, itself included.
         last: The name of the latest result. Any other may go.
     """
 
     epoch: Epoch
     edges: list[int]
+    ranges: Array
     dtype: np.dtype[Any]
     dealing: Dealing
     secret: bytes
@@ -98,6 +100,7 @@ class ShardActor:
         pool = RowPool(width, opening.dtype) if self._epoch is None else self._buffer.pool
         pool.trim()
         self._edges = opening.edges
+        self._ranges = opening.ranges.copy()
         self._layout = Layout.like(np.broadcast_to(np.zeros((), opening.dtype), width))
         self._buffer = BucketBuffer(opening.dealing, opening.secret, opening.spilling, pool)
         self._staged: dict[bytes, Bucket] = {}
@@ -152,7 +155,8 @@ class ShardActor:
             self._work_off_in_memory()
         own = None if reference is None else self._staged[reference].row[:]
         buffer = self._buffer
-        self._closing = attempt, Shard(buffer.points(), buffer.unmixed(), self._edges, own)
+        shard = Shard(buffer.points(), buffer.unmixed(), self._edges, self._ranges, own)
+        self._closing = attempt, shard
 
     def answer(self, attempt: Attempt, question: str, arguments: Any, *partial_sums: Array) -> Any:
         """Return the answer, plus the `partial_sums` of other shards' answers."""

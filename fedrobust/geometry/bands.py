@@ -12,17 +12,13 @@ import numpy as np
 
 from fedrobust.geometry.frame import kth_smallest
 from fedrobust.geometry.gram import Gram
+from fedrobust.geometry.leaf_scales import leaf_squares, leaf_variances
 from fedrobust.geometry.points import Points
-from fedrobust.geometry.rows import SMALL, Array, Rows, StackedRows
+from fedrobust.geometry.rows import Array, StackedRows
 from fedrobust.geometry.shards import joined, summed
-from fedrobust.geometry.threads import ordered_map
 from fedrobust.geometry.views import ColumnRows
 
 _BAND_RATIO = 4.0  # of the variances per value
-_SAMPLED_SHARE = 1 / 64  # of the columns
-_LEAST_SAMPLED = 2**14  # columns
-_MOST_SAMPLED_ROWS = 256
-_ROUNDING = 1e-13  # A spread below this share of the squared length is float32's rounding.
 _CODE_STEP = 2.0**-8  # of an 8-bit code, as a share of its range
 
 
@@ -200,46 +196,3 @@ def floored(variances: Array, squares: Array, widths: Array, is_integer: Array) 
     if 2 * varying[is_integer].sum() <= varying.sum():
         return variances
     return np.where(is_integer, variances, np.maximum(variances, _CODE_STEP**2 * squares))
-
-
-def leaf_squares(rows: Rows, edges: Sequence[int]) -> Array:
-    """Return the median row's mean square in each leaf, from the leaf's first values."""
-    squares = np.zeros(len(edges) - 1)
-    with np.errstate(all="ignore"):
-        for leaf in np.flatnonzero(np.diff(edges)).tolist():
-            stop = min(edges[leaf + 1], edges[leaf] + 256)
-            block = rows.block(slice(edges[leaf], stop)).astype(float)
-            squares[leaf] = kth_smallest(np.square(block).mean(axis=1), (rows.size + 1) // 2)
-    return np.nan_to_num(squares, nan=0, posinf=0)
-
-
-def leaf_variances(rows: Rows, edges: Sequence[int], rng: np.random.Generator) -> Array:
-    """Return each leaf's variance per value, as no minority can raise it or bring it to 0.
-
-    It is the median, over the rows, of each row's median squared distance from the others. Small
-    leaves are read whole, and of the large ones a window.
-    """
-    if rows.size > _MOST_SAMPLED_ROWS:
-        rows = rows.select(np.sort(rng.choice(rows.size, _MOST_SAMPLED_ROWS, replace=False)))
-    widths = np.diff(edges)
-    majority = rows.size // 2 + 1
-    allowed = max(_SAMPLED_SHARE * rows.dimension, _LEAST_SAMPLED)
-    widest = int(widths.max())
-    while widest > 256 and np.minimum(widths, widest).sum() > allowed:
-        widest = widest * 3 // 4
-
-    def measure(leaf: int) -> float:
-        width = min(int(widths[leaf]), widest)
-        start = (edges[leaf] + edges[leaf + 1] - width) // 2
-        block = rows.block(slice(start, start + width)).astype(float, copy=False)
-        products = block @ block.T
-        lengths = products.diagonal()
-        radii = kth_smallest(lengths[:, None] + lengths - 2 * products, majority)  # NaN is last.
-        radii[radii <= _ROUNDING * lengths] = 0
-        return float(kth_smallest(radii, majority) / width)
-
-    leaves = np.flatnonzero(widths).tolist()
-    threads = rows.most_threads if rows.size * widest > SMALL else 1
-    variances = np.zeros(len(widths))
-    variances[leaves] = list(ordered_map(measure, leaves, threads))
-    return np.nan_to_num(variances, nan=0, posinf=0)

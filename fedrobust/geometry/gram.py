@@ -213,5 +213,5 @@ def _central_rows(rows: Rows) -> Array:
         median = sorted_columns(block)[:, rows.size // 2]
         return np.asarray(np.abs(block - median).max(axis=1))
 
-    worst = np.max(list(rows.map(deviations, windows)), axis=0)
+    worst = np.max(list(rows.prefetched(windows).map(deviations, windows)), axis=0)
     return np.argsort(worst)[[0, (rows.size - 1) // 2]]

@@ -56,6 +56,10 @@ class Rows(ABC):
         """
         return self._compiled_products(spans, origin) if self.suits_kernel else None
 
+    def prefetched(self, spans: Sequence[slice]) -> "Rows":
+        """Return these rows, ready for the blocks of a few short `spans` to be read."""
+        return self
+
     def block(self, columns: slice) -> Array:
         """Return a block that is not to be changed."""
         return self.read(columns, np.empty((self.size, columns.stop - columns.start), self.dtype))
@@ -153,7 +157,9 @@ class Rows(ABC):
         is_short = self.size <= _MOST_FLOAT32_TERMS
         return self._weighted_sum(weights.astype(self.dtype if is_short else float))
 
-    def compiled_mean(self, weights: Array, dtype: np.dtype[Any]) -> Array | None:
+    def compiled_mean(
+        self, weights: Array, dtype: np.dtype[Any], out: Array | None = None
+    ) -> Array | None:
         """Return that sum rounded to `dtype`, and within its range, if the kernel can form it."""
         if not (self.suits_kernel and weights.any()) or kernel.format_of(dtype) is None:
             return None
@@ -161,7 +167,7 @@ class Rows(ABC):
         if not weighty.suits_kernel:  # Very few may be small enough for float64.
             return None
         factors = weights[weights != 0].astype(np.float32)
-        total = np.empty(self.dimension, dtype)
+        total = np.empty(self.dimension, dtype) if out is None else out
 
         def add(runs: Runs, _piece: slice) -> None:
             for addresses, columns in runs:

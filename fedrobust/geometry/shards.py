@@ -15,6 +15,8 @@ _FAR = 1e300
 
 def summed(grams: Sequence[Gram], keep: int) -> Gram:
     """Add Gram matrices of column ranges, each of which has its own centre and scale."""
+    if len(grams) == 1 and grams[0].slack is None:
+        return grams[0]
     scales = np.array([gram.scale for gram in grams])
     scale = common_scale(scales, np.array([has_telling_scale(gram, keep) for gram in grams]))
     return Gram(added(grams, scale), scale, min(gram.dtype for gram in grams))
@@ -43,9 +45,13 @@ def joined(grams: Sequence[Gram], keep: int) -> Points:
     """Return points that lie as the real ones do, or as far out of range, in axes of their own."""
     gram = summed(grams, keep)
     near = np.flatnonzero(gram.in_range)
-    coordinates = np.diag(np.where(gram.in_range, 0, _FAR))
     with np.errstate(over="ignore"):
-        coordinates[np.ix_(near, near)] = gram.select(near).coordinates() * gram.scale
-    points = Points(StackedRows(coordinates.clip(-_FAR, _FAR)))
+        inside = gram.select(near).coordinates() * gram.scale
+    if len(near) == len(gram.matrix) and np.isfinite(inside).all():
+        points = Points(StackedRows(inside), gram)
+    else:
+        coordinates = np.diag(np.where(gram.in_range, 0, _FAR))
+        coordinates[np.ix_(near, near)] = inside
+        points = Points(StackedRows(coordinates.clip(-_FAR, _FAR)))
     points.has_coordinates = False
     return points

@@ -60,6 +60,10 @@ class ColumnRows(Rows):
     def products(self, spans: Sequence[slice], origin: int | None) -> Array | None:
         return self._rows.products([self._source(span) for span in spans], origin)
 
+    def prefetched(self, spans: Sequence[slice]) -> Rows:
+        rows = self._rows.prefetched([self._source(span) for span in spans])
+        return self if rows is self._rows else ColumnRows(rows, self._spans)
+
     def columns_of(self, row: Any) -> Any:
         """Return these columns of a row that is as wide as the other rows."""
         if isinstance(row, FirstRow):

@@ -29,10 +29,11 @@ class Reporter:
         self._said: set[str] = set()
         self.last: Any = None
 
-    def report(self, entry: Entry, result: Any) -> list[str]:
+    def report(self, entry: Entry, result: Any, *, is_logged: bool = True) -> list[str]:
         """Log a round. Return its rejections, and the warnings that the last round did not have."""
         self.last = result
-        said = [*entry.warnings, *self._logged(entry), *self._called(result)]
+        faults = self._logged(entry) if is_logged else []
+        said = [*entry.warnings, *faults, *self._called(result)]
         for client, reason in entry.refused.items():
             if reason == warnings.EXCLUDED:
                 said.append(f"Client {client!r} is excluded: its updates do not count.")

@@ -64,21 +64,22 @@ def distances_of(round: Round, seen: Round, dimension: int) -> list[Distances]:
 
 def sampled_products(rows: Rows, origin: Rows | None = None) -> Array:
     """Return inner products about the origin on a few windows of columns, which count alike."""
-    windows = min(-(-rows.dimension // _WINDOW_WIDTH), _WINDOWS)
+    count = min(-(-rows.dimension // _WINDOW_WIDTH), _WINDOWS)
+    starts = (rows.dimension * window // count for window in range(count))
+    windows = [slice(start, min(start + _WINDOW_WIDTH, rows.dimension)) for start in starts]
+    rows = rows.prefetched([span for window in windows for span in _by_leaf(rows, window)])
 
-    def products_in(window: int) -> Array:
-        start = rows.dimension * window // windows
-        columns = slice(start, min(start + _WINDOW_WIDTH, rows.dimension))
-        block = _across_leaves(rows, columns)
+    def products_in(window: slice) -> Array:
+        block = _across_leaves(rows, window)
         if origin is not None:
-            block -= _across_leaves(origin, columns)
+            block -= _across_leaves(origin, window)
         own = block @ block.T
         typical = np.median(own.diagonal())
         return np.asarray(own / typical if typical > 0 else np.zeros_like(own))
 
     threads = rows.most_threads if rows.size > _LEAST_THREADED_ROWS else 1
     with np.errstate(all="ignore"):
-        return np.asarray(reduce(np.add, ordered_map(products_in, range(windows), threads)))
+        return np.asarray(reduce(np.add, ordered_map(products_in, windows, threads)))
 
 
 def as_cosines(products: Array) -> Array:
@@ -90,11 +91,15 @@ def as_cosines(products: Array) -> Array:
 
 
 def _across_leaves(rows: Rows, columns: slice) -> Array:
+    return np.hstack([rows.block(span) for span in _by_leaf(rows, columns)], dtype=float)
+
+
+def _by_leaf(rows: Rows, columns: slice) -> list[slice]:
     inner = rows.edges[
         bisect_right(rows.edges, columns.start) : bisect_left(rows.edges, columns.stop)
     ]
     edges = sorted({columns.start, *inner, columns.stop})
-    return np.hstack([rows.block(slice(*span)) for span in pairwise(edges)], dtype=float)
+    return [slice(*span) for span in pairwise(edges)]
 
 
 def _relative(points: Points, honest: int) -> Array:

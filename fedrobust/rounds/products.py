@@ -10,13 +10,12 @@ from fedrobust.geometry.bands import (
     differ,
     floored,
     joined_bands,
-    leaf_squares,
-    leaf_variances,
     levels,
     split,
 )
 from fedrobust.geometry.frame import kth_smallest
 from fedrobust.geometry.gram import Gram
+from fedrobust.geometry.leaf_scales import leaf_squares, leaf_variances
 from fedrobust.geometry.low_rank import factored_like, product_gram, refactored
 from fedrobust.geometry.views import ColumnRows
 from fedrobust.rounds.plan import Plan

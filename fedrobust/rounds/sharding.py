@@ -19,12 +19,11 @@ from fedrobust.geometry.bands import (
     BandedPoints,
     differ,
     floored,
-    leaf_squares,
-    leaf_variances,
     levels,
     split,
 )
 from fedrobust.geometry.gram import Gram
+from fedrobust.geometry.leaf_scales import Sample, leaf_squares, spread_of
 from fedrobust.geometry.shards import added, common_scale, has_telling_scale, joined
 from fedrobust.rounds.distances import sampled_products
 from fedrobust.rounds.pinning import Leaves
@@ -51,8 +50,6 @@ class Shards(Protocol):
 class _Headers(NamedTuple):
     """What is known of each band before its Gram matrix is sent. All are 0 where it is absent."""
 
-    spread: Array
-    dimension: Array
     scale: Array
     is_telling: Array
     itemsize: Array
@@ -65,6 +62,7 @@ class Shard:
         buckets: The buckets' means.
         rows: The rows that those are formed from.
         edges: Where each of the model's leaves starts here. Those that lie elsewhere are empty.
+        ranges: For each leaf, the first of its own columns that is here, and where those end.
         reference: These columns of the server's own update, if there is one.
 
     Attributes:
@@ -72,20 +70,41 @@ class Shard:
     """
 
     def __init__(
-        self, buckets: Points, rows: Rows, edges: Sequence[int], reference: Array | None = None
+        self,
+        buckets: Points,
+        rows: Rows,
+        edges: Sequence[int],
+        ranges: Array,
+        reference: Array | None = None,
     ) -> None:
         self.value: Any = None
         self._buckets = buckets
         self._rows = rows
         self._edges = edges
+        self._ranges = ranges
         self._reference = reference
         self._bands: list[Band] = []
         self._grams: dict[int, Gram] = {}  # by level
 
-    def variances(self, seed: int) -> Array:
-        """Return each leaf's variance, summed over the columns here."""
-        rng = np.random.default_rng(seed)
-        return np.diff(self._edges) * leaf_variances(self._buckets.rows, self._edges, rng)
+    def spreads(self, sample: Sample) -> Array:
+        """Return which leaves have their whole window here, and the spreads of those."""
+        starts, widths = self._windows(sample)
+        is_whole = (widths == sample.widths) & (widths > 0)
+        products = sample.products(self._buckets.rows, starts[is_whole], widths[is_whole])
+        spreads = np.zeros(len(widths))
+        spreads[is_whole] = list(map(spread_of, products))
+        return np.array([is_whole, spreads])
+
+    def window_products(self, sample: Sample, leaves: Array) -> Array:
+        """Return the inner products within as much of these leaves' windows as is here."""
+        starts, widths = (own[leaves] for own in self._windows(sample))
+        size = self._buckets.size if sample.rows is None else len(sample.rows)
+        products = np.zeros((len(leaves), size, size))
+        here = np.flatnonzero(widths)
+        parts = sample.products(self._buckets.rows, starts[here], widths[here])
+        for place, part in zip(here, parts, strict=True):
+            products[place] = part
+        return products
 
     def squares(self) -> Array:
         """Return each leaf's squared values, summed over the columns here."""
@@ -108,10 +127,10 @@ class Shard:
             self._rows = self._buckets.rows
             self._bands = [own._replace(points=own.points.select(is_finite)) for own in self._bands]
         headers = np.zeros((len(_Headers._fields), len(all_levels)))
-        for level, spread, dimension, points in self._bands:
+        for level, _, _, points in self._bands:
             gram = self._grams[level] = points.gram(keep)
             is_telling = has_telling_scale(gram, keep)
-            own = spread, dimension, gram.scale, is_telling, gram.dtype.itemsize
+            own = gram.scale, is_telling, gram.dtype.itemsize
             headers[:, all_levels.index(level)] = own
         return headers
 
@@ -161,6 +180,13 @@ class Shard:
     def sampled_products(self) -> Array:
         return sampled_products(self._buckets.rows)
 
+    def _windows(self, sample: Sample) -> tuple[Array, Array]:
+        """Return where each leaf's window starts here, and how much of it is here."""
+        first, stop = self._ranges.T
+        starts = sample.starts.clip(first, stop)
+        stops = (sample.starts + sample.widths).clip(first, stop)
+        return self._edges[:-1] + starts - first, stops - starts
+
     def _mean(self, weights: Array) -> Any:
         return self._buckets.mean(weights)
 
@@ -181,34 +207,33 @@ class ShardedValues:
         self._shards = shards
         self._widths = widths
         self._faults = list(faults)
+        self._variances = np.ones(len(widths))
         self._levels: list[int] = []
 
     def split(self, plan: Plan, rng: np.random.Generator) -> Array:
         """Have the shards form the bands that the plan needs. Return which rows are finite."""
-        variances = np.ones(len(self._widths))
-        if plan.is_balanced and len(variances) > 1:
-            summed = self._shards.add_up("variances", int(rng.integers(2**63)))
-            measured = summed / self._widths.clip(min=1)
+        if plan.is_balanced and len(self._widths) > 1 and plan.buckets > 2:
+            measured = self._leaf_variances(Sample.of(plan.buckets, self._widths, rng))
             if self.leaves.is_integer.any():
                 squares = self._shards.add_up("squares") / self._widths.clip(min=1)
                 measured = floored(measured, squares, self._widths, self.leaves.is_integer)
             if differ(measured):
-                variances = measured
-        self._levels = sorted(set(levels(variances)))
-        return np.asarray(self._shards.ask_all("split", variances).all(axis=0))
+                self._variances = measured
+        self._levels = sorted(set(levels(self._variances)))
+        return np.asarray(self._shards.ask_all("split", self._variances).all(axis=0))
 
     def points(self, plan: Plan, is_finite: Array) -> Points:
         """Return the geometry of the finite rows, from every shard's columns of them."""
         keep = surely_honest(plan.buckets, plan.attackers)
         answers = self._shards.ask_all("measure", is_finite, keep, self._levels)
         headers = _Headers(*answers.swapaxes(0, 1))  # each by shard and band
-        present = np.flatnonzero(headers.dimension.any(axis=0)).tolist()
+        present = np.flatnonzero(headers.scale.any(axis=0)).tolist()
         # The whole model comes first. If it has several bands, each of those follows.
         sets = [present] + [[place] for place in present if len(present) > 1]
         wanted = []
         dtypes = []
         for places in sets:
-            is_chosen = (headers.dimension > 0) & np.isin(range(len(self._levels)), places)
+            is_chosen = (headers.scale > 0) & np.isin(range(len(self._levels)), places)
             scale = common_scale(headers.scale[is_chosen], headers.is_telling[is_chosen] > 0)
             wanted.append(([self._levels[place] for place in places], scale))
             dtypes.append(np.dtype(f"f{headers.itemsize[is_chosen].min():.0f}"))
@@ -217,12 +242,11 @@ class ShardedValues:
             joined([Gram(matrix, scale, dtype)], keep)
             for matrix, (_, scale), dtype in zip(matrices, wanted, dtypes, strict=True)
         )
-        spreads = headers.spread.sum(axis=0)
-        dimensions = headers.dimension.sum(axis=0)
-        bands = [
-            Band(self._levels[place], float(spreads[place]), int(dimensions[place]), part)
-            for place, part in zip(present, parts, strict=False)
-        ]
+        bands = []
+        for place, part in zip(present, parts, strict=False):
+            widths = self._widths * np.equal(levels(self._variances), self._levels[place])
+            spread = float(widths @ self._variances)
+            bands.append(Band(self._levels[place], spread, int(widths.sum()), part))
         return BandedPoints(whole, bands) if bands else whole
 
     def as_seen_by_rule(self, plan: Plan, round: Round) -> Round:
@@ -265,6 +289,16 @@ class ShardedValues:
 
     def faults(self, plan: Plan) -> list[CodedWarning]:
         return self._faults
+
+    def _leaf_variances(self, sample: Sample) -> Array:
+        """Return what one process would find. A median needs a window's products whole."""
+        holders, spreads = self._shards.add_up("spreads", sample)
+        divided = np.flatnonzero((holders == 0) & (sample.widths > 0))
+        if len(divided):
+            products = self._shards.add_up("window_products", sample, divided)
+            spreads = spreads.copy()  # Arrays from another process may be read-only.
+            spreads[divided] = list(map(spread_of, products))
+        return np.asarray(spreads / sample.widths.clip(min=1))
 
     def _joined_lengths(self, question: str, *arguments: Any) -> Array:
         with np.errstate(over="ignore"):

@@ -173,11 +173,15 @@ def _tied_rows(rows: Rows, original: slice, twin: slice, least: int) -> Array:
 
 def _probes(rows: Rows, edges: Sequence[int]) -> Array:
     probes = np.zeros((len(edges) - 1, rows.size, _PROBE), rows.dtype)
-    for probe, (start, stop) in zip(probes, pairwise(edges), strict=True):
+    middles = {}
+    for leaf, (start, stop) in enumerate(pairwise(edges)):
         width = min(stop - start, _PROBE)
         if width:
             first = (start + stop - width) // 2
-            probe[:, :width] = rows.block(slice(first, first + width))
+            middles[leaf] = slice(first, first + width)
+    rows = rows.prefetched(list(middles.values()))
+    for leaf, columns in middles.items():
+        probes[leaf, :, : columns.stop - columns.start] = rows.block(columns)
     return probes
 
 

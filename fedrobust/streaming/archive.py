@@ -2,12 +2,13 @@
 
 import json
 import math
+import os
 import struct
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, BinaryIO, TypeAlias
 
 import numpy as np
 
@@ -48,10 +49,12 @@ class CheckpointError(ValueError):
 
 def write_archive(path: Path, content: Json, *, tidy: bool = True) -> None:
     """Write JSON values and arrays, in any nesting, for the file's owner alone to read."""
-    with (
-        replacing(path, permissions=0o600, tidy=tidy) as file,
-        zipfile.ZipFile(file, "w") as archive,
-    ):
+    with replacing(path, permissions=0o600, tidy=tidy) as file:
+        write_archive_to(file, content)
+
+
+def write_archive_to(file: BinaryIO, content: Json) -> None:
+    with zipfile.ZipFile(file, "w") as archive:
         manifest = {"format": _NAME, "version": VERSION, "content": content}
         archive.writestr(_MANIFEST, json.dumps(manifest, default=_storer(archive)))
 
@@ -62,33 +65,39 @@ def read_archive(path: Path, one_by_one: Sequence[str] = ()) -> Iterator[Json]:
 
     The lists under the keys `one_by_one` become iterators, so that they need not fit in memory.
     """
-    with path.open("rb") as file:
-        try:
-            with zipfile.ZipFile(file) as archive:
-                # Nothing is compressed, so no file can claim more memory than its size.
-                if sum(entry.file_size for entry in archive.infolist()) > path.stat().st_size:
-                    raise ValueError("it claims to hold more than its size")
-                manifest = json.loads(archive.read(_MANIFEST))
-                _check_version(manifest, path)
-                content = manifest["content"]
-                load = _loader(archive)
-                lazy = {key: map(load, content.pop(key)) for key in one_by_one}
-                yield load(content) | lazy if lazy else load(content)
-        except (CheckpointError, SpillError):
-            raise
-        except (OSError, *_DAMAGE) as error:
-            raise CheckpointError(
-                f"{path} is truncated, damaged or not a fedrobust checkpoint ({error}); "
-                f"restore it from a copy"
-            ) from error
+    with path.open("rb") as file, read_archive_from(file, str(path), one_by_one) as content:
+        yield content
 
 
-def _check_version(manifest: Json, path: Path) -> None:
+@contextmanager
+def read_archive_from(file: BinaryIO, name: str, one_by_one: Sequence[str] = ()) -> Iterator[Json]:
+    try:
+        size = file.seek(0, os.SEEK_END)
+        with zipfile.ZipFile(file) as archive:
+            # Nothing is compressed, so no file can claim more memory than its size.
+            if sum(entry.file_size for entry in archive.infolist()) > size:
+                raise ValueError("it claims to hold more than its size")
+            manifest = json.loads(archive.read(_MANIFEST))
+            _check_version(manifest, name)
+            content = manifest["content"]
+            load = _loader(archive)
+            lazy = {key: map(load, content.pop(key)) for key in one_by_one}
+            yield load(content) | lazy if lazy else load(content)
+    except (CheckpointError, SpillError):
+        raise
+    except (OSError, *_DAMAGE) as error:
+        raise CheckpointError(
+            f"{name} is truncated, damaged or not a fedrobust checkpoint ({error}); "
+            f"restore it from a copy"
+        ) from error
+
+
+def _check_version(manifest: Json, name: str) -> None:
     if manifest["format"] != _NAME or manifest["version"] < 1:
         raise ValueError("it has another format")
     if manifest["version"] > VERSION:
         raise CheckpointError(
-            f"{path} has format version {manifest['version']}, newer than version {VERSION} that "
+            f"{name} has format version {manifest['version']}, newer than version {VERSION} that "
             f"this release reads; upgrade fedrobust"
         )
 

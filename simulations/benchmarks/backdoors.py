@@ -1,4 +1,4 @@
-"""Backdoors in a CNN on Fashion-MNIST, before and after the repair. Each rule has its own audit.
+"""Backdoors in a CNN on Fashion-MNIST, before and after the repair.
 
 Usage: python -m simulations.benchmarks.backdoors. It resumes from build/training.
 """
@@ -13,8 +13,7 @@ from simulations.benchmarks import audited
 from simulations.benchmarks.audited import ALIGNED, CNN, FRESH_SEEDS, SHORT_FEDAVG, print_row, skew
 from simulations.benchmarks.training import SamplesAlone
 
-RULES = "filter", "alignins"
-RUNS = 12
+RUNS = 24
 SAMPLES = 500
 TRAINING = CNN | SHORT_FEDAVG | ALIGNED | {"counts": "batches", "learning_rate": 0.25}
 PLANTED = {"name": "backdoor", "trigger": "patch", "distance": 1.0}
@@ -50,13 +49,9 @@ def main() -> None:
     cell = TRAINING | skew(0.1) | {"repair_samples": SAMPLES}
     any_trigger = cell | {"attack": {"name": "backdoor", "distance": 1.0}}
     out = audited.folder_of("backdoors", "any trigger")
-    found = lab.audit(any_trigger, out=out, runs=2 * RUNS, goal="backdoor")
+    found = lab.audit(any_trigger, out=out, runs=RUNS, goal="backdoor")
     print_row("filter, any trigger", *figures(found.outcomes))
     controls(cell)
-    for rule in RULES:
-        out = audited.folder_of("backdoors", rule)
-        patch = cell | {"rule": rule, "attack": PLANTED}
-        print_row(rule, *figures(lab.audit(patch, out=out, runs=RUNS, goal="backdoor").outcomes))
 
 
 def controls(cell: dict[str, Any]) -> None:

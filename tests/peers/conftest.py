@@ -8,7 +8,7 @@ os.environ["OMP_NUM_THREADS"] = "1"  # Tests run side by side, and PyTorch's idl
 os.environ["GLOO_SOCKET_IFNAME"] = "lo" if sys.platform == "linux" else "lo0"
 
 # Scripts that the tests start. The search for doctests would import them, and so run them.
-collect_ignore = ["ddp_jobs.py", "five_ranks.py", "nvflare_jobs"]
+collect_ignore = ["ddp_jobs.py", "five_ranks.py", "sharded_jobs.py", "nvflare_jobs"]
 
 
 @pytest.fixture(params=["MessageApi", "LegacyApi"])

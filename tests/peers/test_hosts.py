@@ -93,3 +93,12 @@ def test_each_nvflare_workflow_holds_against_a_hostile_site(workflow, tmp_path):
 def test_secure_buckets_in_flowers_simulation():
     printed = confined("-m", "simulations.examples.secure_app", "simulation")
     assert accuracies(printed)[-1] > 80
+
+
+@pytest.mark.parametrize("launcher", ["torchrun", "Ray Train"])
+def test_the_diloco_example(launcher):
+    torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=3", "--master-addr=127.0.0.1"]
+    printed = confined(*torchrun * (launcher == "torchrun"), "-m", "simulations.examples.diloco")
+    plain, defended = map(float, re.findall(r"held-out loss ([\d.]+)", printed))
+    assert defended < 0.7 * plain
+    assert re.search(r"byzantine=1: .* suspects \[2\]", printed)

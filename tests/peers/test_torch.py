@@ -111,10 +111,12 @@ def test_a_gradient_keeps_its_own_dtype(one_rank):
     assert torch.equal(weight.grad, gradient)
 
 
-def test_sharded_and_bare_models_are_refused(one_rank):
+def test_what_cannot_be_defended_is_refused(one_rank):
     sharded = distribute_tensor(torch.ones(4), dist.init_device_mesh("cpu", (1,)))
-    with pytest.raises(TypeError, match="DTensor"):
-        one_rank([nn.Parameter(sharded)])
+    with pytest.raises(TypeError, match=r"fully_shard\(model, mesh=mesh"):
+        defend(nn.ParameterList([sharded]), byzantine=0)
+    with pytest.raises(ValueError, match="nobody to outvote"):
+        RobustAllReduce(byzantine=1)
     with pytest.raises(TypeError, match="DistributedDataParallel"):
         defend(nn.Linear(2, 2), byzantine=0)
 

@@ -7,7 +7,7 @@ from unittest import mock
 
 import torch
 
-from fedrobust.integrations.torch import RobustAllReduce, _all_reduce
+from fedrobust.integrations.torch import RobustAllReduce, _replicas
 
 
 class Collectives:
@@ -69,7 +69,7 @@ def all_reduced(steps, **options):
         return outcomes
 
     with (
-        mock.patch.object(_all_reduce, "dist", collectives),
+        mock.patch.object(_replicas, "dist", collectives),
         ThreadPoolExecutor(collectives.size) as pool,
     ):
         first, *others = pool.map(run, range(collectives.size))

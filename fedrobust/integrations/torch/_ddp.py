@@ -17,7 +17,8 @@ from torch.nn.parallel import DistributedDataParallel
 from fedrobust.integrations._reporting import OnRound
 from fedrobust.integrations.torch import _private_names
 from fedrobust.integrations.torch._all_reduce import RobustAllReduce
-from fedrobust.integrations.torch._gradients import check_plain
+from fedrobust.integrations.torch._gradients import check_not_flattened
+from fedrobust.integrations.torch._replicas import SHARDED_RECIPE, is_sharded
 from fedrobust.rounds.pinning import Leaves
 from fedrobust.rounds.policy import Frozen
 from fedrobust.rules.rule import Rule
@@ -63,6 +64,7 @@ def defend(
         ImportError: If this version of PyTorch lacks something that the defence needs.
     """
     _private_names.check_ddp()
+    _check_whole(model)
     model = _unwrapped(model)
     _check(model)
     all_reduce = RobustAllReduce(
@@ -77,6 +79,7 @@ def defend(
         excluded=excluded,
         on_round=on_round,
     )
+    all_reduce._expect_whole_models()
     hooks = _Hooks(model, all_reduce)
     Leaves.of_gradients(list(hooks.parameters), all_reduce._policy)  # It refuses an unknown name.
     hooks.register()
@@ -84,6 +87,16 @@ def defend(
     model.join_hook = hooks.join_hook
     _private_names.replace_reducer_builder(model, hooks.rebuild_reducer)
     return all_reduce
+
+
+def _check_whole(model: Any) -> None:
+    parameters = list(model.parameters()) if isinstance(model, torch.nn.Module) else []
+    check_not_flattened(parameters)
+    if any(map(is_sharded, parameters)):
+        raise TypeError(
+            f"defend cannot take DTensors, since PyTorch's hooks see HSDP's gradients only once "
+            f"they are averaged; {SHARDED_RECIPE}"
+        )
 
 
 def _unwrapped(model: Any) -> Any:
@@ -101,7 +114,6 @@ def _unwrapped(model: Any) -> Any:
 
 
 def _check(model: Any) -> None:
-    check_plain(list(model.parameters()))
     if isinstance(getattr(model.join_hook, "__self__", None), _Hooks):
         raise ValueError("the model is defended already; call configure on what defend returned")
     if _private_names.delays_all_reduce(model):

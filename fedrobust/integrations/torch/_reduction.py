@@ -16,7 +16,8 @@ class Reduction:
     Attributes:
         weights: One for each of the `ranks`. All are 0 if the step is to be skipped.
         rejected: The reason for each rank that was rejected, by global rank.
-        ranks: The group's global ranks.
+        ranks: The group's global ranks. A sharded replica goes by its lowest, and in an outer step
+            a replica may have a name.
         warnings: Sentences on what went amiss and what to do about it, each with a `code`.
         verdicts: What became of each gradient, by global rank. A rank that has run out of data
             under `join()` has none, and nor has an excluded one.
@@ -25,8 +26,8 @@ class Reduction:
     """
 
     weights: Array
-    rejected: dict[int, str]
-    ranks: Sequence[int] = ()
+    rejected: dict[ClientId, str]
+    ranks: Sequence[ClientId] = ()
     warnings: list[CodedWarning] = field(default_factory=list)
     verdicts: dict[ClientId, Verdict] = field(default_factory=dict)
     correction: float | None = None
@@ -34,7 +35,7 @@ class Reduction:
     _named: Sequence[ClientId] = field(default=(), repr=False)
 
     @property
-    def suspects(self) -> list[int]:
+    def suspects(self) -> list[ClientId]:
         """The global ranks that were rejected, are named in an alert, or were far out and lost
         most of their weight.
         """

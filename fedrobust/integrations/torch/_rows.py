@@ -1,112 +1,112 @@
 """Rows that stay on their device. Only samples of them, and small results, come to the host."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 import torch
 
-from fedrobust.geometry import Array, Points, Rows
-from fedrobust.rounds.sharding import Shard
+from fedrobust.geometry import Array, ListedRows, Rows
+from fedrobust.updates.tree import take_apart
 
 _CPU_BLOCK_VALUES = 2**18
 _DEVICE_BLOCK_VALUES = 2**24
 
 
+def is_on_host(tensor: Any) -> bool:
+    return bool(tensor.is_cpu)
+
+
+def as_array(tensor: Any) -> Array:
+    """Return a view of a tensor on the host."""
+    return np.asarray(take_apart(tensor).leaves[()])
+
+
+def rows_of(matrices: Sequence[Any], index: Array) -> Rows:
+    """Return the rows at `index` of some matrices that stand side by side."""
+    dtype = np.dtype("f8" if any(own.itemsize > 4 for own in matrices) else "f4")
+    if not is_on_host(matrices[0]):
+        return TensorRows(matrices, index, dtype)
+    arrays = [as_array(matrix) for matrix in matrices]
+    return ListedRows([[array[row] for array in arrays] for row in index.tolist()], dtype)
+
+
 class TensorRows(Rows):
-    """The rows of a 2-D tensor at `index`."""
+    """Each copy to the host stalls the device, so samples that are asked for together share one."""
 
     most_threads = 1
 
-    def __init__(self, matrix: Any, index: Array) -> None:
-        super().__init__(len(index), [0, matrix.shape[1]], np.dtype(f"f{matrix.itemsize}"))
-        self._matrix = matrix
+    def __init__(self, matrices: Sequence[Any], index: Array, dtype: np.dtype[Any]) -> None:
+        super().__init__(len(index), [0, *accumulate(own.shape[1] for own in matrices)], dtype)
+        self._matrices = matrices
         self._index = index
-        self._is_whole = np.array_equal(index, np.arange(len(matrix)))
+        self._stored_dtype = dtype
+        self._fetched: dict[tuple[int, int], Array] = {}
+
+    def prefetched(self, spans: Sequence[slice]) -> "TensorRows":
+        rows = self.select(np.arange(self.size))
+        if spans:
+            parts = np.hsplit(self._copied(spans), np.cumsum([s.stop - s.start for s in spans]))
+            rows._fetched = {(s.start, s.stop): own for s, own in zip(spans, parts, strict=False)}
+        return rows
 
     def read(self, columns: slice, scratch: Array) -> Array:
-        np.copyto(scratch, self._block(columns).numpy(force=True))
+        block = self._fetched.get((columns.start, columns.stop))
+        np.copyto(scratch, self._copied([columns]) if block is None else block)
         return scratch
 
     def select(self, chosen: Array) -> "TensorRows":
-        return TensorRows(self._matrix, self._index[chosen])
+        return TensorRows(self._matrices, self._index[chosen], self._stored_dtype)
 
     def products(self, spans: Sequence[slice], origin: int | None) -> Array:
         # In float64 nothing overflows, and neither TF32 nor autocast can lower the precision.
-        total = self._matrix.new_zeros((self.size, self.size), dtype=torch.float64)
-        values = _CPU_BLOCK_VALUES if self._matrix.is_cpu else _DEVICE_BLOCK_VALUES
-        width = max(values // self.size, 1)
-        # New space for each block would cost more than the products.
-        scratch = total.new_empty((self.size + 1, min(width, self.dimension)))
+        size = len(self._matrices[0])
+        total = self._matrices[0].new_zeros((size, size), dtype=torch.float64)
         for span in spans:
-            for start in range(span.start, span.stop, width):
-                stop = min(start + width, span.stop)
-                block = scratch[1:, : stop - start].copy_(self._block(slice(start, stop)))
+            for _, block in blocks(self._view(span)):
+                wide = block.to(torch.float64, copy=True)
                 if origin is not None:
-                    block -= scratch[0, : stop - start].copy_(block[origin])
-                total.addmm_(block, block.T)
-        return np.asarray(total.numpy(force=True))
+                    wide -= block[self._index[origin]]
+                total.addmm_(wide, wide.T)
+        return np.asarray(total.numpy(force=True)[np.ix_(self._index, self._index)])
 
-    def write_mean(self, weights: Array, out: Any) -> None:
-        first, *rest = np.flatnonzero(weights).tolist()
-        torch.mul(self._matrix[self._index[first]], weights[first], out=out)
-        for row in rest:
-            out.add_(self._matrix[self._index[row]], alpha=weights[row])
+    def _copied(self, spans: Sequence[slice]) -> Array:
+        dtype = torch.float64 if self._stored_dtype.itemsize > 4 else torch.float32
+        joined = torch.cat([self._view(span).to(dtype) for span in spans], dim=1)
+        return np.asarray(joined.numpy(force=True)[self._index])
 
-    def _block(self, columns: slice) -> Any:
-        block = self._matrix[:, columns]
-        return block if self._is_whole else block[self._index.tolist()]
-
-
-class TensorShard(Shard):
-    """A rank's columns of every gradient. It writes their mean into `out`, on the device."""
-
-    def __init__(self, matrix: Any, edges: Sequence[int], out: Any) -> None:
-        rows = TensorRows(matrix, np.arange(len(matrix)))
-        super().__init__(Points(rows), rows, edges)
-        self._matrix = matrix
-        self._out = out
-
-    def write_plain_mean(self, rows: Array) -> None:
-        """Write the mean of these rows, even if some are not finite."""
-        TensorRows(self._matrix, rows).write_mean(np.full(len(rows), 1 / len(rows)), self._out)
-
-    def _mean(self, weights: Array) -> "_OnHost":
-        assert isinstance(self._rows, TensorRows)
-        self._rows.write_mean(weights, self._out)
-        return _OnHost(self._out)
+    def _view(self, columns: slice) -> Any:
+        [view] = views(self._matrices, columns)
+        return view
 
 
-class RankShards:
-    """The `Shards` of a step, one on each rank."""
-
-    def __init__(self, own: Shard, gathered: Callable[[Array], Array]) -> None:
-        self._own = own
-        self._gathered = gathered
-
-    def ask_all(self, question: str, *arguments: Any) -> Array:
-        return self._gathered(getattr(self._own, question)(*arguments))
-
-    def add_up(self, question: str, *arguments: Any) -> Array:
-        with np.errstate(all="ignore"):
-            return np.asarray(self.ask_all(question, *arguments).sum(axis=0))
+def views(tensors: Sequence[Any], columns: slice) -> list[Any]:
+    """Return these columns of tensors that stand side by side, as far as each has some."""
+    edges = [0, *accumulate(own.shape[-1] for own in tensors)]
+    found = []
+    for tensor, (start, stop) in zip(tensors, pairwise(edges), strict=True):
+        first = max(columns.start or 0, start)
+        last = min(columns.stop, stop)
+        if first < last:
+            found.append(tensor[..., first - start : last - start])
+    return found
 
 
-class _OnHost:
-    """Lets NumPy read and set slices of a flat tensor."""
-
-    def __init__(self, tensor: Any) -> None:
-        self._tensor = tensor
-
-    def __getitem__(self, columns: slice) -> Array:
-        return np.asarray(self._tensor[columns].numpy(force=True))
-
-    def __setitem__(self, columns: slice, values: Array) -> None:
-        self._tensor[columns] = torch.tensor(values)
+def blocks(matrix: Any) -> Iterator[tuple[slice, Any]]:
+    values = _CPU_BLOCK_VALUES if matrix.is_cpu else _DEVICE_BLOCK_VALUES
+    width = max(values // len(matrix), 1)
+    for start in range(0, matrix.shape[1], width):
+        columns = slice(start, start + width)
+        yield columns, matrix[:, columns]
 
 
-def empty(size: int, dtype: Any, device: Any) -> Any:
-    if device.type != "cpu":
-        return torch.empty(size, dtype=dtype, device=device)
-    # NumPy asks for huge pages. Without them, page faults take longer than the communication.
-    return torch.from_numpy(np.empty(size, f"f{dtype.itemsize}"))
+def write_mean(matrix: Any, index: Array, weights: Array, out: Any) -> None:
+    """Write the weighted sum of the rows at `index`. It is formed in float32 at least."""
+    dtype = torch.promote_types(matrix.dtype, torch.float32)
+    terms = list(zip(index[weights != 0].tolist(), weights[weights != 0].tolist(), strict=True))
+    for columns, block in blocks(matrix):
+        total = block.new_zeros(block.shape[1], dtype=dtype)
+        for row, weight in terms:
+            total.add_(block[row], alpha=weight)
+        out[columns] = total

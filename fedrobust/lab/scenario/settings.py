@@ -183,6 +183,11 @@ class Settings(BaseModel):
         return isinstance(self.task.value, TorchTask) and self.task.value.images
 
     @property
+    def wants_gpu(self) -> bool:
+        """A device with a number is the user's own choice, and Ray would renumber it."""
+        return isinstance(self.task.value, TorchTask) and str(self.task.value._device) == "cuda"
+
+    @property
     def reference_pool(self) -> Array:
         """The training rows that the server's clean samples are drawn from."""
         return np.flatnonzero(self.data.value.training.labels < (self.reference_classes or np.inf))

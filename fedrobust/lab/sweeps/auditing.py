@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -26,7 +27,10 @@ _REPLAYED = 2
 
 @dataclass(frozen=True)
 class Audit:
-    """The `outcomes` of the replay, and the `scenarios` that repeat it, one for each condition."""
+    """The `outcomes` of the replay, and the `scenarios` that repeat it, one for each condition.
+
+    There are no such files if the scenario holds objects.
+    """
 
     outcomes: list[Outcome]
     scenarios: list[Path]
@@ -51,7 +55,7 @@ def audit(
     on from fewer.
 
     Args:
-        scenario: A TOML file's path, or a dict with the same keys and no objects.
+        scenario: A TOML file's path, or a dict with the same keys. A dict may hold objects.
         out: The folder for the results.
         budget: The older name of `runs`.
         seeds: How many fresh seeds to replay on.
@@ -77,12 +81,6 @@ def audit(
     workers = Workers(address, cores=cores)
     source = read(scenario)
     content = source.content
-    try:
-        tomli_w.dumps(content)
-    except TypeError as error:
-        raise ScenarioError(
-            f'an audit writes a scenario, so name your own parts as "module:name": {error}'
-        ) from None
     rules = content.get("rule", "filter")
     named = choices(content.get("attack", []))
     conditions = choices({k: v for k, v in content.items() if k not in ("rule", "attack", "seed")})
@@ -117,8 +115,8 @@ def audit(
             attacks = list({repr(attack): attack for attack in found}.values())
             replay = condition | {"rule": rules, "seed": fresh, "attack": attacks}
             name = f"attacks-{number}.toml" if len(conditions) > 1 else "attacks.toml"
-            paths.append(folder.path / name)
-            _write(paths[-1], replay, source.folder)
+            with suppress(TypeError):  # No file can hold an object.
+                paths.append(_written(folder.path / name, replay, source.folder))
             planned += source.expand(replay)
         counter.total = searched + len(planned)
         return Audit(sweep(planned, folder, counter, workers), paths)
@@ -198,9 +196,10 @@ def _merit(outcome: Outcome) -> float:
     return metric.merit(metric.final(outcome))
 
 
-def _write(path: Path, content: dict[str, Any], base: Path) -> None:
+def _written(path: Path, content: dict[str, Any], base: Path) -> Path:
     try:
         folder = os.path.relpath(base.resolve(), path.parent.resolve())
     except ValueError:  # They are on different drives.
         folder = str(base)
     path.write_text(tomli_w.dumps({"format": FORMAT, "folder": folder} | content), encoding="utf-8")
+    return path

@@ -17,7 +17,7 @@ from fedrobust.lab.data import Data
 from fedrobust.lab.scenario.settings import Settings
 from fedrobust.lab.scenario.source import Scenario, plan
 from fedrobust.lab.sweeps.outcomes import Folder, Outcome
-from fedrobust.lab.training.simulation import InProcess, OnActors, failed, simulate
+from fedrobust.lab.training.simulation import InProcess, OnActors, failed, gpu_share, simulate
 
 
 def run(
@@ -136,7 +136,8 @@ def _kept(settings: Settings, folder: Folder, needs_control: bool) -> Outcome | 
 def _on_actors(
     runs: list[tuple[str, Settings]], actors: int, advance: Callable[[float], None]
 ) -> Generator[Outcome]:
-    with closing(OnActors(actors)) as parties:
+    wants_gpu = any(settings.wants_gpu for _, settings in runs)
+    with closing(OnActors(actors, wants_gpu=wants_gpu)) as parties:
         yield from simulate(runs, parties, advance)
 
 
@@ -147,6 +148,7 @@ def _as_tasks(
     distinct = {settings.data.fingerprint: settings.data.value for _, settings in runs}
     stored = {fingerprint: ray.put(data) for fingerprint, data in distinct.items()}
     resources: Any = ray.cluster_resources
+    share = gpu_share(cores or max(int(resources().get("CPU", 1)), 1))
     waiting = iter(runs)
     running: dict[Any, tuple[str, Settings]] = {}
     try:
@@ -154,7 +156,8 @@ def _as_tasks(
             room = (cores or 2 * int(resources().get("CPU", 1))) - len(running)
             for key, settings in islice(waiting, max(room, 0)):
                 data = stored[settings.data.fingerprint]
-                running[task.remote(key, settings.with_data(None), data)] = key, settings
+                own = task.options(num_gpus=share) if settings.wants_gpu else task
+                running[own.remote(key, settings.with_data(None), data)] = key, settings
             if not running:
                 return
             [finished], _ = ray.wait(list(running))

@@ -1,5 +1,6 @@
 """The rounds of a run, with its parties in this process or on actors."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from copy import copy
@@ -42,11 +43,12 @@ class InProcess:
 
 
 class OnActors(InProcess):
-    def __init__(self, actors: int) -> None:
+    def __init__(self, actors: int, *, wants_gpu: bool = False) -> None:
         # Reserving no cores lets any number of actors start on any machine.
         remote: Any = ray.remote(num_cpus=0)
         self.aggregator = remote(AggregatorHost).remote()
-        self.hosts = [remote(ClientHost).remote(is_actor=True) for _ in range(actors)]
+        host = remote(ClientHost).options(num_gpus=gpu_share(actors) if wants_gpu else 0)
+        self.hosts = [host.remote(is_actor=True) for _ in range(actors)]
         self._stored: dict[str, Any] = {}
 
     def call(self, method: Any, *arguments: Any, returns: int = 1) -> Any:
@@ -64,6 +66,13 @@ class OnActors(InProcess):
     def close(self) -> None:
         for actor in (self.aggregator, *self.hosts):
             ray.kill(actor)
+
+
+def gpu_share(workers: int) -> float:
+    """Return how much of a GPU each may ask for, so that all of them fit on the cluster's."""
+    resources: Any = ray.cluster_resources
+    gpus = int(resources().get("GPU", 0))
+    return math.floor(1000 / math.ceil(workers / gpus)) / 1000 if gpus else 0
 
 
 def simulate(

@@ -44,7 +44,8 @@ class TorchTask:
         images: Whether the module takes images. `features` is then (channels, height, width).
         buffers: Whether clients share BatchNorm's running statistics, as in FedAvg. Otherwise it
             uses each batch's own.
-        device: Where the module runs, such as "cuda". Only the CPU has been tested.
+        device: Where the module runs, such as "cuda", for which a sweep asks Ray for a share of a
+            GPU. Only the CPU has been tested.
         loss: A function `(outputs, labels)`. The default is the cross-entropy, or in a regression
             the mean squared error.
         optimizer: "sgd", "adam", "adamw", or a function `(parameters, learning_rate)` that returns
@@ -127,8 +128,11 @@ class TorchTask:
         flat = self._flat
         flat.load(model, training=False)
         features = flat.tensor(batch.features).requires_grad_()
-        loss = self._measured(self._forward(features), flat.tensor(batch.labels), batch.classes)
-        return np.asarray(torch.autograd.grad(loss, features)[0].numpy(force=True))
+        # cuDNN's recurrent layers have no backward pass in evaluation mode.
+        with torch.backends.cudnn.flags(enabled=False):
+            outputs = self._forward(features)
+            loss = self._measured(outputs, flat.tensor(batch.labels), batch.classes)
+            return np.asarray(torch.autograd.grad(loss, features)[0].numpy(force=True))
 
     def score(self, model: Array, samples: Samples, logit_offsets: Array | None = None) -> Score:
         """Return the accuracy and the mean loss."""

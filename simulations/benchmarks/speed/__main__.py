@@ -9,17 +9,19 @@ from simulations.benchmarks.speed.inputs import SHAPES
 from simulations.benchmarks.speed.races import Measured, clear_losers, measure
 
 PAGE = Path(__file__).parents[3] / "docs" / "speed.md"
+JOBS = "hosts", "ranks", "shards", "ends"
 
 
 def rows_of(module: str) -> list[list[str]]:
     """The allocator's state changes these times, so each module gets a new process."""
     command = [sys.executable, "-m", f"{__package__}.{module}"]
-    return [line.split(" | ") for line in subprocess.check_output(command, text=True).splitlines()]
+    lines = subprocess.check_output(command, text=True).splitlines()
+    return [line.split(" | ") for line in lines if " | " in line]  # Ray prints too.
 
 
 def main() -> None:
-    print("Timing Flower, the streamed round, the all-reduce and the two ends", flush=True)
-    page.write_jobs(PAGE, rows_of("hosts") + rows_of("ends") + rows_of("released"))
+    print("Timing Flower, the streamed round, the all-reduce, shards and the two ends", flush=True)
+    page.write_jobs(PAGE, [row for module in JOBS for row in rows_of(module)])
     if sys.argv[1:] == ["jobs"]:
         return
     print("Timing the import and the simulations", flush=True)

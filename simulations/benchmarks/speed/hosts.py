@@ -6,13 +6,9 @@ Usage: python -m simulations.benchmarks.speed.hosts. `make bench` runs it too.
 import logging
 import os
 import statistics
-import subprocess
-import sys
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from types import SimpleNamespace
 from typing import Any
 
@@ -25,7 +21,7 @@ from simulations.benchmarks.speed.workers import Worker, take_turns
 os.environ |= {"FLWR_TELEMETRY_ENABLED": "0", "FLWR_DISABLE_UPDATE_CHECK": "1"}
 
 HEAD = "call | its time | against | that time | ratio | extra memory"
-RANKS, VALUES, TURNS = 4, 25_000_000, 9
+TURNS = 9
 
 
 def rows() -> Iterator[list[str]]:
@@ -43,7 +39,6 @@ def rows() -> Iterator[list[str]]:
                 call = f"Flower's {api} API, {name}{kind}"
                 yield row_of(call, ours.samples, "its `FedAvg`", theirs.samples, f"{share:.0%}")
     yield from _streamed(round)
-    yield from _all_reduced()
 
 
 def row_of(
@@ -118,56 +113,21 @@ def _seconds(call: Callable[[], Any]) -> float:
 def _streamed(round: Round) -> Iterator[list[str]]:
     aggregator = fr.Aggregator(round.array[0], byzantine=round.attackers)
 
+    copy = round.array.copy()
+
     def turn() -> list[float]:
         submitting = _seconds(lambda: [aggregator.submit(*pair) for pair in enumerate(round.array)])
         closing = _seconds(aggregator.close_round)
-        return [closing, submitting + closing, _seconds(partial(np.mean, round.array, axis=0))]
+        at_once = _seconds(partial(fr.aggregate, round.array, byzantine=round.attackers))
+        at_once += _seconds(partial(np.copyto, copy, round.array))
+        mean = _seconds(partial(np.mean, round.array, axis=0))
+        return [closing, submitting + closing, at_once, mean]
 
-    closing, whole, mean = np.transpose([turn() for _ in range(TURNS)]).tolist()
+    closing, whole, at_once, mean = np.transpose([turn() for _ in range(TURNS)]).tolist()
     yield row_of("`close_round`", closing, "`numpy.mean`", mean)
-    yield row_of("every `submit`, and `close_round`", whole, "`numpy.mean`", mean)
-
-
-def _all_reduced() -> Iterator[list[str]]:
-    with TemporaryDirectory() as folder:
-        ranks = [
-            subprocess.Popen(
-                [sys.executable, "-m", "simulations.benchmarks.speed.hosts", str(rank), folder],
-                env=os.environ | {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"},
-            )
-            for rank in range(RANKS)
-        ]
-        if any([rank.wait() for rank in ranks]):  # noqa: C419  (wait for all)
-            raise RuntimeError("a rank failed")
-        ours, theirs = np.loadtxt(Path(folder, "0.txt")).T.tolist()
-    yield row_of("`RobustAllReduce`, 4 ranks × 25M", ours, "gloo's `all_reduce`", theirs)
-
-
-def _rank(rank: int, folder: Path) -> None:
-    import torch
-    import torch.distributed as dist
-
-    from fedrobust.integrations.torch import RobustAllReduce
-
-    dist.init_process_group("gloo", (folder / "store").as_uri(), rank=rank, world_size=RANKS)
-    torch.manual_seed(rank)
-    parameters = [torch.zeros(VALUES // 20, requires_grad=True) for _ in range(20)]
-    robust, flat = RobustAllReduce(byzantine=1), torch.randn(VALUES)
-
-    def timed(call: Callable[[], Any]) -> float:
-        for parameter, piece in zip(parameters, flat.normal_().chunk(20), strict=True):
-            parameter.grad = piece
-        dist.barrier()
-        return _seconds(lambda: (call(), dist.barrier()))
-
-    calls = partial(robust, parameters), partial(dist.all_reduce, flat)
-    np.savetxt(folder / f"{rank}.txt", [[timed(call) for call in calls] for _ in range(TURNS)])
-    dist.destroy_process_group()
+    yield row_of("every `submit`, and `close_round`", whole, "`aggregate` and one copy", at_once)
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
-        _rank(int(sys.argv[1]), Path(sys.argv[2]))
-    else:
-        for row in rows():
-            print(" | ".join(row), flush=True)
+    for row in rows():
+        print(" | ".join(row), flush=True)

@@ -1,0 +1,274 @@
+"""The outer step of DiLoCo and of local SGD, on the robust mean of the replicas' changes."""
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+
+from fedrobust.checks import CodedWarning, QuorumError
+from fedrobust.integrations._reporting import OnRound
+from fedrobust.integrations.torch import _rejoining
+from fedrobust.integrations.torch._gradients import Flat, as_gradient, local, placed_like
+from fedrobust.integrations.torch._reducer import Reducer, trainable
+from fedrobust.integrations.torch._reduction import Reduction
+from fedrobust.integrations.torch._rejoining import Standing
+from fedrobust.integrations.torch._replicas import Replicas
+from fedrobust.integrations.torch._roll_call import Roll, call_roll, checksum, options_checksum
+from fedrobust.rounds import warnings
+from fedrobust.rounds.pinning import Leaves
+from fedrobust.rounds.policy import Frozen, Policy, checked_id
+from fedrobust.rules.round import ClientId
+from fedrobust.rules.rule import Rule
+from fedrobust.solvers import Solver
+from fedrobust.streaming.archive import CheckpointError
+from fedrobust.updates.tree import Path
+
+_SKIPPED = CodedWarning(
+    "step_overflowed",
+    "Too many replicas had NaN or infinity: the outer step was skipped, and all are back at the "
+    "shared model.",
+)
+
+
+class RobustOuterStep(Reducer):
+    """Joins replicas that train on their own for a while, as in DiLoCo (Douillard et al., 2023).
+
+    It keeps a copy of the *shared model*. Each `step` judges how far each replica has moved from
+    that, hands the robust mean to the outer optimiser as a gradient, and leaves every replica at
+    the new shared model. Make it on every rank, once all hold the same parameters.
+
+    Args:
+        model: The module, plain or sharded by FSDP2. Its buffers stay each replica's own.
+        byzantine: The most faulty replicas: a count, or a fraction of the group.
+        optimizer: The outer optimiser, over the same parameters. Without one, the shared model
+            moves by the mean change, which is local SGD.
+        name: This replica's id, the same on all of its ranks. The default is its lowest global
+            rank. Give one if a restart may deal the ranks anew, so that history follows it.
+        rule: Any rule that needs only distances.
+        history: Whether to weigh replicas by their past steps too.
+        group: As for `RobustAllReduce`. `step` can take another.
+        trusted: The ids of replicas that are known to be sound.
+        frozen: As for `RobustAllReduce`.
+        log: A file to append each step to. The group's first rank writes.
+        observe: Whether to judge, warn and log as usual, but use the plain mean.
+        excluded: The ids of replicas whose changes do not count.
+        on_round: A function that gets each step's `Reduction`, on each rank that passes one.
+
+    Raises:
+        ValueError: If the rule needs more than distances, or the optimiser lacks a parameter.
+
+    Attributes:
+        last: The latest step's `Reduction`, or None before the first.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        *,
+        byzantine: int | float,
+        optimizer: Any = None,
+        name: ClientId | None = None,
+        rule: str | Rule | Solver = "filter",
+        history: bool = True,
+        group: Any = None,
+        trusted: Iterable[ClientId] | None = None,
+        frozen: Frozen = (),
+        log: str | os.PathLike[str] | None = None,
+        observe: bool = False,
+        excluded: Iterable[ClientId] | None = None,
+        on_round: OnRound | None = None,
+    ) -> None:
+        policy = Policy.of(
+            byzantine=byzantine,
+            rule=rule,
+            history=history,
+            trusted=trusted,
+            frozen=frozen,
+            observe=observe,
+            excluded=excluded,
+            is_sharded=True,
+        )
+        super().__init__(policy, group, log, on_round)
+        self._model = model
+        self._named = trainable(model.named_parameters())
+        Leaves.of_gradients(list(self._named), policy)  # It refuses an unknown name.
+        _check_covers(optimizer, self._named)
+        self._optimizer = optimizer
+        self._outer_options = _describe(optimizer)
+        self._name = None if name is None else _rejoining.checked_name(checked_id(name, "name"))
+        self._shared = {path: local(own.detach()).clone() for path, own in self._named.items()}
+        self._lineage = _rejoining.fingerprint(self._shared.values())
+        self._last_weight = 0.0
+
+    @property
+    def steps(self) -> int:
+        """How many outer steps the shared model has taken."""
+        return self._steps
+
+    @torch.no_grad()  # type: ignore[untyped-decorator]
+    def step(self, *, group: Any = None) -> Reduction:
+        """Take the outer step. Call it on every rank of the group.
+
+        A replica that has missed a step, or has restarted, has no say in this one. It gets the
+        shared model, the outer optimiser's state and the history from another.
+
+        Args:
+            group: The process group from now on, if replicas have left or joined.
+
+        Returns:
+            Each replica's verdict, and any warnings.
+
+        Raises:
+            QuorumError: If no more than `byzantine` replicas hold the same shared model. Like any
+                error in communicating, it leaves this replica's parameters as they were.
+            ValueError: If the ranks differ in their options or parameters.
+        """
+        if group is not None:
+            self._group = None if group is dist.group.WORLD else group
+        self._check_parameters()
+        replicas = Replicas(self._group, self._named.values())
+        flat = Flat(self._named, replicas, self._buffers)
+        options = options_checksum(self._policy, [self._policy.byzantine, self._outer_options])
+        standing = Standing(self._steps, self._lineage, self._last_weight)
+        ranks, told = call_roll(replicas, flat, options, standing)
+        names = _rejoining.names_of(replicas, ranks, self._name)
+        roll = Roll.of(names, np.ones(len(names), bool), self._policy)
+        attackers = self._attackers(roll)
+        is_current, source = _rejoining.current_replicas(Standing(*told.T), roll, attackers)
+        said = []
+        if not is_current.all():
+            self._catch_up(replicas, source, is_behind=not is_current[replicas.place])
+            said.append(_caught_up([names[place] for place in np.flatnonzero(~is_current)]))
+        roll = Roll.of(names, is_current, self._policy)
+
+        for path, parameter in self._named.items():
+            flat.views[path].copy_(self._shared[path]).sub_(local(parameter))
+        outcome = self._average(flat, replicas, roll, attackers)
+        has_mean = outcome.entry.byzantine is not None or self._policy.observe
+        if not (has_mean or attackers):  # Without us, the NaN would have reached every replica.
+            flat.fill(np.nan)
+        elif not has_mean:
+            said.append(_SKIPPED)
+        self._move(flat if has_mean or not attackers else None)
+        self._lineage = checksum([self._lineage, names, roll.voters.tolist()])
+        reduction = self._conclude(outcome, replicas, roll, said)
+        self._last_weight = float(reduction.weights[replicas.place])
+        return reduction
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return the history and the shared model, sharded as the model is.
+
+        Save the model and the optimisers beside it, as usual.
+        """
+        shared = {
+            str(path[0]): placed_like(parameter, self._shared[path])
+            for path, parameter in self._named.items()
+        }
+        return super().state_dict() | {"lineage": self._lineage, "shared": shared}
+
+    def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
+        """Go on from what `state_dict` returned. The model's own parameters stay as they are.
+
+        Raises:
+            CheckpointError: If it is damaged, or is another model's. Nothing has changed.
+        """
+        try:
+            lineage = int(state_dict["lineage"])
+            shared = {path: local(state_dict["shared"][path[0]]) for path in self._named}
+            is_alike = all(shared[path].shape == own.shape for path, own in self._shared.items())
+        except (AttributeError, KeyError, TypeError, ValueError):
+            is_alike = False
+        if not is_alike:
+            raise CheckpointError("the state dict holds no shared model with this one's parameters")
+        super().load_state_dict(state_dict)
+        self._lineage = lineage
+        for path, own in self._shared.items():
+            own.copy_(shared[path])
+
+    def _attackers(self, roll: Roll) -> int:
+        """The budget stays when replicas leave. With fewer than 2f + 1, the round warns."""
+        if roll.members == 1 and self._policy.byzantine and not self._policy.observe:
+            raise QuorumError("with one replica there is nobody to outvote")
+        stated = self._policy.stated_attackers(max(roll.members, 1))
+        return self._policy.among_usable(stated, roll.members)
+
+    def _check_parameters(self) -> None:
+        if list(trainable(self._model.named_parameters())) != list(self._named):
+            raise ValueError(
+                "other parameters require gradients than when this outer step was made, and "
+                "the replicas would drift apart in them; make a new one"
+            )
+
+    def _catch_up(self, replicas: Replicas, source: int, *, is_behind: bool) -> None:
+        own = None
+        if replicas.place == source:
+            optimizer = _rejoining.optimizer_state(self._optimizer)
+            own = super().state_dict() | {"lineage": self._lineage, "optimizer": optimizer}
+        state = _rejoining.broadcast_state(replicas, source, own)
+        shared = {
+            path: _rejoining.broadcast_tensor(replicas, source, tensor, is_behind)
+            for path, tensor in self._shared.items()
+        }
+        if is_behind:
+            _rejoining.load_optimizer_state(self._optimizer, state["optimizer"])
+            super().load_state_dict(state)
+            self._shared = shared
+            self._lineage = state["lineage"]
+            self._move(None)  # If the step now fails, it must not offer its old model next time.
+        # Whoever has just loaded a history is no less in step than the others.
+        self._memory = self._memory._replace(loaded=frozenset())
+
+    def _move(self, change: Flat | None) -> None:
+        """Go back to the shared model, and move it against the mean `change`, if there is one."""
+        for path, parameter in self._named.items():
+            local(parameter).copy_(self._shared[path])
+        if change is None:
+            return
+        if self._optimizer is None:
+            for path, parameter in self._named.items():
+                local(parameter).sub_(change.views[path])
+        else:
+            self._step_optimizer(change)
+        for path, parameter in self._named.items():
+            self._shared[path].copy_(local(parameter))
+
+    def _step_optimizer(self, change: Flat) -> None:
+        inner_gradients = [parameter.grad for parameter in self._named.values()]
+        try:
+            for path, parameter in self._named.items():
+                parameter.grad = as_gradient(change.views[path], parameter, 0)
+            self._optimizer.step()
+        finally:
+            for parameter, gradient in zip(self._named.values(), inner_gradients, strict=True):
+                parameter.grad = gradient
+
+
+def _check_covers(optimizer: Any, named: dict[Path, Any]) -> None:
+    if optimizer is None:
+        return
+    covered = {id(own) for group in optimizer.param_groups for own in group["params"]}
+    missing = [str(path[0]) for path, parameter in named.items() if id(parameter) not in covered]
+    if missing:
+        raise ValueError(
+            f"the outer optimizer lacks {warnings.listed(missing)}, which would never move; make "
+            f"it over model.parameters(), after any sharding"
+        )
+
+
+def _describe(optimizer: Any) -> Any:
+    """Its rates may follow a schedule, so only those that it began with must agree."""
+    if optimizer is None:
+        return None
+    numbers = (pair for pair in optimizer.defaults.items() if isinstance(pair[1], int | float))
+    return type(optimizer).__name__, sorted(numbers)
+
+
+def _caught_up(names: list[ClientId]) -> CodedWarning:
+    return CodedWarning(
+        "replica_caught_up",
+        f"Replicas held another shared model than the rest: {warnings.listed(names)}. They have "
+        f"been given the current one, and their work since their last outer step is dropped.",
+    )
