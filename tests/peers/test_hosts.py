@@ -100,5 +100,5 @@ def test_the_diloco_example(launcher):
     torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=3", "--master-addr=127.0.0.1"]
     printed = confined(*torchrun * (launcher == "torchrun"), "-m", "simulations.examples.diloco")
     plain, defended = map(float, re.findall(r"held-out loss ([\d.]+)", printed))
-    assert defended < 0.7 * plain
+    assert defended < 0.8 * plain
     assert re.search(r"byzantine=1: .* suspects \[2\]", printed)

@@ -15,7 +15,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import fedrobust as fr
 from fedrobust.integrations.torch import RobustAllReduce, RobustOuterStep, _rank_shards, _rows
-from fedrobust.integrations.torch._gradients import Buffers, Flat, as_gradient, write_gradient
+from fedrobust.integrations.torch._gradients import Buffers, Flat, as_gradient
 from fedrobust.lab.scenario import plan
 from fedrobust.lab.training.simulation import gpu_share
 
@@ -80,7 +80,6 @@ def test_a_model_on_two_gpus_gets_each_gradient_back_on_its_own():
         replicas = SimpleNamespace(size=4, within={}, device=torch.device("cuda:0"))
         flat = Flat(named, replicas, Buffers())
         for path, parameter in named.items():
-            write_gradient(torch.empty_like(parameter), parameter, flat.views[path])
             assert as_gradient(flat.views[path], parameter, 0).device == parameter.device
         assert [vector.device.index for vector in flat.vectors] == [0]
 

@@ -167,8 +167,7 @@ def write_gradient(gradient: Any, parameter: Any, out: Any) -> None:
         return
     if is_sharded(gradient) and gradient.placements != parameter.placements:
         gradient = gradient.redistribute(placements=parameter.placements)  # as a partial sum is
-    values = local(gradient)
-    out.copy_(values if values.layout == torch.strided else values.to_dense())
+    out.copy_(local(gradient).to_dense())
 
 
 def as_gradient(mean: Any, parameter: Any, sparse_dimensions: int) -> Any:
