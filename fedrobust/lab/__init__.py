@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 from fedrobust.lab import attacks
 from fedrobust.lab.attacks.scene import Scene
@@ -25,6 +26,7 @@ __all__ = [
     "attacks",
     "audit",
     "report",
+    "results",
     "run",
 ]
 
@@ -47,3 +49,21 @@ def report(folder: str | os.PathLike[str]) -> Path:
     from fedrobust.lab.reporting.page import write_report  # Workers need no Matplotlib.
 
     return write_report(Path(folder))
+
+
+def results(folder: str | os.PathLike[str], *, final: bool = True) -> Any:
+    """Return a sweep's results as a pandas data frame.
+
+    It has the columns of `results.csv`, and one for each option, such as `attack.strength`.
+
+    Args:
+        folder: Where `run` or `audit` wrote them.
+        final: Whether to give one row for each run, or else one for each evaluated round.
+
+    Raises:
+        ValueError: If the folder holds no sweep.
+        ImportError: If pandas is not installed.
+    """
+    from fedrobust.lab.reporting.frame import results_frame
+
+    return results_frame(Path(folder), final=final)

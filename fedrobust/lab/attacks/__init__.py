@@ -11,6 +11,7 @@ from fedrobust.lab.attacks.backdoors import (
     Neurotoxin,
     Replacement,
 )
+from fedrobust.lab.attacks.ranges import Range
 from fedrobust.lab.attacks.triggers import Blend, Patch, Token
 from fedrobust.lab.attacks.untargeted import (
     Attack,
@@ -53,6 +54,7 @@ __all__ = [
     "Learned",
     "Neurotoxin",
     "Patch",
+    "Range",
     "Replacement",
     "Token",
     "alie",

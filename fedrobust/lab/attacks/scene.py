@@ -28,8 +28,11 @@ class Scene:
         honest: The round's honest updates, one to a row.
         train: Returns the attackers' own updates, from batches that a function may poison. It also
             takes a list with a function for each, a `penalty` on straying from the model, and a
-            function to `project` the update so far after each local step.
+            function to `project` the update so far after each local step. Every call starts from
+            the same state, so an attack can try candidates. The attackers' momentum goes on from
+            the call whose rows are sent as they are, or else from the last.
         probe: Returns the aggregate that these forged rows would bring about, and changes nothing.
+            It knows the rule and its history, but draws its own buckets and noise.
         model, start: The model now, and before the first round. Updates are subtracted from it.
         aggregates: The latest aggregates, up to 50, oldest first.
         state: The attack's own, to keep anything in from round to round.
@@ -37,6 +40,7 @@ class Scene:
         task, samples: The task, and the training samples of all clients together.
         class_shares: For each honest client, the share of its rows in each class.
         rate: The clients' learning rate. A model is lowered by this times an update.
+        clients: The id behind each of the `honest` updates.
 
     Examples:
         >>> scene = Scene(np.array([[1.0, 0.0], [3.0, 0.0]]), attackers=1)
@@ -59,6 +63,7 @@ class Scene:
     samples: Samples | None = None
     class_shares: Array | None = None
     rate: float = 1.0
+    clients: Sequence[int] = ()
 
     @property
     def clean_gradient(self) -> Array:

@@ -56,9 +56,23 @@ def min_sum(scene: Scene, *, direction: Direction = "std") -> Array:
     return scene.mean - farthest * unit(_direction(scene, direction))
 
 
-def mimic(scene: Scene) -> Array:
-    """A copy of the honest update that lies farthest out."""
-    return np.asarray(scene.honest[squared_lengths(scene.offsets).argmax()])
+def mimic(scene: Scene, *, victim: Literal["fixed", "farthest"] = "fixed") -> Array:
+    """A copy of one honest client's update (Karimireddy et al., 2022).
+
+    The victim lies farthest along the first round's top eigenvector, and is then kept. While it is
+    away, the next in that direction stands in. "farthest" takes each round's farthest update.
+    """
+    if victim == "farthest":
+        return np.asarray(scene.honest[squared_lengths(scene.offsets).argmax()])
+    clients = list(scene.clients or range(len(scene.honest)))
+    if "victim" not in scene.state:
+        [axis] = _axes(scene.offsets, 1)[1]
+        along = scene.offsets @ axis
+        place = int(np.abs(along).argmax())
+        scene.state["victim"] = clients[place], np.sign(along[place]) * axis
+    client, axis = scene.state["victim"]
+    place = clients.index(client) if client in clients else int((scene.offsets @ axis).argmax())
+    return np.asarray(scene.honest[place])
 
 
 def hidra(

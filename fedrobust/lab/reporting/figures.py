@@ -1,5 +1,6 @@
 """The report's figures."""
 
+import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from textwrap import fill
@@ -10,8 +11,16 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from fedrobust.lab.reporting.standings import SUCCESS, Metric, Standing, grouped
+from fedrobust.lab.reporting.standings import (
+    ALL_RUNS,
+    SUCCESS,
+    Metric,
+    Standing,
+    at_best_rates,
+    grouped,
+)
 from fedrobust.lab.sweeps.outcomes import Outcome
+from fedrobust.rounds.warnings import listed
 
 MOST_PANELS = 12
 STYLE: Any = {
@@ -20,12 +29,27 @@ STYLE: Any = {
     "axes.titlesize": 9,
     "pdf.fonttype": 42,  # Publishers refuse Type 3 fonts.
 }
+_USUAL_RULES = [
+    "filter",
+    "mean",
+    "median",
+    "que",
+    "trimmed_mean",
+    "geometric_median",
+    "krum",
+    "caf",
+]
 _LINES = ["-", "--", ":", "-."]
 
 
 def curves(standings: Sequence[Standing]) -> Figure:
     """One condition gets a panel for each attack. Several get one each, with the worst attack."""
     return _curves(standings, standings[0].metric, lambda standing: standing.worst_attack)
+
+
+def time_curves(standings: Sequence[Standing]) -> Figure:
+    """The same against simulated time. Each point is at its round's mean time over the seeds."""
+    return _curves(standings, standings[0].metric, lambda own: own.worst_attack, by_time=True)
 
 
 def backdoor_curves(standings: Sequence[Standing]) -> Figure:
@@ -35,45 +59,57 @@ def backdoor_curves(standings: Sequence[Standing]) -> Figure:
 
 
 def _curves(
-    standings: Sequence[Standing], metric: Metric, worst: Callable[[Standing], str]
+    standings: Sequence[Standing],
+    metric: Metric,
+    worst: Callable[[Standing], str],
+    *,
+    by_time: bool = False,
 ) -> Figure:
     conditions = grouped(standings, lambda standing: standing.condition)
     if len(conditions) > 1:
-        panels = {c: [(s, worst(s)) for s in group] for c, group in conditions.items()}
+        panels = {
+            f"{c}\neach rule's worst attack": [(s, worst(s)) for s in group]
+            for c, group in conditions.items()
+        }
     else:
         attacks = dict.fromkeys(attack for s in standings for attack in s.by_attack)
         panels = {f"attack: {a}": [(s, a) for s in standings if a in s.by_attack] for a in attacks}
-    rules = sorted({standing.rule for standing in standings})
     titles = [
         f"{title}\n{_seeds([run for s, attack in shown for run in s.by_attack[attack]])}"
         for title, shown in panels.items()
     ]
     figure, grid = _panels(titles, sharey=True)
+    styles = _styles({standing.rule for standing in standings})
     lines = {}
     for axes, shown in zip(grid, panels.values(), strict=False):
         for standing, attack in shown:
             runs = standing.by_attack[attack]
-            style = rules.index(standing.rule)
+            style = styles[standing.rule]
             rounds = [record.round for record in runs[0].records]
-            values = np.array([[metric.of(record) for record in run.records] for run in runs])
-            [line] = axes.plot(rounds, values.mean(axis=0), _LINES[style % 4], color=f"C{style}")
+            places = _times(runs, rounds) if by_time else rounds
+            values = np.array([metric.series(run) for run in runs])
+            [line] = axes.plot(places, values.mean(axis=0), _LINES[style % 4], color=f"C{style}")
+            line.set_label(fill(attack, 44))
             line.set_marker("o" if len(rounds) < 3 else "")
             axes.fill_between(
-                rounds, values.min(0), values.max(0), color=f"C{style}", alpha=0.15, lw=0
+                places, values.min(0), values.max(0), color=f"C{style}", alpha=0.15, lw=0
             )
             lines[standing.rule] = line
+        if len(conditions) > 1:
+            axes.legend(fontsize=6, loc="best", framealpha=0.6)
         stop = runs[0].stop
         if stop is not None:
+            [stop] = _times(runs, [stop]) if by_time else [stop]
             axes.axvline(stop, color="0.4", lw=1)
             axes.annotate(" attackers stop", (stop, 0.5), xycoords=("data", "axes fraction"))
         label = "backdoor success rate" if metric == SUCCESS else f"held-out {metric.name}"
-        axes.set(xlabel="round", ylabel=label)
+        axes.set(xlabel="simulated time" if by_time else "round", ylabel=label)
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
         axes.grid(alpha=0.3)
-        if metric.name != "loss":
+        if metric.is_share:
             axes.set(ylim=(-0.02, 1.02))
             axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-        else:
+        elif not metric.is_own:
             axes.set_yscale("log")
             axes.yaxis.set_major_formatter("{x:g}")
             axes.yaxis.set_minor_formatter("")
@@ -84,6 +120,7 @@ def _curves(
 
 def heat_maps(standings: Sequence[Standing]) -> Figure:
     """Each cell is the worst case over the attacks, and over any other setting that varies."""
+    standings = at_best_rates(standings)
     metric = standings[0].metric
     places = [_share_and_skew(standing) for standing in standings]
     shares, skews = sorted({p[0] for p in places}), list(dict.fromkeys(p[1] for p in places))
@@ -91,6 +128,12 @@ def heat_maps(standings: Sequence[Standing]) -> Figure:
     by_rule = grouped(standings, lambda standing: standing.rule)
     runs = {rule: [run for s in group for run in s.outcomes] for rule, group in by_rule.items()}
     figure, grid = _panels([f"{rule}\n{_seeds(own)}" for rule, own in runs.items()])
+    attacks = list(dict.fromkeys(attack for standing in standings for attack in standing.by_attack))
+    under = f"under {attacks[0]}" if len(attacks) == 1 else f"under the worst of {listed(attacks)}"
+    tuning = ", at each cell's best learning rate" if standings[0].best_rate else ""
+    figure.suptitle(
+        fill(f"Final {metric.name} {under}{tuning}", 12 * int(figure.get_figwidth())), fontsize=9
+    )
     for axes, group in zip(grid, by_rule.values(), strict=False):
         cells = np.full((len(shares), len(skews)), np.nan)
         for (share, skew), members in grouped(group, _share_and_skew).items():
@@ -113,7 +156,7 @@ def weight_maps(standings: Sequence[Standing]) -> Figure:
     ]
     titles = []
     for standing, attack in hardest:
-        condition = "" if standing.condition == "all runs" else f"{standing.condition}, "
+        condition = "" if standing.condition == ALL_RUNS else f"{standing.condition}, "
         seed = _seeds(standing.by_attack[attack][:1])
         titles.append(f"{standing.rule}\nunder {attack}\n{condition}{seed}")
     figure, grid = _panels(titles)
@@ -143,6 +186,30 @@ def has_cells(standings: Sequence[Standing]) -> bool:
     return len(set(map(_share_and_skew, standings))) > 1
 
 
+def has_clock(standings: Sequence[Standing]) -> bool:
+    """Whether time says more than the rounds do."""
+    runs = [run for standing in standings for run in standing.outcomes]
+    plain = {"mode": "synchronous", "speeds": "equal", "deadline": None}
+    is_timed = any(run.settings.get(name) != usual for run in runs for name, usual in plain.items())
+    return is_timed and all(run.times for run in runs)
+
+
+def _times(runs: Sequence[Outcome], rounds: list[int]) -> list[Any]:
+    return [np.mean([run.times[round - 1] for run in runs]) for round in rounds]
+
+
+def _styles(rules: set[str]) -> dict[str, int]:
+    """Number the rules by their labels alone, as far as that leaves each its own colour."""
+    styles: dict[str, int] = {}
+    usual = [rule for rule in _USUAL_RULES if rule in rules]
+    for rule in usual + sorted(rules.difference(usual)):
+        style = _USUAL_RULES.index(rule) if rule in usual else zlib.crc32(ascii(rule).encode()) % 10
+        while style in styles.values():
+            style = (style + 1) % max(len(rules), 10)
+        styles[rule] = style
+    return styles
+
+
 def _seeds(runs: Sequence[Outcome]) -> str:
     seeds = sorted({run.settings["seed"] for run in runs})
     if len(seeds) == 1:
@@ -157,7 +224,7 @@ def _ease(choice: tuple[Standing, str]) -> tuple[bool, float]:
     runs = standing.by_attack[attack]
     metric = standing.metric
     is_calm = attack == "none" or not runs[0].attackers
-    return is_calm, metric.merit(float(np.mean([metric.of(run.records[-1]) for run in runs])))
+    return is_calm, metric.merit(float(np.mean([metric.final(run) for run in runs])))
 
 
 def _panels(titles: list[str], *, sharey: bool = False) -> tuple[Figure, list[Any]]:
@@ -179,4 +246,4 @@ def _share_and_skew(standing: Standing) -> tuple[float, str]:
 
 
 def _colours(metric: Metric) -> str:
-    return "viridis" if metric.name == "accuracy" else "viridis_r"
+    return "viridis" if metric.merit(1) > 0 else "viridis_r"

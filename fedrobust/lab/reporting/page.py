@@ -9,12 +9,13 @@ import matplotlib
 
 from fedrobust.lab.reporting import figures
 from fedrobust.lab.reporting.html import write_page
-from fedrobust.lab.reporting.standings import Standing, grouped, standings
+from fedrobust.lab.reporting.standings import Standing, at_best_rates, grouped, standings
 from fedrobust.lab.reporting.tables import tables_of, write_tables
 from fedrobust.lab.sweeps.outcomes import Folder, write_csv
 
 _FIGURES = {
     "curves": figures.curves,
+    "time-curves": figures.time_curves,
     "backdoor-curves": figures.backdoor_curves,
     "heat-maps": figures.heat_maps,
     "weights": figures.weight_maps,
@@ -31,16 +32,17 @@ def write_report(path: Path) -> Path:
         raise ValueError(f"no run in {path} has finished; run the scenario again to resume it")
     planned = list(index.runs.values())
     ranked = standings(finished, planned)
-    tables = tables_of(ranked)
+    tables = tables_of(at_best_rates(ranked))
     folder.write_results(finished)
     write_csv(path / "leaderboard.csv", (standing.as_row() for standing in ranked))
     write_tables(tables, path)
 
     metric = ranked[0].metric
-    by_rule = grouped(ranked, lambda standing: standing.rule)
+    by_rule = grouped(at_best_rates(ranked), lambda standing: standing.rule)
     means = {rule: fmean(standing.worst for standing in group) for rule, group in by_rule.items()}
     has_backdoors = any(standing.success is not None for standing in ranked)
     is_shown = {"heat-maps": figures.has_cells(ranked), "backdoor-curves": has_backdoors}
+    is_shown["time-curves"] = figures.has_clock(ranked)
     images = {}
     for name in _FIGURES:
         for format in _FORMATS:  # They may be from a wider sweep.
@@ -56,6 +58,8 @@ def write_report(path: Path) -> Path:
         finished=finished,
         failures=[outcome for outcome in outcomes if outcome.failure],
         overall=sorted(means.items(), key=lambda entry: -metric.merit(entry[1])),
+        tuned_conditions=len(next(iter(by_rule.values()))),
+        is_tuned=bool(tables[0].rates),
         conditions=grouped(ranked, lambda standing: standing.condition),
         has_backdoors=has_backdoors,
         tables=tables,

@@ -1,16 +1,19 @@
 """Ranking rules by their worst case over the attacks."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import fmean, stdev
 from typing import Any, TypeVar
 
-from fedrobust.lab.sweeps.outcomes import Outcome, Record
+from fedrobust.lab.sweeps.outcomes import Outcome
 
 Item = TypeVar("Item")
 Key = TypeVar("Key", bound=Hashable)
 _COMPARED = ("rule", "attack", "seed")
+_RATES = ("learning_rate", "server_learning_rate")
+ALL_RUNS = "all runs"
 
 
 def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
@@ -22,29 +25,46 @@ def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list
 
 @dataclass(frozen=True)
 class Metric:
-    """A field of the records: accuracy, unless some task has none; or a backdoor's success."""
+    """What runs are compared by: the scenario's own metric, else the accuracy, else the loss.
+
+    A backdoor's success is one too.
+    """
 
     name: str
+    is_own: bool = False
 
     @classmethod
     def for_all(cls, outcomes: Sequence[Outcome]) -> "Metric":
+        names = {
+            outcome.settings.get("metric") if outcome.metrics else None for outcome in outcomes
+        }
+        if len(names) == 1 and None not in names:
+            return cls(str(names.pop()).rpartition(":")[2], is_own=True)
         has_accuracy = all(outcome.records[-1].accuracy is not None for outcome in outcomes)
         return cls("accuracy" if has_accuracy else "loss")
 
-    def of(self, record: Record) -> float:
-        value = getattr(record, self.name)
-        return float("inf") if value is None else float(value)
+    @property
+    def is_share(self) -> bool:
+        return not self.is_own and self.name != "loss"
+
+    def series(self, outcome: Outcome) -> list[float]:
+        """Return its value at each record. One that is missing counts as the worst."""
+        values = outcome.metrics
+        if not self.is_own:
+            values = [getattr(record, self.name) for record in outcome.records]
+        worst = -math.inf if self.is_own else math.inf
+        return [worst if value is None else float(value) for value in values]
 
     def final(self, outcome: Outcome) -> float:
-        return self.of(outcome.records[-1])
+        return self.series(outcome)[-1]
 
     def merit(self, value: float) -> float:
-        return value if self.name == "accuracy" else -value
+        return value if self.is_own or self.name == "accuracy" else -value
 
     def show(self, value: float | None) -> str:
         if value is None:
             return ""
-        return f"{value:.3g}" if self.name == "loss" else f"{value:.1%}"
+        return f"{value:.1%}" if self.is_share else f"{value:.3g}"
 
 
 SUCCESS = Metric("backdoor")
@@ -59,6 +79,7 @@ class Standing:
     metric: Metric
     outcomes: list[Outcome]
     missing: int
+    best_rate: str | None = None  # if it stands for a sweep over learning rates
 
     @property
     def worst_by_seed(self) -> list[float]:
@@ -72,7 +93,7 @@ class Standing:
     @property
     def spread(self) -> float | None:
         values = self.worst_by_seed
-        return stdev(values) if len(values) > 1 and self.worst < float("inf") else None
+        return stdev(values) if len(values) > 1 and math.isfinite(self.worst) else None
 
     @property
     def backdoored(self) -> list[Outcome]:
@@ -105,7 +126,7 @@ class Standing:
     @property
     def merit(self) -> float:
         """What the rules are ranked by. A backdoor's success counts against the accuracy."""
-        if self.success is None or self.metric.name != "accuracy":
+        if self.success is None or not self.metric.is_share:
             return self.metric.merit(self.worst)
         return self.worst * (1 - self.success)
 
@@ -159,13 +180,37 @@ def standings(outcomes: Sequence[Outcome], planned: Sequence[dict[str, Any]]) ->
     metric = Metric.for_all(outcomes)
 
     def place(settings: dict[str, Any]) -> tuple[str, str]:
-        condition = ", ".join(f"{name} = {settings[name]}" for name in names)
-        return condition or "all runs", settings["rule"]
+        return _condition(settings, names), settings["rule"]
 
     expected = grouped(planned, place)
     found = [
         Standing(*where, metric, runs, len(expected[where]) - len(runs))
         for where, runs in grouped(outcomes, lambda outcome: place(outcome.settings)).items()
     ]
+    return _ranked(found)
+
+
+def at_best_rates(ranked: Sequence[Standing]) -> list[Standing]:
+    """Where learning rates are swept, keep each rule's best: a poor rate says nothing of a rule."""
+    names = varied([standing.outcomes[0].settings for standing in ranked])
+    rates = [name for name in names if name in _RATES]
+    if not rates:
+        return list(ranked)
+    others = [name for name in names if name not in (*_COMPARED, *_RATES)]
+    tuned = []
+    for standing in ranked:
+        settings = standing.outcomes[0].settings
+        rate = ", ".join(f"{settings[name]:g}" for name in rates)
+        tuned.append(replace(standing, condition=_condition(settings, others), best_rate=rate))
+    rivals = grouped(tuned, lambda standing: (standing.condition, standing.rule)).values()
+    # A rate with runs missing may have been spared its worst attack.
+    return _ranked([max(group, key=lambda own: (-own.missing, own.merit)) for group in rivals])
+
+
+def _condition(settings: dict[str, Any], names: list[str]) -> str:
+    return ", ".join(f"{name} = {settings[name]}" for name in names) or ALL_RUNS
+
+
+def _ranked(found: list[Standing]) -> list[Standing]:
     conditions = grouped(found, lambda standing: standing.condition).values()
     return [s for group in conditions for s in sorted(group, key=lambda s: -s.merit)]

@@ -8,7 +8,7 @@ from pathlib import Path
 from statistics import fmean, stdev
 from typing import NamedTuple
 
-from fedrobust.lab.reporting.standings import Metric, Standing, grouped
+from fedrobust.lab.reporting.standings import ALL_RUNS, SUCCESS, Metric, Standing, grouped
 from fedrobust.lab.sweeps.outcomes import Outcome, write_csv
 
 _LATEX = {
@@ -42,6 +42,7 @@ class Measure:
     title: str
     of: Callable[[Outcome], float | None]
     is_share: bool = True
+    merit: Callable[[float], float] | None = None  # if it has a worst case over the attacks
 
     def cell(self, outcomes: Sequence[Outcome]) -> Cell | None:
         values = [value for value in map(self.of, outcomes) if value is not None]
@@ -49,6 +50,15 @@ class Measure:
             return None
         has_spread = len(values) > 1 and all(map(math.isfinite, values))
         return Cell(fmean(values), stdev(values) if has_spread else None, len(values))
+
+    def worst_case(self, outcomes: Sequence[Outcome]) -> Cell | None:
+        """Return the figure for each seed's worst run."""
+        merit = self.merit
+        if merit is None:
+            return None
+        measured = [outcome for outcome in outcomes if self.of(outcome) is not None]
+        seeds = grouped(measured, lambda outcome: outcome.settings["seed"]).values()
+        return self.cell([min(runs, key=lambda run: merit(self.of(run) or 0)) for runs in seeds])
 
     def show(self, cell: Cell | None) -> str:
         if cell is None:
@@ -65,14 +75,29 @@ class Table:
     condition: str
     attacks: list[str]
     cells: dict[str, list[Cell | None]]
+    worst: dict[str, Cell | None]
+    rates: dict[str, str]  # each rule's best, if they were swept
 
     @property
     def caption(self) -> str:
         counts = sorted({cell.seeds for row in self.cells.values() for cell in row if cell})
         seeds = " or ".join(map(str, counts))
         how = "one seed" if counts == [1] else f"mean ± standard deviation over {seeds} seeds"
-        condition = "" if self.condition == "all runs" else f", with {self.condition}"
-        return f"{self.measure.title}{condition}; {how}."
+        condition = "" if self.condition == ALL_RUNS else f", with {self.condition}"
+        rates = ", ".join(f"{rule} {rate}" for rule, rate in self.rates.items())
+        tuning = f" Each rule is at its best learning rate: {rates}." if rates else ""
+        return f"{self.measure.title}{condition}; {how}.{tuning}"
+
+    @property
+    def best(self) -> list[str]:
+        """The rules whose worst case is the best, as far as it is shown."""
+        merit = self.measure.merit
+        means = {rule: cell.mean for rule, cell in self.worst.items() if cell}
+        if merit is None or not means:
+            return []
+        shown = {rule: self.measure.show(Cell(mean, None, 1)) for rule, mean in means.items()}
+        leader = max(means, key=lambda rule: merit(means[rule]))
+        return [rule for rule in means if shown[rule] == shown[leader]]
 
     @property
     def rows(self) -> list[list[str]]:
@@ -93,7 +118,9 @@ def tables_of(ranked: Sequence[Standing]) -> list[Table]:
                 for standing in group
             }
             if attacks:
-                tables.append(Table(measure, condition, attacks, cells))
+                worst = {own.rule: measure.worst_case(own.outcomes) for own in group}
+                rates = {own.rule: own.best_rate for own in group if own.best_rate}
+                tables.append(Table(measure, condition, attacks, cells, worst, rates))
     return tables
 
 
@@ -124,16 +151,19 @@ def _measures(metric: Metric) -> list[Measure]:
     def detection(name: str) -> Callable[[Outcome], float | None]:
         return lambda outcome: outcome.detection and getattr(outcome.detection, name)
 
-    is_accuracy = metric.name == "accuracy"
-    title = "Final accuracy in per cent" if is_accuracy else "Final loss"
+    title = f"Final {metric.name}" + " in per cent" * metric.is_share
     success = "Backdoor success rate in per cent"
     lifespan = "Rounds for which the backdoor still worked after the attackers stopped"
     return [
-        Measure(metric.name, title, metric.final, is_share=is_accuracy),
-        Measure("backdoor", success, lambda outcome: outcome.records[-1].backdoor),
+        Measure(metric.name, title, metric.final, metric.is_share, metric.merit),
+        Measure("backdoor", success, lambda own: own.records[-1].backdoor, merit=SUCCESS.merit),
         Measure("unattacked", f"{success} on a model never attacked", lambda o: o.unattacked),
         Measure("lifespan", lifespan, lambda outcome: outcome.lifespan, is_share=False),
-        Measure("unrepaired_accuracy", f"{title} before the repair", before_repair("accuracy")),
+        Measure(
+            "unrepaired_accuracy",
+            "Accuracy in per cent before the repair",
+            before_repair("accuracy"),
+        ),
         Measure("unrepaired_backdoor", f"{success} before the repair", before_repair("backdoor")),
         Measure("precision", "Detection precision in per cent", detection("precision")),
         Measure("recall", "Detection recall in per cent", detection("recall")),
@@ -165,17 +195,24 @@ def _latex(table: Table) -> str:
         return spelt.replace("±", r"$\pm$")
 
     def line(cells: Sequence[str]) -> str:
-        return " & ".join(map(escaped, cells)) + r" \\"
+        return " & ".join(cells) + r" \\"
 
+    head = [*map(escaped, ["rule", *table.attacks])]
+    rows = [[*map(escaped, row)] for row in table.rows]
+    if any(table.worst.values()):
+        head.append("worst case")
+        for row, (rule, cell) in zip(rows, table.worst.items(), strict=True):
+            figure = escaped(table.measure.show(cell))
+            row.append(rf"\textbf{{{figure}}}" if rule in table.best else figure)
     lines = [
         r"\begin{table}",
         r"\centering",
         rf"\caption{{{escaped(table.caption)}}}",
-        rf"\begin{{tabular}}{{l{'r' * len(table.attacks)}}}",
+        rf"\begin{{tabular}}{{l{'r' * (len(head) - 1)}}}",
         r"\toprule",
-        line(["rule", *table.attacks]),
+        line(head),
         r"\midrule",
-        *map(line, table.rows),
+        *map(line, rows),
         r"\bottomrule",
         r"\end{tabular}",
         r"\end{table}",

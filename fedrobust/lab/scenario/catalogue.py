@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -31,6 +31,7 @@ from fedrobust.lab.scenario.components import (
 )
 from fedrobust.lab.scenario.plug_ins import described
 from fedrobust.lab.training.optimizers import OPTIMIZERS, SCHEDULES
+from fedrobust.lab.training.speeds import SPEEDS
 from fedrobust.lab.training.tasks import TASKS
 from fedrobust.lab.training.torch_task import TorchTask
 from fedrobust.rules.registry import RULES, STEPS, chain
@@ -42,6 +43,9 @@ from fedrobust.streaming.modes import Buffered
 def rule(spec: Any, folder: Path) -> Component:
     """A rule, a solver or a chain. Options go to the first part that has them."""
     name, options = split(spec)
+    label = options.pop("label", None)
+    if not (label is None or (isinstance(label, str) and label.strip())):
+        raise SettingError(f"expected a text, got {label!r}", "label")
     names = _chained(name) if isinstance(name, str) else [name]
     parts, prints = zip(*(find("rule", part, RULES | STEPS, folder) for part in names), strict=True)
     makers = [_remaker(part) for part in parts]
@@ -52,7 +56,7 @@ def rule(spec: Any, folder: Path) -> Component:
         own = {key: left.pop(key) for key in options_of(maker) if key in left}
         built.append(replace(part, **own) if maker is not part else bound(part, own))
     settings = {"rule": chain(*built), **switches}
-    return Component(name_of(name), options, settings, "".join(prints))
+    return Component(name_of(name), options, settings, "".join(prints), label)
 
 
 def _chained(name: str) -> list[str]:
@@ -162,6 +166,10 @@ def function(kind: str, known: Mapping[str, Any], spec: Any, folder: Path) -> Co
     return Component(name_of(name), options, called(target, options), fingerprint)
 
 
+def metric(spec: Any, folder: Path) -> Component:
+    return Component("none", {}, None) if spec == "none" else function("metric", {}, spec, folder)
+
+
 def mode(spec: Any, _folder: Path) -> Component:
     name, options = split(spec)
     modes: dict[str, Any] = {"synchronous": _synchronous, "buffered": _buffered}
@@ -175,17 +183,22 @@ def _synchronous() -> None:
 
 
 def _buffered(
-    *, size: int = 10, staleness_limit: int = 10, staleness_decay: float = 0.5
+    *,
+    size: int = 10,
+    staleness_limit: int = 10,
+    staleness_decay: float = 0.5,
+    arrivals: Literal["attackers_first", "random"] = "attackers_first",
 ) -> Buffered:
     return Buffered(size, staleness_limit, staleness_decay)
 
 
 BUILDERS: dict[str, Callable[[Any, Path], Component]] = {
-    **{builder.__name__: builder for builder in (rule, attack, task, data, mode)},
+    **{builder.__name__: builder for builder in (rule, attack, task, data, mode, metric)},
     "partition": partial(function, "partition", PARTITIONS),
     "server_optimizer": partial(function, "optimizer", OPTIMIZERS),
     "schedule": partial(function, "schedule", SCHEDULES),
     "server_schedule": partial(function, "schedule", SCHEDULES),
+    "speeds": partial(function, "speeds", SPEEDS),
 }
 
 
@@ -203,6 +216,7 @@ def offered() -> dict[str, dict[str, tuple[Any, list[str]]]]:
         "partition": PARTITIONS,
         "server_optimizer": OPTIMIZERS,
         "schedule": SCHEDULES,
+        "speeds": SPEEDS,
     }
     listed = {
         kind: {name: (part, _defaults(part)) for name, part in parts.items()}

@@ -38,9 +38,21 @@ class Component:
     options: dict[str, Any]
     value: Any = field(repr=False)
     fingerprint: str = ""
+    title: str | None = None  # the user's own label
+
+    @property
+    def described(self) -> dict[str, Any]:
+        """Its name and options, as single JSON values."""
+        described = {"name": self.name}
+        for key, value in self.options.items():
+            is_plain = value is None or isinstance(value, bool | int | float | str)
+            described[key] = value if is_plain else json.dumps(value, default=_shown)
+        return described
 
     @property
     def label(self) -> str:
+        if self.title is not None:
+            return self.title
         shown = (f"{key}={json.dumps(v, default=_shown)}" for key, v in self.options.items())
         return f"{self.name}({', '.join(shown)})" if self.options else self.name
 

@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import math
 from dataclasses import replace
 from functools import cache
 from importlib.metadata import version
@@ -40,6 +41,8 @@ DEFAULT_COMPONENTS = {
     "server_optimizer": "fedavg",
     "schedule": "constant",
     "server_schedule": "constant",
+    "speeds": "equal",
+    "metric": "none",
 }
 
 
@@ -96,12 +99,28 @@ class Settings(BaseModel):
     repair_steps: int = Field(STEPS, gt=0)
     save_model: bool = False
 
+    speeds: InstanceOf[Component]
+    deadline: float | None = Field(None, gt=0)
+    weight_decay: float = Field(0.0, ge=0)
+    metric: InstanceOf[Component]
+
     # The final model of this run's control, for a backdoor's trigger to be tried on.
     _unattacked_model: Array | None = PrivateAttr(None)
 
     @property
     def attackers(self) -> int:
-        return attackers_among(self.clients, check_byzantine(self.byzantine))
+        """With a `budget` of its own, a study may have any number short of all."""
+        is_count = isinstance(self.byzantine, int)
+        count = self.byzantine if is_count else math.ceil(self.byzantine * self.clients - 1e-9)
+        is_majority = 2 * self.byzantine >= (self.clients if is_count else 1)
+        if not is_majority or count >= self.clients:
+            return attackers_among(self.clients, check_byzantine(self.byzantine))
+        if self.budget is None:
+            raise ValueError(
+                f"byzantine={self.byzantine} leaves no honest majority among {self.clients} "
+                f"clients; lower it, or set a budget for the rule that they are to exceed"
+            )
+        return int(count)
 
     @property
     def honest(self) -> int:
@@ -112,7 +131,13 @@ class Settings(BaseModel):
         return 0 if self.attack.name == "none" else self.attackers
 
     @property
+    def has_random_arrivals(self) -> bool:
+        return self.mode.options.get("arrivals") == "random"
+
+    @property
     def sample(self) -> Sampling | None:
+        if self.has_random_arrivals:
+            return Sampling(self.clients, self.attackers, self.mode.value.size, is_stratified=False)
         if self.clients_per_round is None:
             return None
         is_stratified = self.sampling == "stratified"
@@ -164,6 +189,13 @@ class Settings(BaseModel):
         share = float(self.align_labels)
         # Any run of ids has its share of them.
         return client < self.honest and int((client + 1) * share) > int(client * share)
+
+    def client_speeds(self) -> Array:
+        rng = np.random.default_rng([self.seed, 9])
+        speeds = np.asarray(self.speeds.value(self.clients, rng), float)
+        if speeds.shape != (self.clients,) or not (np.isfinite(speeds) & (speeds > 0)).all():
+            raise ValueError(f"speeds= must give {self.clients} positive, finite numbers")
+        return speeds
 
     def secure_buckets(self) -> tuple[list[list[int]], int]:
         """Return who shares each secure bucket, and the fewest updates that one needs."""
@@ -226,10 +258,19 @@ class Settings(BaseModel):
         return {name: v.label if isinstance(v, Component) else v for name, v in values.items()}
 
     @property
+    def options(self) -> dict[str, Any]:
+        """The name and the options of each part that has any, by keys such as "attack.name"."""
+        options = {}
+        for kind, part in self:
+            if isinstance(part, Component) and (part.options or kind in ("rule", "attack")):
+                options |= {f"{kind}.{key}": value for key, value in part.described.items()}
+        return options
+
+    @property
     def key(self) -> str:
         """A name that changes with anything that could change the run's result."""
         prints = [value.fingerprint for _, value in self if isinstance(value, Component)]
-        return digest(json.dumps([self.resolved, prints, _code()]).encode())[:20]
+        return digest(json.dumps([self.resolved, self.options, prints, _code()]).encode())[:20]
 
     def aggregator(self, like: Any) -> Aggregator:
         population = self.clients_per_round or self.honest + self.present_attackers
@@ -289,6 +330,14 @@ class Settings(BaseModel):
         budget = self.round_budget
         most = self.most_in_a_round
         least = rule.least_updates(budget)
+        self.client_speeds()
+        mode = self.mode.value
+        if mode and not self.has_random_arrivals and mode.size <= self.present_attackers:
+            raise ValueError(
+                f"size={mode.size} leaves no place for an honest client, since all "
+                f"{self.attackers} attackers arrive first; raise it, or give the mode "
+                f'arrivals = "random"'
+            )
         # Stragglers' late updates are refused, so they add nobody.
         if self.participation < 1 and most < least:
             raise ValueError(
@@ -357,6 +406,8 @@ class Settings(BaseModel):
                 "align_labels= needs a task whose gradient and score take logit_offsets, and add "
                 "them to the logits"
             )
+        if self.metric.value and not hasattr(task, "outputs"):
+            raise ValueError("metric= needs a task with a method outputs(model, samples)")
         if self.repair_samples and self.data.value.has_tokens:
             raise ValueError("repair_samples= needs features that can be mixed, and no token ids")
         if self.repair_samples and not isinstance(task, Perceptron | TorchTask):

@@ -14,7 +14,7 @@ from pydantic import ValidationError
 from fedrobust.checks import unknown
 from fedrobust.files.text import Text
 from fedrobust.lab.scenario.catalogue import BUILDERS
-from fedrobust.lab.scenario.components import located
+from fedrobust.lab.scenario.components import Component, located
 from fedrobust.lab.scenario.settings import DEFAULT_COMPONENTS, Settings
 
 FORMAT = 1
@@ -103,8 +103,17 @@ class Source:
         """Return each distinct run of `content`, which is this scenario's or a variant of it."""
         content = content | {k: name for k, name in DEFAULT_COMPONENTS.items() if k not in content}
         built = {key: [self._build(key, c) for c in choices(v)] for key, v in content.items()}
+        self._check_labels(built["rule"])
         planned = map(self._settings, choices(built))
         return list({settings.key: settings for settings in planned}.values())
+
+    def _check_labels(self, rules: list[Component]) -> None:
+        """Reports would merge the results of two rules."""
+        for rule in rules:
+            namesakes = [other for other in rules if other.label == rule.label]
+            kinds = {(repr(other.described), other.fingerprint) for other in namesakes}
+            if rule.title is not None and len(kinds) > 1:
+                raise self._error(["rule", "label"], f"different rules share {rule.label!r}")
 
     def _build(self, key: str, choice: Any) -> Any:
         try:

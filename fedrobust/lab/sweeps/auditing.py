@@ -7,15 +7,15 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 from statistics import fmean
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import tomli_w
 
 from fedrobust.checks import check_whole
-from fedrobust.lab.attacks import ATTACKS, Backdoor
+from fedrobust.lab.attacks import ATTACKS, Backdoor, Range
 from fedrobust.lab.reporting.standings import SUCCESS, Metric, grouped
 from fedrobust.lab.scenario import catalogue
-from fedrobust.lab.scenario.components import split
+from fedrobust.lab.scenario.components import find, options_of, split
 from fedrobust.lab.scenario.settings import Settings
 from fedrobust.lab.scenario.source import FORMAT, MOST_RUNS, Scenario, ScenarioError, choices, read
 from fedrobust.lab.sweeps.outcomes import Folder, Outcome
@@ -51,8 +51,8 @@ def audit(
     """Search for the attacks that leave each rule of a scenario with the worst final model.
 
     Each rule's two worst, and any attacks that the scenario names, are then run against every rule
-    on fresh seeds. `out` holds those runs as a sweep. The same call resumes, and more runs go
-    on from fewer.
+    on fresh seeds. An attack of your own joins the search if its options declare a `Range`. `out`
+    holds the runs as a sweep. The same call resumes, and more runs go on from fewer.
 
     Args:
         scenario: A TOML file's path, or a dict with the same keys. A dict may hold objects.
@@ -86,11 +86,13 @@ def audit(
     conditions = choices({k: v for k, v in content.items() if k not in ("rule", "attack", "seed")})
     source.expand(content)  # Mistakes in it should not wait for the replay.
     planted = _planted(named, source.folder) if goal == "backdoor" else None
+    if planted and any(_tunable(spec, source.folder) for spec in named):
+        raise ValueError('only goal="accuracy" tunes an attack over its ranges; set those options')
     varied = {"rule": rules, "seed": content.get("seed", 0), "attack": planted or "sign_flip"}
     targets = []
     for condition in conditions:
         by_rule = grouped(source.expand(condition | varied), lambda run: run.rule.label)
-        targets.append([_Target(own, planted, source.folder) for own in by_rule.values()])
+        targets.append([_Target(own, planted, named, source.folder) for own in by_rule.values()])
     every = [target for group in targets for target in group]
     used = [settings.seed for settings in every[0].runs]
     trials = check_whole("runs", runs, least=len(used)) // len(used)
@@ -125,10 +127,12 @@ def audit(
 class _Target:
     """One rule under one condition: a run for each seed, and the search against it."""
 
-    def __init__(self, runs: list[Settings], planted: dict[str, Any] | None, folder: Path) -> None:
+    def __init__(
+        self, runs: list[Settings], planted: dict[str, Any] | None, named: list[Any], folder: Path
+    ) -> None:
         # Optuna is slow to import, and workers need none.
         from fedrobust.lab.sweeps.backdoor_search import BackdoorSearch
-        from fedrobust.lab.sweeps.search import Search
+        from fedrobust.lab.sweeps.search import OwnAttack, Search
 
         self.runs = runs
         self._folder = folder
@@ -142,8 +146,9 @@ class _Target:
         }
         if planted is None:
             has_classes = first.data.value.training.classes > 1 and first.task.name != "mean"
+            own = [OwnAttack(*found) for spec in named if (found := _tunable(spec, folder))]
             self.search = Search(
-                **known, has_reference=first.uses_reference, has_classes=has_classes
+                **known, has_reference=first.uses_reference, has_classes=has_classes, own=own
             )
         else:
             self.search = BackdoorSearch(planted, self._fits, **known)
@@ -161,6 +166,20 @@ class _Target:
         except ValueError:
             return False
         return True
+
+
+def _tunable(spec: Any, folder: Path) -> tuple[dict[str, Any], dict[str, Range]] | None:
+    """Return an attack's name and options, and the ranges of those that are left open."""
+    name, options = split(spec)
+    target, _ = find("attack", name, ATTACKS, folder)
+    ranges = {}
+    for key, parameter in options_of(target).items():
+        kind, *notes = get_args(parameter.annotation) or [None]
+        for note in notes:
+            if isinstance(note, Range) and key not in options:
+                number = int if kind is int else float
+                ranges[key] = Range(number(note.low), number(note.high), note.log)
+    return ({"name": name} | options, ranges) if ranges else None
 
 
 def _planted(named: list[Any], folder: Path) -> dict[str, Any]:

@@ -61,6 +61,10 @@ class Outcome(BaseModel):
         unattacked: A backdoor's success rate on the same run's model without attackers.
         stop: The round in which the attackers stopped, if they did.
         unrepaired: With `repair_samples`, the last record as it was before the repair.
+        times: The simulated time at which each round ended.
+        staleness: For each round, how many rounds old its honest updates were on average.
+        metrics: For each record, the value of the scenario's own `metric`, if it has one.
+        options: The names and options of the run's parts, by keys such as "attack.strength".
     """
 
     model_config = ConfigDict(frozen=True)
@@ -76,6 +80,10 @@ class Outcome(BaseModel):
     unattacked: float | None = None
     stop: int | None = None
     unrepaired: Record | None = None
+    times: list[float] = []
+    staleness: list[float | None] = []
+    metrics: list[float | None] = []
+    options: dict[str, Any] = {}
 
     _model: dict[str, Any] | None = PrivateAttr(None)  # until the folder has saved it
 
@@ -99,6 +107,18 @@ class Outcome(BaseModel):
     def skipped(self) -> int:
         """How many rounds had too few updates to close, and left the model as it was."""
         return sum(all(weight is None for weight in row) for row in self.weights)
+
+    def _rows(self) -> list[dict[str, Any]]:
+        """Return each record, with the run's settings. An older release kept no times."""
+        rows = []
+        for place, record in enumerate(self.records):
+            row = {name: self.settings[name] for name in ("rule", "attack", "seed")}
+            row |= record._asdict() | self.settings | {"run": self.key, "format": FORMAT}
+            row["time"] = self.times[record.round - 1] if self.times else None
+            row["staleness"] = self.staleness[record.round - 1] if self.staleness else None
+            row["metric_value"] = self.metrics[place] if self.metrics else None
+            rows.append(row)
+        return rows
 
 
 class Index(BaseModel):
@@ -171,14 +191,7 @@ class Folder:
             file.write(outcome.model_dump_json().encode())
 
     def write_results(self, outcomes: Sequence[Outcome]) -> None:
-        rows = (
-            {name: outcome.settings[name] for name in ("rule", "attack", "seed")}
-            | record._asdict()
-            | outcome.settings
-            | {"run": outcome.key, "format": FORMAT}
-            for outcome in outcomes
-            for record in outcome.records
-        )
+        rows = (row for outcome in outcomes for row in outcome._rows())
         write_csv(self.path / "results.csv", rows)
 
     def _set_aside(self, runs: dict[str, dict[str, Any]]) -> list[str]:

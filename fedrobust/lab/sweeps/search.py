@@ -1,11 +1,13 @@
 """The family of attacks that an audit covers, and the search through it for one rule."""
 
 import math
-from collections.abc import Iterator
-from itertools import product
-from typing import Any
+from collections.abc import Iterator, Sequence
+from itertools import chain, product
+from typing import Any, NamedTuple
 
 import optuna
+
+from fedrobust.lab.attacks import Range
 
 DIRECTIONS = (
     "undo",
@@ -30,6 +32,7 @@ _COUNTS = ("largest", "mean", "smallest")
 _EXTRAS = (*_DISGUISES, "search")
 _LENGTHS = {"wear": 1.5, "huddle": 1.5, "noise": 2.0}
 _LEANINGS = ((1.0, 0.4), (2.0, 0.7), (3.0, 0.3))  # each with a distance
+_PLAIN = {"extra": "none", "count": "largest", "fresh_ids": False, "lean": 0.0}
 _KIND = ("name", "disguise", "extra", "fresh_ids", "count")
 _SIZES = ("is_rescaled", "distance", "ratio", "wear", "huddle", "count", "lean")
 # In turn: which of the best kinds of attack to start from, and what to keep of it.
@@ -45,11 +48,28 @@ _REFINEMENTS = (
 )
 
 
+class OwnAttack(NamedTuple):
+    """A user's attack: its name and `fixed` options, and the `ranges` of the others."""
+
+    fixed: dict[str, Any]
+    ranges: dict[str, Range]
+
+
+def _is_whole(span: Range) -> bool:
+    return isinstance(span.low, int) and isinstance(span.high, int)
+
+
+def _along(span: Range, share: float) -> float:
+    value = span.low + share * (span.high - span.low)
+    if span.log:
+        value = span.low * (span.high / span.low) ** share
+    return round(value) if _is_whole(span) else value
+
+
 def _openings(directions: tuple[str, ...], has_reference: bool) -> Iterator[dict[str, Any]]:
     """Yield each direction as it was published, then the strongest under each disguise."""
-    plain = {"extra": "none", "count": "largest", "fresh_ids": False, "lean": 0.0}
-    for name in directions:
-        yield plain | {"name": name, "disguise": "none", "is_rescaled": False}
+    for name in filter(DIRECTIONS.__contains__, directions):
+        yield _PLAIN | {"name": name, "disguise": "none", "is_rescaled": False}
     # The likeliest come first, for the sake of short audits.
     disguises: list[dict[str, Any]] = [
         *({"disguise": "none", "distance": d} for d in (0.8, 1.2)),
@@ -59,11 +79,11 @@ def _openings(directions: tuple[str, ...], has_reference: bool) -> Iterator[dict
         {"disguise": "turns", "distance": 1.2},
     ]
     for disguise, name in product(disguises, _STRONGEST):
-        yield plain | disguise | {"name": name, "is_rescaled": True}
-    yield plain | {"name": "ipm", "disguise": "orthogonal", "is_rescaled": True, "distance": 1.2}
+        yield _PLAIN | disguise | {"name": name, "is_rescaled": True}
+    yield _PLAIN | {"name": "ipm", "disguise": "orthogonal", "is_rescaled": True, "distance": 1.2}
     for (lean, distance), name in product(_LEANINGS if has_reference else (), _STRONGEST[:2]):
         leaning = {"disguise": "none", "is_rescaled": True, "distance": distance, "lean": lean}
-        yield plain | leaning | {"name": name}
+        yield _PLAIN | leaning | {"name": name}
 
 
 class Search:
@@ -77,11 +97,14 @@ class Search:
         counts_vary: bool,
         has_reference: bool = False,
         has_classes: bool = True,
+        own: Sequence[OwnAttack] = (),
     ) -> None:
         self._rounds = rounds
         self._attackers = attackers
         self._counts_vary = counts_vary
-        self._directions = tuple(name for name in DIRECTIONS if has_classes or name != "confuse")
+        self._own = {f"own {number}": attack for number, attack in enumerate(own)}
+        built_in = (name for name in DIRECTIONS if has_classes or name != "confuse")
+        self._directions = (*self._own, *built_in)
         self._trials: list[optuna.Trial] = []
         self.scores: list[tuple[float, dict[str, Any]]] = []
         sampler = optuna.samplers.TPESampler(seed=0, n_startup_trials=0, multivariate=False)
@@ -89,7 +112,7 @@ class Search:
         optuna.logging.set_verbosity(optuna.logging.WARNING)  # It would announce every study.
         self._study = optuna.create_study(sampler=sampler)
         optuna.logging.set_verbosity(verbosity)
-        self._openings = _openings(self._directions, has_reference)
+        self._openings = chain(self._own_openings(), _openings(self._directions, has_reference))
         self._has_reference = has_reference
 
     def propose(self) -> dict[str, Any]:
@@ -101,7 +124,8 @@ class Search:
 
     def _attack(self, trial: optuna.Trial) -> dict[str, Any]:
         choose = trial.suggest_categorical
-        attack: dict[str, Any] = {"name": choose("name", self._directions)}
+        name = choose("name", self._directions)
+        attack = self._tuned(trial, name) if name in self._own else {"name": name}
         if choose("is_rescaled", (False, True)):
             attack["distance"] = round(trial.suggest_float("distance", 0.3, 8, log=True), 2)
         for disguise in choose("disguise", _DISGUISES), choose("extra", _EXTRAS):
@@ -115,6 +139,21 @@ class Search:
             attack["count"] = choose("count", _COUNTS)
         return attack
 
+    def _own_openings(self) -> Iterator[dict[str, Any]]:
+        """Yield each of the user's attacks undisguised, at a few points across its ranges."""
+        for share, (name, own) in product((0.5, 0.1, 0.9, 0.3, 0.7), self._own.items()):
+            values = {f"{name} {key}": _along(span, share) for key, span in own.ranges.items()}
+            yield _PLAIN | values | {"name": name, "disguise": "none", "is_rescaled": False}
+
+    def _tuned(self, trial: optuna.Trial, name: str) -> dict[str, Any]:
+        attack = dict(self._own[name].fixed)
+        for key, span in self._own[name].ranges.items():
+            suggest: Any = trial.suggest_int if _is_whole(span) else trial.suggest_float
+            value = suggest(f"{name} {key}", span.low, span.high, log=span.log)
+            rounded = value if _is_whole(span) else float(f"{value:.3g}")
+            attack[key] = min(max(rounded, span.low), span.high)
+        return attack
+
     def _inherited(self) -> dict[str, Any]:
         """Return the choices to hold fixed. Left alone, TPE keeps to those it has tried least."""
         rank, kept = _REFINEMENTS[len(self._trials) % len(_REFINEMENTS)]
@@ -123,7 +162,9 @@ class Search:
             leaders.setdefault((trial.params["name"], trial.params["disguise"]), trial.params)
         parent = list(leaders.values())[min(rank, len(leaders) - 1)]
         inherited = {name: parent[name] for name in kept if name in parent}
-        if "extra" in kept and "name" in kept:
+        if parent["name"] in self._own and "name" in kept:  # Rescaling would undo its own options.
+            inherited["is_rescaled"] = parent["is_rescaled"]
+        if "extra" in kept and "name" in kept and parent["name"] not in self._own:
             inherited["is_rescaled"] = True
         return inherited
 
@@ -148,7 +189,7 @@ class Search:
 
     def worst(self, count: int) -> list[dict[str, Any]]:
         """Return the most harmful attacks, each in another direction."""
-        by_direction: dict[str, dict[str, Any]] = {}
+        by_direction: dict[Any, dict[str, Any]] = {}
         for _, attack in sorted(self.scores, key=lambda score: score[0]):
             by_direction.setdefault(attack["name"], attack)
         return list(by_direction.values())[:count]

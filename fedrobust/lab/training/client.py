@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
+from copy import copy, deepcopy
 from itertools import repeat
 from typing import Any
 
@@ -55,6 +56,14 @@ class Client:
             self._logit_offsets = own.logit_offsets
             self._cumulative_weights = own.sample_weights.cumsum()[:-1]
 
+    def branched(self) -> "Client":
+        """Return a copy whose training leaves this one as it is."""
+        other = copy(self)
+        other._rng, other._velocity, other._state = deepcopy(
+            (self._rng, self._velocity, self._state)
+        )
+        return other
+
     def update(
         self,
         model: Array,
@@ -81,7 +90,9 @@ class Client:
             _seed_torch(settings.seed, self._id, round)
         if isinstance(task, TorchTask) and task._takes_own_steps:
             local = LocalRound(self._id, round, self._state, rate, iter(()))
-            constrained = _constraint(model, rate, parameters, proximal, project)
+            constrained = _constraint(
+                model, rate, parameters, proximal, settings.weight_decay, project
+            )
             trained = task._trained(model, local, batches, self._logit_offsets, constrained)
             total = (model - trained) / rate
         else:
@@ -104,9 +115,13 @@ class Client:
     ) -> Array:
         task = self._settings.task.value
         aligned = {} if self._logit_offsets is None else {"logit_offsets": self._logit_offsets}
+        decay = self._settings.weight_decay
         total = np.zeros_like(model)
         for step, batch in enumerate(batches):
-            gradient = task.gradient(model - rate * total if step else model, batch, **aligned)
+            local = model - rate * total if step else model
+            gradient = task.gradient(local, batch, **aligned)
+            if decay:
+                gradient[parameters] += decay * local[parameters]
             if parameters.stop < len(model):
                 gradient[parameters.stop :] /= rate
             if proximal:  # FedProx adds μ (local - model).
@@ -162,15 +177,21 @@ def _seed_torch(*parts: int) -> None:
 
 
 def _constraint(
-    model: Array, rate: float, parameters: slice, proximal: float, project: Projection | None
+    model: Array,
+    rate: float,
+    parameters: slice,
+    proximal: float,
+    decay: float,
+    project: Projection | None,
 ) -> Callable[[Array], Array] | None:
     """Return what to do to the local model after each step of an optimiser that is not ours."""
-    if not (proximal or project):
+    if not (proximal or decay or project):
         return None
 
     def constrained(local: Array) -> Array:
         total = (model - local) / rate
         total[parameters] *= 1 - proximal * rate
+        total[parameters] += decay * local[parameters]
         return model - rate * (project(total) if project else total)
 
     return constrained

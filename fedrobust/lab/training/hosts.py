@@ -1,5 +1,6 @@
 """The parties to a run. They work alike in the driver's process and as actors."""
 
+import math
 from collections import deque
 from copy import deepcopy
 from dataclasses import replace
@@ -18,13 +19,14 @@ from fedrobust.lab.data.sites import rotated
 from fedrobust.lab.scenario.settings import Settings
 from fedrobust.lab.training.arrivals import Turn
 from fedrobust.lab.training.client import Client, Server, deal_shards, server_rows
+from fedrobust.lab.training.detection import copies_among
 from fedrobust.lab.training.messages import Leaves, Loss, Messages, bucket_means, conduct
 from fedrobust.lab.training.repairing import repaired
 from fedrobust.lab.training.tasks import Score
 from fedrobust.rounds.policy import Policy
 from fedrobust.rounds.result import RoundResult
 from fedrobust.rounds.values import NO_SERVER, ServerView
-from fedrobust.streaming.aggregator import Aggregator
+from fedrobust.streaming.aggregator import Aggregator, open_round_of
 
 _AGGREGATES_SHOWN = 50
 
@@ -84,14 +86,17 @@ class _Run:
     def counted(self, counts: list[Any]) -> list[float]:
         return counts if self.settings.rule.value["counts"] else [1.0] * len(counts)
 
-    def score(self, model: Array, samples: Samples) -> Score:
+    @cached_property
+    def logit_offsets(self) -> Array | None:
         """An aligned model takes the classes to be even, so their true shares are put back."""
-        settings = self.settings
-        if not settings.align_labels:
-            return Score(*settings.task.value.score(model, samples))
+        if not self.settings.align_labels:
+            return None
         counts = np.bincount(self.training.labels, minlength=self.training.classes)
-        offsets = np.float32(settings.align_labels) * prior_offsets(counts + 1)
-        return Score(*settings.task.value.score(model, samples, logit_offsets=offsets))
+        return np.float32(self.settings.align_labels) * prior_offsets(counts + 1)
+
+    def score(self, model: Array, samples: Samples) -> Score:
+        aligned = {} if self.logit_offsets is None else {"logit_offsets": self.logit_offsets}
+        return Score(*self.settings.task.value.score(model, samples, **aligned))
 
 
 def _as_seen_by_clients(settings: Settings) -> Settings:
@@ -101,6 +106,46 @@ def _as_seen_by_clients(settings: Settings) -> Settings:
     rng = np.random.default_rng([settings.seed, 6])
     data = mislabelled(settings.data.value, settings.label_noise, settings.label_noise_kind, rng)
     return settings.with_data(data)
+
+
+class _Training:
+    """A scene's `train`."""
+
+    def __init__(self, attackers: list[Client], model: Array, round: int) -> None:
+        self._attackers = attackers
+        self._model = model
+        self._round = round
+        self._tries: dict[int, list[Client]] = {}  # by the hash of their rows
+        self._last = attackers
+
+    def __call__(
+        self,
+        poison: Poison | list[Poison] | None,
+        *,
+        penalty: float = 0,
+        project: Projection | None = None,
+    ) -> Array:
+        poisons = poison if isinstance(poison, list) else [poison] * len(self._attackers)
+        branches = [attacker.branched() for attacker in self._attackers]
+        rows = []
+        for branch, own in zip(branches, poisons, strict=True):
+            rows.append(branch.update(self._model, self._round, own, penalty, project)[0])
+        stacked = np.array(rows)
+        self._last = self._tries[hash(stacked.tobytes())] = branches
+        return stacked
+
+    def kept(self, sent: Array) -> list[Client]:
+        """Return the attackers as they go on, once they have sent these rows."""
+        if len(self._tries) < 2:
+            return self._last
+        return self._tries.get(hash(sent.tobytes()), self._last)
+
+
+def _with_secret(defence: Aggregator, secret: int) -> Aggregator:
+    """Return a copy, whose round is still empty, with other random choices."""
+    guessed = Aggregator.__new__(Aggregator)
+    guessed.__setstate__(replace(deepcopy(open_round_of(defence)), entropy=secret))
+    return guessed
 
 
 class ClientHost:
@@ -140,6 +185,17 @@ class ClientHost:
                 raise ValueError("no held-out sample can carry the backdoor, so it has no rate")
             return score, run.score(model, triggered).accuracy
 
+    def measure(self, key: str, model: Array) -> float:
+        """Return the study's own metric on held-out data."""
+        run = self._runs[key]
+        with np.errstate(all="ignore"):
+            outputs = run.settings.task.value.outputs(model, run.held_out)
+            if not np.isfinite(outputs).all():  # Training has diverged, and libraries would raise.
+                return math.nan
+            offsets = run.logit_offsets
+            outputs = outputs if offsets is None else outputs + offsets
+            return float(run.settings.metric.value(outputs, run.held_out.labels))
+
     def repair(self, key: str, model: Array) -> Array:
         run = self._runs[key]
         with np.errstate(all="ignore"):
@@ -172,7 +228,7 @@ class ClientHost:
         with np.errstate(all="ignore"):
             reference = run.server.reference(model, round) if run.server else None
         server = run.server_view(model, round)
-        seen = _finite_rows(honest)
+        clients, seen = _finite_rows(honest)
         if not len(seen):
             return Messages([], [], [], reference, server), None
         # An id stands for the same client as its remainder by the number of clients. A bucket
@@ -185,28 +241,18 @@ class ClientHost:
 
         def probe(rows: Array) -> Array:
             assert defence is not None, "sent for a line search, and for a user's attack"
+            guess = int(np.random.default_rng([settings.seed, 7]).integers(2**63))
             leaves = Leaves.of(settings, model, round)
-            result = conduct(deepcopy(defence), leaves, [pack(rows), *honest])
+            result = conduct(_with_secret(defence, guess), leaves, [pack(rows), *honest])
             return scene.mean if result is None else np.asarray(result.value)
 
-        def train(
-            poison: Poison | list[Poison] | None,
-            *,
-            penalty: float = 0,
-            project: Projection | None = None,
-        ) -> Array:
-            poisons = poison if isinstance(poison, list) else [poison] * len(attackers)
-            rows = []
-            for client, own in zip(attackers, poisons, strict=True):
-                rows.append(run.clients[client].update(model, round, own, penalty, project)[0])
-            return np.array(rows)
-
+        training = _Training([run.clients[client] for client in attackers], model, round)
         scene = Scene(
             honest=seen,
             attackers=len(attackers),
             round=round,
             rng=np.random.default_rng([settings.seed, 3, round]),
-            train=train,
+            train=training,
             probe=probe,
             model=model,
             start=run.start,
@@ -217,9 +263,11 @@ class ClientHost:
             samples=run.training,
             class_shares=run.class_shares,
             rate=settings.rate(round),
+            clients=clients,
         )
         with np.errstate(all="ignore"):
             sent = pack(run.adversary.forge(scene) if attackers else seen[:0])
+            run.clients.update(zip(attackers, training.kept(sent.rows), strict=True))
             if run.buckets:
                 sent = sent.followed_by(honest[0])
                 sent = sent._replace(counts=run.counted(sent.counts))
@@ -241,14 +289,20 @@ class AggregatorHost:
     def defence(self, run: str) -> Aggregator:
         return self._aggregators[run]
 
-    def aggregate(self, run: str, leaves: Leaves, *batches: Messages) -> RoundResult | None:
-        return conduct(self._aggregators[run], leaves, [batch.opened() for batch in batches])
+    def aggregate(
+        self, run: str, leaves: Leaves, *batches: Messages
+    ) -> tuple[RoundResult | None, list[list[int]]]:
+        """Return the result, and the groups of clients who sent the very same update."""
+        opened = [batch.opened() for batch in batches]
+        return conduct(self._aggregators[run], leaves, opened), copies_among(opened)
 
 
-def _finite_rows(batches: list[Messages]) -> Array:
+def _finite_rows(batches: list[Messages]) -> tuple[list[int], Array]:
+    """Return the clients whose updates are finite, and those updates."""
     filled = [np.asarray(batch.rows) for batch in batches if len(batch.rows)]
     if not filled:
-        return np.zeros((0, 0))
+        return [], np.zeros((0, 0))
     rows = np.concatenate(filled)
+    clients = np.array([turn.client for batch in batches for turn in batch.turns])
     is_finite = np.isfinite(rows).all(axis=1)
-    return rows if is_finite.all() else rows[is_finite]
+    return clients[is_finite].tolist(), rows if is_finite.all() else rows[is_finite]

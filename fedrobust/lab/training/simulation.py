@@ -119,6 +119,11 @@ def _rounds(key: str, settings: Settings, parties: InProcess) -> Generator[None,
         [found] = parties.get([call(first_host.evaluate, key, model)])
         return found  # type: ignore[no-any-return]
 
+    def measured(model: Array) -> list[float]:
+        if settings.metric.value is None:
+            return []
+        return parties.get([call(first_host.measure, key, model)])
+
     tally = Tally(settings)
     models = {0: model}
     last_aggregate = None
@@ -132,8 +137,8 @@ def _rounds(key: str, settings: Settings, parties: InProcess) -> Generator[None,
         leaves = Leaves.of(settings, model, round)
         answer = call(server.aggregate, key, leaves, forged, *in_the_clear)
         yield
-        result, honest_mean = parties.get([answer, honest_mean])
-        tally.add_round(round, result)
+        (result, copies), honest_mean = parties.get([answer, honest_mean])
+        tally.add_round(round, roll, result, copies)
         last_aggregate = None if result is None else result.value
         if last_aggregate is not None:
             with np.errstate(all="ignore"):
@@ -143,11 +148,13 @@ def _rounds(key: str, settings: Settings, parties: InProcess) -> Generator[None,
         done = round + 1
         if done % settings.evaluate_every == 0 or done in (settings.rounds, tally.stop):
             tally.add_record(done, *evaluated(model), result, honest_mean)
+            tally.metrics += measured(model)
         models = {old: models[old] for old in roll.awaited} | {done: model}
 
     if settings.repair_samples:
         [model] = parties.get([call(first_host.repair, key, model)])
         tally.add_repair(*evaluated(model))
+        tally.metrics[-1:] = measured(model)
     unattacked = settings._unattacked_model
     outcome = tally.outcome(key, None if unattacked is None else evaluated(unattacked)[1])
     if settings.save_model:

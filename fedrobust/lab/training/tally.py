@@ -1,6 +1,7 @@
 """What is written down about a run as it goes."""
 
 import math
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from fedrobust.geometry import Array
 from fedrobust.lab.scenario.settings import Settings
 from fedrobust.lab.sweeps.outcomes import Outcome, Record
+from fedrobust.lab.training.arrivals import Roll
 from fedrobust.lab.training.detection import detection
 from fedrobust.lab.training.tasks import Score
 from fedrobust.rounds.result import RoundResult
@@ -19,7 +21,10 @@ class Tally:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
+        self.metrics: list[float] = []
         self._records: list[Record] = []
+        self._times: list[float] = []
+        self._staleness: list[float | None] = []
         self._weights: list[list[float | None]] = []
         self._kept: list[Array] = []
         self._is_hostile: list[Array] = []
@@ -29,11 +34,16 @@ class Tally:
         stop = settings.attack.value.stop
         self.stop: int | None = stop if stop is not None and stop < settings.rounds else None
 
-    def add_round(self, round: int, result: RoundResult | None) -> None:
+    def add_round(
+        self, round: int, roll: Roll, result: RoundResult | None, copies: list[list[int]]
+    ) -> None:
         """A secure bucket's weight is shared out evenly among its members."""
         settings = self._settings
         weights: list[float | None] = [None] * settings.clients
         self._weights.append(weights)
+        self._times.append(roll.time)
+        ages = [round - turn.round for turn in roll.turns]
+        self._staleness.append(fmean(ages) if ages else None)
         if result is None:
             return
         for client, weight in zip(result.clients, result.weights.round(5).tolist(), strict=True):
@@ -42,7 +52,11 @@ class Tally:
                 weights[member] = weight / len(members)
         if result.weighed and result._shares is not None:
             is_attack = settings.attack.value.is_active(round)
-            self._kept.append(kept_shares(result.weights, result._shares))
+            kept = kept_shares(result.weights, result._shares)
+            for clients in copies:  # If one copy was chosen, the update has got through.
+                is_copy = np.isin(result.clients, clients)
+                kept[is_copy] = kept[is_copy].max(initial=0)
+            self._kept.append(kept)
             self._is_hostile.append((np.array(result.clients) >= settings.honest) & is_attack)
 
     def add_record(
@@ -86,11 +100,15 @@ class Tally:
             unattacked=unattacked,
             stop=self.stop,
             unrepaired=self._unrepaired,
+            times=self._times,
+            staleness=self._staleness,
+            metrics=list(map(_finite, self.metrics)),
+            options=settings.options,
         )
         if outcome.skipped == settings.rounds:
             raise ValueError(
                 f"no round closed: none had enough usable updates for a budget of "
-                f"{settings.round_budget}; lower that, or let more clients take part"
+                f"{settings.round_budget}; lower that, or let more clients arrive in time"
             )
         return outcome
 

@@ -139,19 +139,32 @@ class TorchTask:
         import torch
 
         flat = self._flat
-        flat.load(model, training=False)
-        # BatchNorm may use a batch's own statistics, and the rows may be sorted by class.
-        order = np.random.default_rng(0).permutation(len(samples.labels))
-        batches = np.array_split(order, -(-len(order) // _SCORED_ROWS))
         with torch.no_grad():
-            shuffled = [self._forward(flat.tensor(samples.features[rows])) for rows in batches]
-            outputs = torch.cat(shuffled)[flat.tensor(order.argsort())]
+            outputs = self._outputs(model, samples)
             if logit_offsets is not None:
                 outputs = outputs + flat.tensor(logit_offsets)
             loss = self._measured(outputs, flat.tensor(samples.labels), samples.classes)
         if not samples.classes:
             return Score(None, float(loss))
         return Score(judged(outputs.float().numpy(force=True), samples).accuracy, float(loss))
+
+    def outputs(self, model: Array, samples: Samples) -> Array:
+        """Return the logits, or a regression's predictions."""
+        import torch
+
+        with torch.no_grad():
+            return np.asarray(self._outputs(model, samples).float().numpy(force=True))
+
+    def _outputs(self, model: Array, samples: Samples) -> Any:
+        import torch
+
+        flat = self._flat
+        flat.load(model, training=False)
+        # BatchNorm may use a batch's own statistics, and the rows may be sorted by class.
+        order = np.random.default_rng(0).permutation(len(samples.labels))
+        batches = np.array_split(order, -(-len(order) // _SCORED_ROWS))
+        shuffled = [self._forward(flat.tensor(samples.features[rows])) for rows in batches]
+        return torch.cat(shuffled)[flat.tensor(order.argsort())]
 
     @property
     def _takes_own_steps(self) -> bool:
