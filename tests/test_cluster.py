@@ -354,6 +354,18 @@ def test_a_paused_shard_costs_time_and_nothing_else():
         assert sharded.close_round().value == pytest.approx(expected(range(20)).value)
 
 
+def test_a_short_pause_is_not_blamed_on_a_piece():
+    with (
+        ShardedAggregator(template(), shards=2, timeout=4) as sharded,
+        ThreadPoolExecutor() as pool,
+    ):
+        pieces = [ray.put(UPDATES[0][columns]) for columns in sharded.columns]
+        with frozen(inside(sharded.shards[1], lambda _: os.getpid())):
+            receipt = pool.submit(sharded.submit_pieces, 0, pieces)
+            time.sleep(1.5)
+        assert receipt.result()
+
+
 def test_a_close_that_timed_out_gives_its_result_when_repeated():
     def slow(cloud, *_):
         time.sleep(3)

@@ -1,6 +1,7 @@
 """A call that fails changes nothing, wherever it fails. Calling it again is one success."""
 
 import os
+import subprocess
 import sys
 import threading
 import time
@@ -241,3 +242,16 @@ def test_a_round_reuses_the_memory_of_the_last_and_spoils_nothing_that_is_kept()
             kept.append((value, value.copy()))
             assert (fresh < WIDE[0].nbytes) == (round > 0)
     assert all(np.array_equal(*pair) for pair in kept)
+
+
+def test_a_process_ends_although_an_interrupt_has_left_its_threads_waiting():
+    code = """
+from threadpoolctl import threadpool_limits
+from fedrobust.geometry.threads import ordered_map
+threadpool_limits(2)
+unfinished = ordered_map(abs, range(100), 2)
+next(unfinished)
+raise SystemExit(7)
+"""
+    environment = {key: value for key, value in os.environ.items() if "THREADS" not in key}
+    assert subprocess.run([sys.executable, "-c", code], env=environment, timeout=60).returncode == 7

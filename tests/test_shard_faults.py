@@ -229,3 +229,72 @@ def test_a_stored_folder_of_shards_resumes(tmp_path):
     last = sharded.close_round(round=1).value
     assert np.r_[[last], play(sharded, ROUNDS[2:])] == pytest.approx(play(template())[1:])
     assert len(list((folder / "result").iterdir())) == 2
+
+
+@pytest.mark.parametrize("when", ["before_call", "after_call"])
+@pytest.mark.parametrize("call", ["discard", "close", "configure"])
+def test_a_change_that_was_confirmed_outlives_the_coordinator(call, when, monkeypatch):
+    """There is no folder, and one of the calls on the way has timed out."""
+    change = {
+        "discard": lambda own: own.discard_round(),
+        "close": lambda own: own.close_round(),
+        "configure": lambda own: own.configure(byzantine=2),
+    }[call]
+    monkeypatch.setattr("fedrobust.distributed.handle._PAUSE", 0)
+
+    def time_out(_):
+        raise GetTimeoutError
+
+    for number, restarts in ((number, restarts) for number in count() for restarts in (0, 1)):
+        local, sharded = template(), ShardedAggregator(template(), shards=2)
+        for aggregator in local, sharded:
+            send(aggregator, ROUNDS[0])
+        change(local)
+        hit = at_call(monkeypatch, when, number, time_out)
+        try:
+            change(sharded)
+        except TimeoutError:
+            change(sharded)
+        monkeypatch.setattr(stand_in, when, lambda *_: None)
+        if restarts:
+            sharded.actor.restart()
+        assert play(sharded, ROUNDS[:1]) == pytest.approx(play(local, ROUNDS[:1])), hit
+        if not hit:
+            break
+    assert number > 3
+
+
+def test_a_repeated_close_gives_its_round_though_the_next_has_begun(monkeypatch):
+    sharded = ShardedAggregator(template(), shards=2)
+    send(sharded, ROUNDS[0])
+
+    def interrupt(_, name):
+        if name == "close":
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(stand_in, "after_call", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        sharded.close_round()
+    monkeypatch.setattr(stand_in, "after_call", lambda *_: None)
+    send(sharded, ROUNDS[1])
+    assert [sharded.close_round().round for _ in range(2)] == [0, 1]
+
+
+def test_calls_that_fail_leave_nothing_on_the_shards(tmp_path, monkeypatch):
+    sharded = ShardedAggregator(
+        template(mode=fr.Buffered(4)), shards=2, folder=tmp_path, timeout=0.03
+    )
+    send(sharded, ROUNDS[0, :4])
+
+    def refuse(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(sharded.actor._instance._store, "save", refuse)
+    for _ in range(3):
+        sharded.set_reference(ROUNDS[0, 0])
+        with pytest.raises(TimeoutError):
+            sharded.submit("one too many", ROUNDS[0, 0])
+        with pytest.raises(OSError, match="No space"):
+            sharded.close_round()
+    assert [len(shard._instance._staged) for shard in sharded.shards] == [1, 1]
+    assert len(list((tmp_path / "result").iterdir())) == 2

@@ -48,7 +48,7 @@ _BUCKETS_PER_BATCHED = 4  # So the pieces that wait fit in the working space of 
 
 
 class Backup(NamedTuple):
-    version: tuple[int, int]  # the epoch's serial number, and the ledger's length
+    version: int
     current: OpenRound
     last: RoundResult | None
 
@@ -71,11 +71,11 @@ class Coordinator(RoundActor):
         super().__init__(folder)
         self._ledger = Ledger(Epoch(serial=0, round=-1, nonce=0))
         self._reference: bytes | None = None  # its token
-        self._backup_holders: list[Any] = []
+        self._backups = 0
         self._torn_round: int | None = None
 
     def start(self, current: OpenRound, shards: ShardGroup) -> Settings:  # type: ignore[override]
-        self._shards = replace(shards, patience=max(shards.patience, START_SECONDS))
+        self._shards = replace(shards, patience=max(shards.patience or 0, START_SECONDS))
         settings = super().start(current)
         self._open_shards()
         self._shards = shards
@@ -111,7 +111,21 @@ class Coordinator(RoundActor):
 
     def set_reference(self, round: int, reference: SentReference) -> None:
         self._check_open(round)
+        replaced = self._reference
         self._current.reference, self._reference = self._accepted(reference)
+        if replaced is not None:
+            self.abandon(replaced)
+
+    def abandon(self, token: bytes) -> None:
+        """Free the pieces of a call that has failed, unless they have come to count."""
+        if self._opened is not None and token != self._reference:
+            self._ledger.append(Drop(token), Undo())
+            self._shards.send("follow", self._ledger.outstanding())
+
+    def discard(self, round: int) -> None:
+        if round == self._current.round:
+            self._shards.call("wind_down")
+        super().discard(round)
 
     def _decide(
         self, client: ClientId, update: Bucket | str, staged: Staged | None, round: Any, undo: Undo
@@ -156,28 +170,27 @@ class Coordinator(RoundActor):
         faults = reference.faults() + warnings.about_indices(index_leaves(layout, discrete, None))
 
         attempt = Attempt(current.round, secrets.randbits(63))
-        self._shards.call("begin_closing", attempt, self._ledger.outstanding(), token)
-        shards = ClosingShards(self._shards, attempt)
+        # The caller may give up, but a round that takes longer than that must still get closed.
+        patient = replace(self._shards, patience=None)
+        patient.call("begin_closing", attempt, self._ledger.outstanding(), token)
+        shards = ClosingShards(patient, attempt)
         faults += code_warnings(layout, discrete, current.buffer.sampled_coded(), shards.sample)
         leaves = Leaves.of(layout, plan.policy)
         values = ShardedValues(shards, leaves, np.diff(layout.edges), faults)
         points = values.points(plan, values.split(plan, rng))
         result, following = current.closed_on(plan, points, values, rng)
 
-        self._shards.call("keep_result", attempt)
+        patient.call("keep_result", attempt)
         value = OnShards(attempt.name, bounded_medians(discrete, plan.attackers))
         return replace(result, value=value), following
 
     def _advance(self, following: OpenRound, last: RoundResult | None) -> None:
         has_ended = following.round != self._current.round
         super()._advance(following, last)
-        # The change stands. If a shard is slow now, a later call opens it.
-        with suppress(TimeoutError):
-            if has_ended:
-                self._reference = None
+        if has_ended:
+            self._reference = None
+            with suppress(OSError, MemoryError):  # The change stands, and a later call tries again.
                 self._open_shards()
-            else:
-                self._back_up()
 
     def _open_shards(self) -> None:
         """Have every shard in the open round, or raise if one has lost a part of it."""
@@ -190,18 +203,19 @@ class Coordinator(RoundActor):
             self._torn_round = current.round
             raise lost_columns(current.round)
 
+        if not (self._store or all(report.epoch for report in reports)):
+            self._save(current, self._last)  # A shard that had a copy may have restarted.
+
         serial = max([epoch.serial, *(report.epoch.serial for report in reports if report.epoch)])
         self._ledger = Ledger(Epoch(serial + 1, current.round, secrets.randbits(63)))
         actors = self._shards.actors
         nodes = [report.node for report in reports]
-        self._backup_holders = list(dict(zip(nodes, actors, strict=True)).values())[:2]
         neighbours = Counter(nodes)
         ranges = column_ranges(current.settings.layout.dimension, len(actors))
         calls = [
             actor.open.remote(self._opening(columns, neighbours[node]))
             for actor, columns, node in zip(actors, ranges, nodes, strict=True)
         ]
-        self._back_up()
         self._shards.awaited(calls)
 
     def _opening(self, columns: slice, neighbours: int) -> Opening:
@@ -222,13 +236,15 @@ class Coordinator(RoundActor):
         )
 
     def _save(self, current: OpenRound, last: RoundResult | None) -> None:
-        super()._save(current.emptied(), last)
-
-    def _back_up(self) -> None:
-        if not self._store:
-            version = self._ledger.epoch.serial, self._ledger.length
-            backup = Backup(version, self._current.emptied(), self._last)
-            replace(self._shards, actors=self._backup_holders).call("keep_backup", backup)
+        if self._store:
+            self._store.save(current.emptied(), last)
+            return
+        nodes = [report.node for report in self._shards.call("report")]
+        elsewhere = (place for place, node in enumerate(nodes) if node != nodes[0])
+        holders = [self._shards.actors[place] for place in {0, next(elsewhere, len(nodes) - 1)}]
+        self._backups += 1
+        backup = Backup(self._backups, current.emptied(), last)
+        replace(self._shards, actors=holders).call("keep_backup", backup)
 
     def _recovered(self, settings: Settings) -> tuple[OpenRound, RoundResult | None]:
         if self._store:
@@ -239,7 +255,7 @@ class Coordinator(RoundActor):
                 "the coordinator died with every shard that had a copy of its history; make a new "
                 "aggregator, with a folder= to restart from"
             )
-        _, current, last = deepcopy(max(backups, key=lambda backup: backup.version))
+        self._backups, current, last = deepcopy(max(backups, key=lambda backup: backup.version))
         return current, last
 
     def _adopt(self, current: OpenRound, last: RoundResult | None) -> None:

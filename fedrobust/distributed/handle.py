@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self, TypeVar
 
 import ray
@@ -48,9 +49,9 @@ class Handle(Configurable):
         """The budget: a count, unless it is a fraction with no population."""
         return self._current_settings().byzantine
 
-    def discard_round(self) -> None:
-        """Drop the open round's updates, and open the next round."""
-        self._end("discard", None, lambda round: self._call("discard", round))
+    def discard_round(self, *, round: int | None = None) -> None:
+        """Drop the open round's updates, and open the next. If `round` has ended, do nothing."""
+        self._end("discard", round, partial(self._call, "discard"))
 
     def shutdown(self) -> None:
         """End the actor. Leaving a `with` block does the same."""
@@ -102,11 +103,9 @@ class Handle(Configurable):
     def _end(self, way: str, round: int | None, end: Callable[[int], Outcome]) -> Outcome:
         """Close or discard a round. By default that is the open one, unless this is a retry."""
         if round is None:
-            status = self._status()
-            # The actor may have finished a call that its caller gave up on.
-            has_finished = self._unanswered == (way, status.round - 1)
-            is_retry = has_finished and (status.is_untouched or self._is_buffered())
-            round = status.round - 1 if is_retry else status.round
+            round = self.round
+            if self._unanswered == (way, round - 1):  # The actor has finished that call meanwhile.
+                round -= 1
         self._unanswered = way, round
         try:
             outcome = end(round)
@@ -118,9 +117,6 @@ class Handle(Configurable):
             raise
         self._unanswered = None
         return outcome
-
-    def _is_buffered(self) -> bool:
-        return isinstance(self._current_settings().mode, Buffered)
 
     def _await_round(self, round: int) -> None:
         """Wait until that round is complete, its time is up, or another caller has ended it."""

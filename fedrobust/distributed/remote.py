@@ -67,8 +67,8 @@ class RemoteAggregator(Handle):
     def close_round(self, *, round: int | None = None, reference: Any = None) -> RoundResult:
         """As `Aggregator.close_round`. In buffered mode, it waits for the buffer to fill.
 
-        After a time-out, call it again: a round that was closed meanwhile gives its result. If
-        others may have sent updates for the next round by then, name the `round`.
+        After a time-out, call it again: a round that was closed meanwhile gives its result. Naming
+        the `round` gives the last result again to any caller.
         """
         own = None if reference is None else self._settings.screened_reference(reference)
         return self._end("close", round, partial(self._close, own))

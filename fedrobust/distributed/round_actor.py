@@ -23,7 +23,6 @@ class Restarted(Exception):
 class Status(NamedTuple):
     round: int
     is_complete: bool
-    is_untouched: bool  # whether nobody has been heard from in it
 
 
 class RoundActor:
@@ -48,7 +47,7 @@ class RoundActor:
 
     def status(self) -> Status:
         current = self._current
-        return Status(current.round, current.is_complete, not current.reasons)
+        return Status(current.round, current.is_complete)
 
     def settings(self) -> Settings:
         return self._current.settings

@@ -107,8 +107,10 @@ class ShardActor:
         self._backlog = deque[Entry]()
         self._received = 0
         self._closing = None
+        self._may_have_ended = False
+        self._last = opening.last
         self._epoch = opening.epoch
-        self._forget_results(but=opening.last)
+        self._forget_results()
 
     def stage(self, token: bytes, piece: Any) -> Answer:
         """Screen a piece, and keep it until the ledger says what becomes of it."""
@@ -145,9 +147,15 @@ class ShardActor:
             with suppress(OSError, MemoryError):
                 self._work_off()
 
+    def wind_down(self) -> None:
+        """From now on, senders must ask the coordinator which round is open."""
+        self._may_have_ended = True
+
     def begin_closing(self, attempt: Attempt, batch: Batch, reference: bytes | None) -> None:
         if batch.epoch != self._epoch:
             raise lost_columns(attempt.round)
+        self.wind_down()
+        self._forget_results()  # those of tries that failed
         self.follow(batch)
         try:
             self._work_off()
@@ -193,7 +201,7 @@ class ShardActor:
         return self._backup
 
     def _answer(self, problem: str | Exception | None) -> Answer:
-        return Answer(self._epoch, self._received, self._closing is not None, problem)
+        return Answer(self._epoch, self._received, self._may_have_ended, problem)
 
     def _shard(self, attempt: Attempt) -> Shard:
         if self._epoch is None:
@@ -225,13 +233,14 @@ class ShardActor:
             case Redeal(dealing, spilling):
                 self._buffer = self._buffer.redealt(dealing, spilling)
 
-    def _forget_results(self, but: int | None) -> None:
-        self._results = {name: value for name, value in self._results.items() if name == but}
-        if self._folder is not None:
-            for path in self._folder.glob(f"*.{self._label}"):
-                if but is None or path != self._path(but):
-                    with suppress(OSError):
-                        path.unlink()
+    def _forget_results(self) -> None:
+        """Keep only the last. The folder may also hold those of another number of shards."""
+        last = self._last
+        self._results = {name: value for name, value in self._results.items() if name == last}
+        for path in self._folder.glob("*.*-of-*") if self._folder else ():
+            if last is None or path.stem != self._path(last).stem:
+                with suppress(OSError):
+                    path.unlink()
 
     def _path(self, name: int) -> Path:
         assert self._folder is not None

@@ -14,10 +14,10 @@ from fedrobust.geometry import Array
 
 @dataclass(frozen=True)
 class ShardGroup:
-    """Ray repeats a call while its shard restarts. After `patience` seconds, we give up."""
+    """Ray repeats a call while its shard restarts. After any `patience`, we give up."""
 
     actors: Sequence[Any]
-    patience: float
+    patience: float | None
 
     def send(self, method: str, *arguments: Any) -> list[Any]:
         return [getattr(actor, method).remote(*arguments) for actor in self.actors]
@@ -31,7 +31,7 @@ class ShardGroup:
         except RayTaskError as error:
             raise error.cause from None
         except GetTimeoutError:
-            raise TimeoutError(f"a shard did not answer within {self.patience:g} s") from None
+            raise TimeoutError(f"a shard did not answer within {self.patience} s") from None
         except RayActorError as error:
             raise RuntimeError("the aggregator's shards are gone: it was shut down") from error
 

@@ -4,7 +4,6 @@ import os
 import secrets
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
@@ -200,8 +199,13 @@ class ShardedAggregator(Handle):
                 self._group.send("unstage", token)
                 raise
             problems = (f"shard {n}: {own.problem}" for n, own in enumerate(answers) if own.problem)
-            with suppress(StaleEpoch):
+            try:
                 return commit(_proof(token, answers), next(problems, None))
+            except StaleEpoch:
+                continue
+            except BaseException:
+                self.actor.abandon.remote(token)  # Only it can tell whether they count.
+                raise
         raise TimeoutError(f"the shards were not ready for {self._timeout:g} s")
 
     def _stage(self, token: bytes, pieces: Sequence[Any]) -> list[Answer]:
@@ -218,7 +222,13 @@ class ShardedAggregator(Handle):
 
     def _answers_to_references(self, token: bytes, calls: list[Any]) -> list[Answer]:
         """Another process's piece may never come. That is the update's fault, not a shard's."""
-        deadline = time.monotonic() + self._timeout / 4
+        patience = self._timeout / 8
+        _, overdue = ray.wait(calls, num_returns=len(calls), timeout=patience)
+        if (
+            overdue
+        ):  # A shard may have been busy or paused, so the time starts anew once all answer.
+            self._group.call("report")
+        deadline = time.monotonic() + patience
         answers = []
         for shard, call in zip(self.shards, calls, strict=True):
             try:

@@ -5,7 +5,7 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -156,15 +156,19 @@ def _shared_map(
         while run_next(blocking=True):
             pass
 
-    with ThreadPoolExecutor(threads) as pool:
-        try:
-            for _ in range(threads - 1):
-                pool.submit(assist)
-            while outcomes:
-                while not outcomes[0].done() and run_next(blocking=False):
-                    pass
-                yield outcomes.popleft().result()
-                room.release()
-        finally:
-            waiting.clear()
-            room.release(threads)
+    # An uncaught Ctrl-C keeps this generator alive, and the process must be able to end even so.
+    helpers = [threading.Thread(target=assist, daemon=True) for _ in range(threads - 1)]
+    try:
+        for helper in helpers:
+            helper.start()
+        while outcomes:
+            while not outcomes[0].done() and run_next(blocking=False):
+                pass
+            yield outcomes.popleft().result()
+            room.release()
+    finally:
+        waiting.clear()
+        room.release(threads)
+        for helper in helpers:
+            if helper.is_alive() and not sys.is_finalizing():
+                helper.join()

@@ -168,6 +168,20 @@ def what_cannot_work_raises_on_every_rank():
             RobustAllReduce(byzantine=1, group=GROUP, **own if RANK == 5 else {})(
                 sharded.parameters()
             )
+
+    def favouring(cloud, *_):
+        return np.where(np.arange(len(cloud.prior)) == RANK, 0.8, 1) * cloud.prior
+
+    plain = network()
+    backward(plain, RANK)
+    with pytest.raises(ValueError, match="different weights"):
+        RobustAllReduce(byzantine=1, rule=favouring)(plain)
+    used, fresh = RobustAllReduce(byzantine=1), RobustAllReduce(byzantine=1)
+    used(plain)
+    with pytest.raises(ValueError, match="different histories"):
+        (fresh if RANK else used)(plain)
+    with pytest.raises(fr.QuorumError):
+        RobustAllReduce(byzantine=1, group=GROUP, excluded=[3])(sharded)
     with pytest.raises(ValueError, match="different parameters"):
         RobustAllReduce(byzantine=1)(list(network().parameters())[: 3 if RANK == 1 else 4])
 
@@ -262,19 +276,84 @@ def a_replica_leaves_and_another_joins():
     assert len(set(everyones)) == 1
 
 
-def newcomers_do_not_outvote_the_trained_model_and_one_liar_does_not_replace_it():
+def newcomers_do_not_outvote_the_trained_model():
     site = Site()
     for step in range(2):
         site.step(RANK, step)
     trained = site.values
     if RANK >= 2:
         site = Site()
-    if RANK == 5:
-        site.outer.load_state_dict(site.outer.state_dict() | {"lineage": 1})
-        site.outer._steps = 99
     found = site.step(RANK, 2)
     assert (found.round, np.flatnonzero(found.weights).tolist()) == (2, [0, 1])
     assert 0 < abs(site.values - trained).max() < abs(site.values - Site().values).max()
+    if RANK >= 1:
+        site = Site()
+    with pytest.raises(fr.QuorumError, match="vouch"):
+        site.step(RANK, 3)
+    site.outer.configure(trusted=[0])
+    assert site.outer.step().round == 3
+
+
+def same_everywhere(site):
+    everyones = [None] * 6
+    dist.all_gather_object(everyones, site.values.tobytes())
+    return len(set(everyones)) == 1
+
+
+def a_replica_whose_state_has_drifted_is_mended_and_never_copied():
+    site = Site()
+    heaviest = site.step(RANK, 0).weights.argmax()
+    drifted, restarted = heaviest, (heaviest + 1) % 6
+    if drifted == RANK:
+        site.optimizer.state[site.model[0].weight]["momentum_buffer"][0, 0] = 1e6
+    if restarted == RANK:
+        site = Site()
+    found = site.step(RANK, 1)
+    assert sorted(np.flatnonzero(found.weights == 0)) == sorted([drifted, restarted])
+    for group in site.optimizer.param_groups:
+        group["lr"] = np.cos(1.0 + (RANK == 4))
+    if RANK == 3:
+        site.outer._shared["0.weight",] *= 1 + 2e-7  # as another processor might round
+    found = site.step(RANK, 2)
+    assert "rest: 4." in found.warnings[-1]
+    assert abs(site.values).max() < 3
+    if RANK == 3:
+        site.outer._shared["0.weight",] += 0.01
+    site.step(RANK, 3)
+    assert same_everywhere(site)
+
+
+def a_fraction_does_not_shrink_when_a_replica_leaves():
+    two = [dist.new_group([shard, shard + 2]) for shard in range(2)][RANK % 2]
+    site = Site(MESH["shard"], group=GROUP, byzantine=0.33)
+    site.step(RANK, 0)
+    if REPLICA < 2:
+        site.train(RANK, 1)
+        site.model[0].weight.data.add_(1e9 * REPLICA)
+        site.outer.step(group=two)
+        assert abs(site.values).max() < 3
+
+
+def an_evaluation_does_not_hide_the_shards():
+    ends = []
+    for evaluates in False, True:
+        site = Site(MESH["shard"], group=GROUP, byzantine=0, excluded=[5])
+        for step in range(2):
+            site.train(RANK, step)
+            if evaluates:
+                site.model(torch.ones(1, 6))
+            assert site.outer.step().weights[2] == 0
+        ends.append(site.values)
+    assert np.array_equal(*ends)
+    all_reduce = RobustAllReduce(byzantine=1, group=GROUP)
+    backward(site.model, RANK)
+    with torch.no_grad():
+        site.model(torch.ones(1, 6))
+    with pytest.raises(ValueError, match="pass the module itself"):
+        all_reduce(site.model.parameters())
+    all_reduce(site.model)
+    site.inner.step()
+    assert same_everywhere(site)
 
 
 def replicas_that_start_apart_are_refused():
@@ -297,7 +376,10 @@ CHECKS = [
     an_outer_step_outvotes_a_replica_and_skips_when_it_cannot,
     a_checkpoint_resumes_with_the_same_bits,
     a_replica_leaves_and_another_joins,
-    newcomers_do_not_outvote_the_trained_model_and_one_liar_does_not_replace_it,
+    newcomers_do_not_outvote_the_trained_model,
+    a_replica_whose_state_has_drifted_is_mended_and_never_copied,
+    a_fraction_does_not_shrink_when_a_replica_leaves,
+    an_evaluation_does_not_hide_the_shards,
     replicas_that_start_apart_are_refused,
 ]
 faults = {}

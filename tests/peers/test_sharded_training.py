@@ -122,7 +122,8 @@ def test_a_stored_history_loads():
     all_reduce = RobustAllReduce(byzantine=0)
     all_reduce.load_state_dict(json.loads(SAMPLE.read_text()))
     assert all_reduce._memory.loaded == set(range(5))
-    assert all_reduce([nn.Parameter(torch.ones(2))]).round == 3
+    with pytest.warns(UserWarning, match="no rank has a gradient"):
+        assert all_reduce([nn.Parameter(torch.ones(2))]).round == 3
 
 
 @pytest.mark.usefixtures("_one_rank")
@@ -137,3 +138,21 @@ def test_an_outer_step_that_would_let_replicas_drift_is_refused():
     model.bias.requires_grad = True
     with pytest.raises(ValueError, match="drift apart"):
         outer.step()
+
+
+@pytest.mark.usefixtures("_one_rank")
+def test_an_outer_optimiser_that_fails_costs_no_work_and_moves_no_frozen_parameter():
+    model = nn.Linear(2, 2)
+    model(torch.ones(2)).sum().backward()
+    model.bias.requires_grad = False
+    optimizer = torch.optim.SGD(model.parameters(), lr=0.5, momentum=0.9)
+    outer = RobustOuterStep(model, byzantine=0, optimizer=optimizer)
+    weight, bias = model.weight.detach().clone(), model.bias.clone()
+    model.weight.data += 1
+    with optimizer.register_step_post_hook(lambda *_: 1 / 0), pytest.raises(ZeroDivisionError):
+        outer.step()
+    assert torch.equal(model.weight, weight + 1)
+    outer.step()
+    assert torch.equal(model.bias, bias)
+    optimizer.state.clear()
+    assert [warning.code for warning in outer.step().warnings] == ["momentum_lost"]

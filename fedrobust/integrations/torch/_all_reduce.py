@@ -10,11 +10,18 @@ import numpy as np
 import torch
 
 from fedrobust.checks import CodedWarning, QuorumError
+from fedrobust.geometry import Array
 from fedrobust.integrations._reporting import OnRound
-from fedrobust.integrations.torch._gradients import Flat, as_gradient, local, write_gradient
+from fedrobust.integrations.torch._gradients import (
+    Buffers,
+    Flat,
+    as_gradient,
+    local,
+    write_gradient,
+)
 from fedrobust.integrations.torch._reducer import Outcome, Reducer, trainable
 from fedrobust.integrations.torch._reduction import Reduction
-from fedrobust.integrations.torch._replicas import Replicas
+from fedrobust.integrations.torch._replicas import Replicas, is_sharded
 from fedrobust.integrations.torch._roll_call import (
     Roll,
     by_first_ranks,
@@ -43,6 +50,10 @@ _NOBODY_LEFT = CodedWarning(
     "ranks_finished",
     "Too few ranks still have both data and a finite gradient, so every rank gets a gradient of "
     "0. Give the ranks equal numbers of batches.",
+)
+_PASS_MODULE = (
+    "After a forward pass with no backward one, FSDP2 lists passing copies of its parameters; pass "
+    "the module itself, in place of its parameters()"
 )
 _AVERAGED = (
     "every rank passed the same gradient, so there is nothing left to judge. If "
@@ -105,19 +116,24 @@ class RobustAllReduce(Reducer):
         )
         is_first = Replicas(group).is_first
         # Which other ranks belong to the group's replicas shows only in the parameters.
-        self._all_ranks = np.array([Replicas(None).ranks])
+        self._all_ranks: Array | None = None
+        if len(Replicas(group).ranks) == len(Replicas(None).ranks):
+            self._all_ranks = np.array([Replicas(group).ranks])
         super().__init__(policy, group, log if is_first else None, on_round)
+        self._buffers = Buffers()
+        self._sharded: frozenset[Path] = frozenset()
         self._was_averaged = False
         self._defended_length = math.inf
 
-    def __call__(self, parameters: Iterable[Any]) -> Reduction:
+    def __call__(self, parameters: Any) -> Reduction:
         """Replace each `.grad` with the robust mean, which has the same bits in every replica.
 
         If half of the gradients or more are not finite, all become NaN, for a loss scaler to see.
         With `byzantine=0`, one is enough for that, as in a plain mean.
 
         Args:
-            parameters: `model.parameters()`, or `model.named_parameters()` if `frozen` has names.
+            parameters: The module, its `parameters()`, or its `named_parameters()`. `frozen` can
+                use the names.
 
         Returns:
             Each rank's or replica's verdict, and any warnings.
@@ -128,7 +144,11 @@ class RobustAllReduce(Reducer):
             TypeError: If the first FSDP has flattened the parameters.
         """
         named = trainable(parameters)
+        if not isinstance(parameters, torch.nn.Module):
+            self._check_sharded(named)
         gradients = self._reduce(named)
+        if all(gradient is None for gradient in gradients):
+            warnings.warn(f"no rank has a gradient for any parameter. {_PASS_MODULE}", stacklevel=2)
         for parameter, gradient in zip(named.values(), gradients, strict=True):
             parameter.grad = gradient
         if self._was_averaged:
@@ -136,15 +156,44 @@ class RobustAllReduce(Reducer):
         assert self.last is not None
         return self.last
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_buffers": Buffers()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_buffers" in state:
+            vars(self).update(state)
+            return
+        # An earlier release saved it with its model. A solver was the whole default then.
+        old = state["_policy"]
+        rule = getattr(old.rule, "solver", old.rule)
+        options = {name: getattr(old, name) for name in ("history", "trusted", "frozen")}
+        self.__init__(byzantine=old.byzantine, rule=rule, **options)  # type: ignore[misc]
+        warnings.warn(
+            "an earlier release saved this model; its history and log are dropped", stacklevel=2
+        )
+
+    def _check_sharded(self, named: dict[Path, Any]) -> None:
+        sharded = frozenset(path for path, own in named.items() if is_sharded(own))
+        idle = {path for path, own in named.items() if own.grad is None} - sharded
+        if (sharded and idle) or idle & self._sharded:
+            raise ValueError(
+                f"a parameter of a sharded model is whole, and has no gradient. {_PASS_MODULE}"
+            )
+        self._sharded = sharded
+
     def _expect_whole_models(self) -> None:
         self._all_ranks = np.array([Replicas(self._group).ranks])
         self._adopt(self._policy)
 
     def _adopt(self, policy: Policy) -> None:
-        by_first_ranks(policy, self._all_ranks)  # It refuses a stranger.
         ranks = Replicas(self._group).ranks
+        members = len(ranks)  # Until the replicas are known, not all ranks could tell who is out.
+        if self._all_ranks is None:
+            by_first_ranks(policy, np.array([Replicas(None).ranks]))  # It refuses a stranger.
+        else:
+            members -= len(by_first_ranks(policy, self._all_ranks).excluded)
         try:
-            policy.attackers(len(set(ranks) - policy.excluded))
+            policy.attackers(members)
         except QuorumError as shortage:
             if len(ranks) > 1:
                 raise
@@ -166,7 +215,11 @@ class RobustAllReduce(Reducer):
         flat = Flat(named, replicas, self._buffers)
         gradients = [parameter.grad if has_data else None for parameter in named.values()]
         forms = [-1 if own is None else local(own).sparse_dim() for own in gradients]
-        ranks, told = call_roll(replicas, flat, self._options, [has_data, checksum(forms)])
+        ranks, told = call_roll(
+            replicas, flat, self._options, [has_data, checksum(forms), self._steps]
+        )
+        if np.ptp(told[..., 2]):
+            raise ValueError("the ranks have different histories; load the same state dict on all")
         self._all_ranks = ranks
         policy = by_first_ranks(self._policy, ranks)
         roll = Roll.of(ranks.min(axis=0).tolist(), told[..., 0].all(axis=0), policy)
@@ -195,7 +248,9 @@ class RobustAllReduce(Reducer):
         is_outnumbered = len(roll.voters) <= attackers
         if is_outnumbered:
             roll = roll._replace(policy=roll.policy.changed(byzantine=0))
-        outcome = self._average(flat, replicas, roll, 0 if is_outnumbered else attackers)
+        outcome = self._average(
+            flat, replicas, roll, 0 if is_outnumbered else attackers, self._buffers
+        )
         said = [_OUTNUMBERED] if is_outnumbered else outcome.entry.warnings
         if outcome.entry.byzantine is None:
             # A rank that has been outvoted so far must not spoil the model once others finish.

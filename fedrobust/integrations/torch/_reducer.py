@@ -4,6 +4,7 @@ import base64
 import io
 import logging
 import os
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -30,6 +31,7 @@ from fedrobust.rounds.run import Memory, run_round
 from fedrobust.rounds.sharding import ShardedValues
 from fedrobust.rounds.verdicts import Verdict
 from fedrobust.rounds.warnings import EXCLUDED
+from fedrobust.rules.description import describe_rule
 from fedrobust.rules.round import ClientId
 from fedrobust.rules.rule import Rule
 from fedrobust.streaming.archive import CheckpointError, read_archive_from, write_archive_to
@@ -37,6 +39,8 @@ from fedrobust.streaming.configurable import OverridableProperty, refuse_option
 from fedrobust.streaming.state import describe_memory, described_memory
 from fedrobust.updates.leaves import NOT_FINITE
 from fedrobust.updates.tree import Path
+
+_MOST_DISAGREEMENT = 1e-3  # between two ranks' weights; processors may round differently
 
 
 class Outcome(NamedTuple):
@@ -47,8 +51,21 @@ class Outcome(NamedTuple):
     was_averaged: bool = False  # whether all rows were the same
 
 
-def trainable(parameters: Iterable[Any]) -> dict[Path, Any]:
+def reshard(model: Any) -> None:
+    """After a forward pass with no backward one, FSDP2 leaves passing copies in a module."""
+    fsdp = sys.modules.get("torch.distributed.fsdp")  # Otherwise it has sharded nothing.
+    for module in model.modules() if hasattr(fsdp, "FSDPModule") else ():
+        if isinstance(module, fsdp.FSDPModule):  # type: ignore[union-attr]
+            module.reshard()
+
+
+def trainable(parameters: Any) -> dict[Path, Any]:
     """Return those that require a gradient, by their names or else by their places."""
+    if isinstance(parameters, torch.nn.Module) and not isinstance(
+        parameters, torch.nn.ParameterList
+    ):
+        reshard(parameters)
+        parameters = parameters.named_parameters()
     named: dict[Path, Any] = {}
     for place, entry in enumerate(parameters):
         name, parameter = entry if isinstance(entry, tuple) else (place, entry)
@@ -75,7 +92,6 @@ class Reducer:
         self._adopt(policy)
         self._reporter = Reporter(log, on_round)
         self._memory = Memory()
-        self._buffers = Buffers()
         self._steps = 0
         self._paths: list[Path] = []
         self.last: Reduction | None = None
@@ -145,20 +161,19 @@ class Reducer:
         refuse_option(self, name)
         super().__setattr__(name, value)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_buffers": Buffers()}
-
     def _adopt(self, policy: Policy) -> None:
         policy.check_reference(is_given=False)
         self._policy = policy
 
     @serial_blas()
-    def _average(self, flat: Flat, replicas: Replicas, roll: Roll, attackers: int) -> Outcome:
+    def _average(
+        self, flat: Flat, replicas: Replicas, roll: Roll, attackers: int, buffers: Buffers
+    ) -> Outcome:
         """Run the round among the roll's voters. Leave any aggregate in `flat`, on every rank."""
         policy = roll.policy
         voters = [roll.names[place] for place in roll.voters]
         flat.scale_copies(1)
-        shards = RankShards(flat, replicas, roll.voters, self._buffers)
+        shards = RankShards(flat, replicas, roll.voters, buffers)
         widths = np.array([leaf.width for leaf in flat.leaves])
         values = ShardedValues(shards, self._leaves(flat), widths)
         size = len(voters)
@@ -178,6 +193,8 @@ class Reducer:
             cohort = Cohort.unweighted(voters, rejected, policy.trusted)
             cohort = replace(cohort, number=self._steps)
             result, memory = run_round(plan, cohort, points, values, self._memory, rng)
+            if describe_rule(policy.rule) is None:  # The roll call cannot see into a user's code.
+                _check_same_weights(replicas.gathered(result.weights))
             was_averaged = bool(attackers) and not (rejected or points.pairwise(size).any())
             outcome = Outcome(replace(result, _names=voters)._entry(), memory, was_averaged)
 
@@ -221,3 +238,11 @@ class Reducer:
             for notice in notices:
                 logging.getLogger(__package__).warning("fedrobust: %s", notice)
         return self.last
+
+
+def _check_same_weights(everyones: Any) -> None:
+    if np.ptp(everyones, axis=(0, 1)).max() > _MOST_DISAGREEMENT:
+        raise ValueError(
+            "the ranks have different options, or their rule draws on more than round.rng: it gave "
+            "them different weights for the same gradients"
+        )

@@ -14,7 +14,7 @@ SHARDED_RECIPE = """shard within each replica only, and reduce across them:
     mesh = init_device_mesh("cuda", (replicas, shards), mesh_dim_names=("replicate", "shard"))
     fully_shard(model, mesh=mesh["shard"])
     all_reduce = RobustAllReduce(byzantine=1, group=mesh["replicate"].get_group())
-    all_reduce(model.parameters())  # between backward() and the optimiser's step"""
+    all_reduce(model)  # between backward() and the optimiser's step"""
 
 _MOST_REPEATED_BYTES = 2**22  # Up to here, sending to each rank at once beats a ring's many hops.
 

@@ -78,13 +78,22 @@ def by_first_ranks(policy: Policy, ranks: Array) -> Policy:
     """Return the policy with each trusted or excluded rank replaced by its replica's lowest."""
     if not (policy.trusted or policy.excluded):
         return policy
-    firsts = {rank: min(replica) for replica in ranks.T.tolist() for rank in replica}
+    known = set(ranks.ravel().tolist())
     for name, chosen in ("trusted", policy.trusted), ("excluded", policy.excluded):
-        strangers = set(chosen.difference(firsts))
+        strangers = set(chosen - known)
         if strangers:
-            raise ValueError(f"{name} must hold ranks among {sorted(firsts)}, got {strangers}")
-    trusted = frozenset(firsts[rank] for rank in policy.trusted)
-    excluded = frozenset(firsts[rank] for rank in policy.excluded)
+            raise ValueError(f"{name} must hold ranks among {sorted(known)}, got {strangers}")
+    return by_names(policy, ranks, ranks.min(axis=0).tolist())
+
+
+def by_names(policy: Policy, ranks: Array, names: list[ClientId]) -> Policy:
+    """Let any rank of a replica that has no name of its own stand for that replica."""
+    aliases: dict[ClientId, ClientId] = {}
+    for name, own in zip(names, ranks.T.tolist(), strict=True):
+        if name == min(own):
+            aliases |= dict.fromkeys(set(own).difference(names), name)
+    trusted = frozenset(aliases.get(own, own) for own in policy.trusted)
+    excluded = frozenset(aliases.get(own, own) for own in policy.excluded)
     return replace(policy, trusted=trusted, excluded=excluded)
 
 
