@@ -68,7 +68,8 @@ class ShardedAggregator(Handle):
         if current.reasons or current.reference.is_given:
             raise ValueError("the aggregator's open round must be empty; close or discard it first")
         path = None if folder is None else Path(folder).absolute()
-        shard: Any = ray.remote(
+        remote: Any = ray.remote
+        shard = remote(
             num_cpus=0,
             memory=2**20,  # Ray spreads only actors that reserve something.
             scheduling_strategy="SPREAD",
@@ -80,7 +81,7 @@ class ShardedAggregator(Handle):
         if results is not None:
             results.mkdir(parents=True, exist_ok=True)
         self.shards = [shard.remote(results, f"{place}-of-{shards}") for place in range(shards)]
-        coordinator: Any = ray.remote(num_cpus=0, max_restarts=-1)(Coordinator)
+        coordinator = remote(num_cpus=0, max_restarts=-1)(Coordinator)
         self.actor = coordinator.remote(path)
         self._start(current, self._group)
         self.columns = column_ranges(self._settings.layout.dimension, shards)

@@ -157,7 +157,8 @@ class Shard:
 
     def survey(self, least_same: int, least_nonnegative: int) -> Array:
         """Return 1 where a row breaks a leaf's pattern."""
-        return 1.0 - np.array(survey(self._rows, self._edges, least_same, least_nonnegative))
+        found = survey(self._rows, self._edges, least_same, least_nonnegative)
+        return np.where(found, 0.0, 1.0)
 
     def real_changes(self, changes: Changes) -> Array:
         return real_changes(self._rows, self._edges, changes).astype(float)

@@ -222,7 +222,7 @@ class RobustAllReduce(Reducer):
             raise ValueError("the ranks have different histories; load the same state dict on all")
         self._all_ranks = ranks
         policy = by_first_ranks(self._policy, ranks)
-        roll = Roll.of(ranks.min(axis=0).tolist(), told[..., 0].all(axis=0), policy)
+        roll = Roll.of(ranks.min(axis=0).tolist(), told[..., 0].min(axis=0) > 0, policy)
         attackers = policy.attackers(roll.members)
         if np.ptp(told[..., 1]):  # A rank that did not use a parameter learns its gradient's form.
             is_included = [name not in policy.excluded for name in roll.names]

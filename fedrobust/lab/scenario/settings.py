@@ -260,7 +260,7 @@ class Settings(BaseModel):
     @property
     def options(self) -> dict[str, Any]:
         """The name and the options of each part that has any, by keys such as "attack.name"."""
-        options = {}
+        options: dict[str, Any] = {}
         for kind, part in self:
             if isinstance(part, Component) and (part.options or kind in ("rule", "attack")):
                 options |= {f"{kind}.{key}": value for key, value in part.described.items()}

@@ -112,7 +112,9 @@ class Search:
         optuna.logging.set_verbosity(optuna.logging.WARNING)  # It would announce every study.
         self._study = optuna.create_study(sampler=sampler)
         optuna.logging.set_verbosity(verbosity)
-        self._openings = chain(self._own_openings(), _openings(self._directions, has_reference))
+        self._openings: Iterator[dict[str, Any]] = chain(
+            self._own_openings(), _openings(self._directions, has_reference)
+        )
         self._has_reference = has_reference
 
     def propose(self) -> dict[str, Any]:
@@ -125,7 +127,7 @@ class Search:
     def _attack(self, trial: optuna.Trial) -> dict[str, Any]:
         choose = trial.suggest_categorical
         name = choose("name", self._directions)
-        attack = self._tuned(trial, name) if name in self._own else {"name": name}
+        attack: dict[str, Any] = self._tuned(trial, name) if name in self._own else {"name": name}
         if choose("is_rescaled", (False, True)):
             attack["distance"] = round(trial.suggest_float("distance", 0.3, 8, log=True), 2)
         for disguise in choose("disguise", _DISGUISES), choose("extra", _EXTRAS):
