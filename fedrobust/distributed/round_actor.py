@@ -29,7 +29,7 @@ class RoundActor:
     """Saves before it changes, so a failed write leaves memory and disk in agreement."""
 
     def __init__(self, folder: Path | None, durable: bool = False) -> None:
-        self._store = folder and Store(folder)
+        self._store = None if folder is None else Store(folder)
         self._durable = durable
         self._opened: OpenRound | None = None
         self._last: RoundResult | None = None
