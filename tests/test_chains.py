@@ -324,3 +324,17 @@ def test_in_a_scenario_a_rule_gets_the_model_and_the_loss(options):
     assert first.loss_after(0) == pytest.approx(np.log(10), 1e-3)  # Ten classes, and weights of 0.
     assert first.loss_after(step) == pytest.approx(second.loss_after(0))
     assert first.loss_after(step) < first.loss_after(0)
+
+
+@pytest.mark.parametrize("last", ["median", "centered_clipping"])
+def test_a_step_cannot_turn_a_rule_into_the_mean_by_dropping_its_value(last):
+    class Weights(fr.rules.Step):
+        def combine(self, round, rest, state):
+            return fr.rules.Decision(rest(round).weights)
+
+    with pytest.raises(ValueError, match="Weights gave only weights"):
+        fr.aggregate(np.eye(5), byzantine=1, rule=chain(Weights(), last))
+
+
+def test_a_solvers_name_still_gives_a_rule_with_that_solver():
+    assert (chain("que").solver, chain("que").bound) == ("que", None)

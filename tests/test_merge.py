@@ -186,6 +186,7 @@ def test_files_of_one_name_are_told_apart_and_an_earlier_result_has_no_vote(fold
         (["sites/site0.safetensors"], "no honest majority"),
         (["sites", "--counts", "site0=1"], "no entry for 'site1"),
         (["sites", "--counts", "1,2,-3"], "positive number"),
+        (["sites", "--counts", "1.200,300,50"], "thousands mark"),
         (["sites", "--counts", "counts.csv"], "neither a file"),
         (["sites", "--base", "nowhere.npz"], "--base nowhere.npz"),
         (["sites", "--rule", "filtre"], "Did you mean"),
@@ -257,3 +258,25 @@ def test_mixed_precision_is_merged_without_a_wide_copy(folder, rng):
         assert merged[key][-999:].astype(float) == pytest.approx(expected, rel=2**-8, abs=1e-6)
     assert [merged[key].dtype for key in models[0]] == [own.dtype for own in models[0].values()]
     assert merged["frozen"].tolist() == list(range(5))
+
+
+@pytest.mark.parametrize("kind", ["safetensors", "npz"])
+def test_a_result_replaces_an_earlier_one_but_never_a_clients_file(kind, folder, rng):
+    fill(folder, [model(rng) for _ in range(5)], kind)
+    sent = (folder / f"site0.{kind}").read_bytes()
+    done = merge("sites", out=f"sites/site0.{kind}")
+    assert (done.exit_code, (folder / f"site0.{kind}").read_bytes()) == (1, sent)
+    for _ in range(2):
+        assert len(verdicts(merge("sites", out=f"sites/out.{kind}"))) == 5
+
+
+def test_bare_counts_follow_the_files_numbers(folder):
+    fill(folder, [{"w": np.ones(3)}] * 11)
+    files = json.loads(merge("sites", "--counts", "9," * 10 + "1,").stdout)["files"]
+    assert min(files, key=lambda name: files[name]["weight"]) == "site10.safetensors"
+
+
+def test_a_link_to_itself_is_rejected(folder, rng):
+    fill(folder, [model(rng) for _ in range(5)])
+    (folder / "loop.npz").symlink_to("loop.npz")
+    assert verdicts(merge("sites"))["loop.npz"] == "rejected"

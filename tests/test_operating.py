@@ -163,6 +163,19 @@ def test_an_update_that_is_in_a_bucket_already_is_named(rng):
     assert "excluded_late" in codes(aggregator.close_round())
 
 
+def test_an_exclusion_in_another_spelling_is_not_ignored_silently(rng):
+    aggregator = fr.Aggregator(np.zeros(30), byzantine=1, excluded=["3"])
+    assert "excluded_unmatched" in codes(play(aggregator, rng.normal(size=(5, 30))))
+
+
+def test_the_budget_that_a_round_needed_counts_the_outvoted(tmp_path, rng):
+    updates = rng.normal(size=(9, 300))
+    updates[0] *= 3.5
+    result = play(fr.Aggregator(np.zeros(300), byzantine=2), updates)
+    result.append_to(tmp_path / "log")
+    assert (result.suspects, json.loads((tmp_path / "log").read_text())["needed"]) == ([], 1)
+
+
 def test_exclusion_survives_a_restart_and_shows_in_the_log(tmp_path, rng):
     aggregator = fr.Aggregator(np.zeros(30), byzantine=1)
     aggregator.configure(excluded=[4])

@@ -12,7 +12,13 @@ from rich.cells import cell_len, set_cell_size
 from rich.progress import Progress
 
 from fedrobust.cli.console import fail, output, printable, say, status
-from fedrobust.files.checkpoints import SUFFIXES, Checkpoint, map_checkpoint, write_checkpoint
+from fedrobust.files.checkpoints import (
+    SUFFIXES,
+    Checkpoint,
+    has_mark,
+    map_checkpoint,
+    write_checkpoint,
+)
 from fedrobust.files.folders import mapped, named_files, read_counts
 from fedrobust.files.table import UnreadableFile
 from fedrobust.files.wording import counted
@@ -62,13 +68,13 @@ def merge(
         policy = Policy.of(
             byzantine=_budget(byzantine), rule=rule, low_rank=low_rank, has_more_rounds=False
         )
-        _check_out(out, base)
+        _check_out(out, sources)
         files = named_files(sources, [path for path in (out, base) if path])
         policy.attackers(len(files))
         sizes = read_counts(counts, list(files)) if counts is not None else [1.0] * len(files)
         defence = Defence(policy, seed=seed, log=None, has_reference=False)
         with Progress(console=status, transient=True, disable=not status.is_terminal) as bar:
-            result = _merged(defence, files, sizes, base, out, bar)
+            result = _merged(defence, files, sizes, base, out, _lies_among(out, sources), bar)
     except (MemoryError, TypeError, ValueError) as error:
         fail(str(error) or "there is too little free memory")
     except OSError as error:
@@ -94,13 +100,19 @@ def _budget(text: str) -> int | float:
         raise ValueError(f"--byzantine must be a count or a fraction, got {text!r}") from None
 
 
-def _check_out(out: Path | None, base: Path | None) -> None:
+def _check_out(out: Path | None, sources: list[Path]) -> None:
     if out is None:
         return
     if out.suffix.lower() not in SUFFIXES:
         raise ValueError(f"--out must end in {' or '.join(SUFFIXES)}, got {out}")
     if out.is_dir() or not out.parent.is_dir():
         raise ValueError(f"--out must be a file in a folder that exists, got {out}")
+    if _lies_among(out, sources) and out.exists() and not has_mark(out):
+        raise ValueError(f"--out {out} looks like a client's file, which would be lost")
+
+
+def _lies_among(out: Path | None, sources: list[Path]) -> bool:
+    return out is not None and any(own.is_dir() and own.samefile(out.parent) for own in sources)
 
 
 def _merged(
@@ -109,6 +121,7 @@ def _merged(
     counts: list[float],
     base: Path | None,
     out: Path | None,
+    is_marked: bool,
     bar: Progress,
 ) -> RoundResult:
     scratch = out.parent if out else None
@@ -130,7 +143,7 @@ def _merged(
     if result.value is not None and out is not None:
         bar.add_task("Writing", total=None)
         arrays = {key: np.asarray(array) for key, array in result.value.items()}
-        write_checkpoint(out, Checkpoint(arrays, _usual_metadata(checkpoints)))
+        write_checkpoint(out, Checkpoint(arrays, _usual_metadata(checkpoints)), is_marked=is_marked)
     return result
 
 

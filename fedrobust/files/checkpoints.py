@@ -7,7 +7,7 @@ import struct
 import tempfile
 import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -27,6 +27,7 @@ from fedrobust.streaming.replacing import replacing
 SUFFIXES = ".safetensors", ".npz"
 PICKLE_SUFFIXES = ".pt", ".pth", ".pkl", ".pickle", ".ckpt", ".bin"
 _PIECE_BYTES = 2**22
+_MARK = "merged by fedrobust"  # in a zip's comment, or among the metadata
 _LOCAL_HEADER = struct.Struct("<26xHH")  # of a zip's member: the lengths of its name and extras
 _DTYPES: dict[str, Any] = {
     "BOOL": bool,
@@ -85,7 +86,7 @@ def check_format(path: Path, arrays: Mapping[str, Array]) -> None:
             )
 
 
-def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
+def write_checkpoint(path: Path, checkpoint: Checkpoint, *, is_marked: bool = False) -> None:
     """Write the file whole or not at all, in the format that its suffix names."""
     check_format(path, checkpoint.arrays)
     with replacing(path) as file:
@@ -93,20 +94,34 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
             with zipfile.ZipFile(
                 file, "w"
             ) as archive:  # `savez` would mistake a key for an option.
+                archive.comment = _MARK.encode() if is_marked else b""
                 for key, array in checkpoint.arrays.items():
                     with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
                         npy.write_array(member, array, allow_pickle=False)
             return
         arrays = {key: np.asarray(array, order="C") for key, array in checkpoint.arrays.items()}
+        metadata = checkpoint.metadata
+        if is_marked:  # Hugging Face refuses metadata that names no format.
+            metadata = {**(metadata or {"format": "pt"}), _MARK: "yes"}
         # The library writes only to a name, or else to a copy in memory.
         with tempfile.TemporaryDirectory(prefix=".", dir=path.parent) as folder:
             written = Path(folder, "merged")
             try:
-                safetensors.numpy.save_file(arrays, written, checkpoint.metadata)
+                safetensors.numpy.save_file(arrays, written, metadata)
             except safetensors.SafetensorError as error:
                 raise OSError(None, str(error)) from None
             with written.open("rb") as source:
                 shutil.copyfileobj(source, file, _PIECE_BYTES)
+
+
+def has_mark(path: Path) -> bool:
+    """Whether `write_checkpoint` has marked the file as a result."""
+    with suppress(UnreadableFile), _reading(), _opened(path) as file:
+        if not _is_archive(file):
+            return _MARK in (_mapped_safetensors(file, path).metadata or {})
+        with reporting_damage(".npz"), zipfile.ZipFile(file) as archive:
+            return archive.comment == _MARK.encode()
+    return False
 
 
 @contextmanager

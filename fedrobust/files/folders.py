@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from statistics import median_high
@@ -20,6 +21,7 @@ from fedrobust.files.wording import listing, quote
 _MOST_SIZE_RATIO = 8  # float64 beside bfloat16 takes 4
 _SMALL_BYTES = 2**20
 _MOST_COUNTS_BYTES = 2**24
+_LIKE_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
 
 
 def named_files(sources: Sequence[Path], left_out: Sequence[Path]) -> dict[str, Path]:
@@ -28,25 +30,25 @@ def named_files(sources: Sequence[Path], left_out: Sequence[Path]) -> dict[str, 
     Args:
         left_out: Files in those folders that are no client's.
     """
-    others = {path.resolve() for path in left_out}
+    others = {os.path.realpath(path) for path in left_out}
     paths = []
     for source in sources:
         if not source.exists():
             raise ValueError(f"{source} does not exist")
         if source.is_dir():
-            found = [own for own in sorted(source.iterdir()) if _is_checkpoint(own)]
-            paths += [own for own in found if own.resolve() not in others]
-        elif source.resolve() in others:
+            found = [own for own in sorted(source.iterdir(), key=_numbered) if _is_checkpoint(own)]
+            paths += [own for own in found if os.path.realpath(own) not in others]
+        elif os.path.realpath(source) in others:
             raise ValueError(f"{source} is a client's file, so it cannot be --out or --base too")
         else:
             paths.append(source)
     if not paths:
         raise ValueError(f"{listing(sources)} holds no .safetensors or .npz file")
-    seen: set[Path] = set()
+    seen: set[str] = set()
     for path in paths:
-        if path.resolve() in seen:
+        if os.path.realpath(path) in seen:
             raise ValueError(f"{path} is given twice, which would give it two votes")
-        seen.add(path.resolve())
+        seen.add(os.path.realpath(path))
     common = os.path.commonpath([os.path.abspath(path.parent) for path in paths])  # noqa: PTH100
     return {os.path.relpath(path, common): path for path in paths}
 
@@ -82,7 +84,7 @@ def read_counts(given: str, names: Sequence[str]) -> list[float]:
     if os.path.isfile(given):  # noqa: PTH113  (pathlib's raises on a long list)
         rows = _rows_of(Path(given))
     else:
-        rows = [entry.rsplit("=", 1) for entry in given.split(",")]
+        rows = [entry.rsplit("=", 1) for entry in given.rstrip(", ").split(",")]
         if len(rows) == 1 and not _is_number(rows[0][-1]):
             raise ValueError(f"--counts {quote(given)} is neither a file nor like a=100,b=250")
     if all(len(row) == 1 for row in rows):
@@ -93,6 +95,8 @@ def read_counts(given: str, names: Sequence[str]) -> list[float]:
     for row in rows:
         if len(row) != 2 or not _is_number(row[1]) or not 0 < float(row[1]) < float("inf"):
             raise ValueError(f"--counts needs a name and a positive number, not {quote(str(row))}")
+        if _LIKE_THOUSANDS.fullmatch(row[1].strip()):
+            raise ValueError(f"--counts has {row[1].strip()}; write it without a thousands mark")
         name = row[0].strip()
         if name in counts:
             raise ValueError(f"--counts names {quote(name)} twice")
@@ -102,6 +106,12 @@ def read_counts(given: str, names: Sequence[str]) -> list[float]:
     if missing:
         raise ValueError(f"--counts has no entry for {listing(missing)}")
     return [counts[key] for key in keys]
+
+
+def _numbered(path: Path) -> list[str | int]:
+    """Sort site2 before site10, which is the order of a user's bare counts."""
+    pieces = re.split(r"(\d+)", path.name)
+    return [int(piece) if place % 2 else piece for place, piece in enumerate(pieces)]
 
 
 def _is_checkpoint(path: Path) -> bool:
@@ -119,7 +129,7 @@ def _rows_of(path: Path) -> list[list[str]]:
             content = json.loads(text, object_pairs_hook=tuple)
             entries = content if isinstance(content, tuple) else [[own] for own in content]
             return [[str(cell) for cell in entry] for entry in entries]
-        lines = text.splitlines() or [""]
+        lines = [line.rstrip(",;\t ") for line in text.splitlines()] or [""]
         delimiter = next((own for own in "\t;" if own in lines[0]), ",")
         rows = [row for row in csv.reader(lines, delimiter=delimiter) if "".join(row).strip()]
     except (RecursionError, ValueError, csv.Error) as error:

@@ -84,6 +84,7 @@ class Defence:
         model: What the nodes were last sent, if that is known and can be read.
         is_vouched_for: False while that model is one that a node supplied.
         sampled: How many nodes it was sent to.
+        ids_by_name: The host's id for each node that goes by a name.
     """
 
     def __init__(
@@ -101,6 +102,7 @@ class Defence:
         self.model: Any = None
         self.is_vouched_for = True
         self.sampled = 0
+        self.ids_by_name: Mapping[ClientId, ClientId] = {}
         self._entropy = entropy_from(seed)
         self._records = Record(), Record()
         self._round = 0
@@ -126,7 +128,8 @@ class Defence:
         return bool(self.policy.byzantine) and not self.policy.observe
 
     def excludes(self, node: ClientId) -> bool:
-        return str(node) in map(str, self.policy.excluded)
+        spellings = {str(node), str(self.ids_by_name.get(node, node))}
+        return not spellings.isdisjoint(map(str, self.policy.excluded))
 
     @contextmanager
     def without_model(self) -> Iterator[None]:

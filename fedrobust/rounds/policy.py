@@ -149,7 +149,10 @@ class Policy:
                 "reference= cannot be compared with products; leave it or low_rank out"
             )
         if not self.rule.takes_reference:
-            raise ValueError('this rule would ignore reference=; use "filter", "que" or "fltrust"')
+            raise ValueError(
+                'this rule would ignore reference=; use "filter", "que" or "fltrust", or set '
+                "takes_reference = True on your own"
+            )
         if self.is_sharded and not self.has_solver:
             raise ValueError('on shards, only a solver can use reference=; try "filter"')
 

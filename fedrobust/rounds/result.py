@@ -10,7 +10,7 @@ from fedrobust.checks import CodedWarning
 from fedrobust.geometry import Array
 from fedrobust.rounds.certificate import Certificate
 from fedrobust.rounds.log import Entry, append_round
-from fedrobust.rounds.verdicts import Verdict, verdicts_of
+from fedrobust.rounds.verdicts import Verdict, is_outvoted, verdicts_of
 from fedrobust.rules.round import ClientId
 
 
@@ -116,7 +116,7 @@ class Result:
             byzantine=self.byzantine,
             warnings=self.warnings,
             suspects=self.suspects,
-            needed=self._needed,
+            needed=max(self._needed, sum(map(is_outvoted, self.verdicts.values()))),
             correction=self.correction,
         )
 

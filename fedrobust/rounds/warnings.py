@@ -118,6 +118,14 @@ def excluded_late(clients: Collection[ClientId]) -> CodedWarning:
     )
 
 
+def excluded_unmatched(clients: Collection[ClientId]) -> CodedWarning:
+    return CodedWarning(
+        "excluded_unmatched",
+        f"An exclusion has missed: the round holds {_clients(clients)}, whose id is a number in "
+        f"one place and text in the other. Write it in excluded= as it is submitted.",
+    )
+
+
 def budget_zero(fraction: float, clients: int) -> CodedWarning:
     return CodedWarning(
         "budget_zero",

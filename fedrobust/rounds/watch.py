@@ -116,9 +116,14 @@ def about_attendance(plan: Plan, cohort: Cohort) -> list[CodedWarning]:
     if policy.byzantine and not plan.attackers:
         said.append(warnings.budget_zero(policy.byzantine, len(cohort.clients)))
     if policy.excluded:
-        present = policy.excluded.intersection(cohort.ids(np.arange(len(cohort.accepted))))
+        clients = cohort.ids(np.arange(len(cohort.accepted)))
+        present = policy.excluded.intersection(clients)
         if present:
             said.append(warnings.excluded_late(present))
+        spellings = set(map(str, policy.excluded - present))
+        alike = [client for client in clients if str(client) in spellings]
+        if alike:
+            said.append(warnings.excluded_unmatched(alike))
     if policy.trusted:
         present = policy.trusted.intersection(cohort.ids(np.arange(len(cohort.accepted))))
         if not present:

@@ -73,6 +73,8 @@ class LimitShift(Reweighing):
         is_near, coordinates = round.points.select(is_used).coordinates(int(is_used.sum()))
         used = np.flatnonzero(is_used)[is_near]
         offsets = coordinates - anchor[used] @ coordinates
+        if not offsets[weights[used] > 0].any():  # Only far points are apart from the anchor.
+            return anchor
         offsets /= np.abs(offsets).max()
         products = offsets @ offsets.T
         products /= weights[used] @ products.diagonal()

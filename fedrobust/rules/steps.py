@@ -24,6 +24,7 @@ class Step(ABC):
     Examples:
         >>> import fedrobust as fr
         >>> class Fresh(Step):
+        ...     needs_coordinates = False
         ...     def combine(self, round, rest, state):
         ...         return Decision(rest(round).weights / (1 + round.staleness))
         >>> rule = fr.rules.chain(Fresh(), "filter")
@@ -127,6 +128,16 @@ class Chain(Rule):
         return any(part.takes_reference for part in self._parts)
 
     @property
+    def solver(self) -> Any:
+        """That of its rule, if that is `Spectral`."""
+        return self.rule.solver  # type: ignore[attr-defined]
+
+    @property
+    def bound(self) -> Any:
+        """That of its rule, if that is `Spectral`."""
+        return self.rule.bound  # type: ignore[attr-defined]
+
+    @property
     def _parts(self) -> tuple[Step | Rule, ...]:
         return *self.steps, self.rule
 
@@ -160,6 +171,7 @@ class _Run:
         self._keys.append("")
         self._past = step_states | {"": rule_state}
         self._next: dict[str, Any] = {}
+        self._gave_values: set[int] = set()
 
     def decide(self, place: int, round: Round) -> Decision:
         key = self._keys[place]
@@ -169,6 +181,15 @@ class _Run:
             step = self.chain.steps[place]
             answer = step.combine(round, Rest(self, place + 1), self._past.get(key))
             decision = checked(answer, round, type(step).__name__)
+            is_dropped = decision.value is None and place + 1 in self._gave_values
+            if is_dropped and not step._only_weighs:  # Those check for themselves.
+                raise ValueError(
+                    f"{type(step).__name__} gave only weights, but the rest of its chain gave a "
+                    f"value, which would be lost; hand it on in Decision(value=...), or end in a "
+                    f"rule that gives weights"
+                )
+        if decision.value is not None:
+            self._gave_values.add(place)
         self._next.setdefault(key, decision.state)
         return replace(decision, state=None)
 

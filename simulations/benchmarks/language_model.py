@@ -60,7 +60,9 @@ def prepared() -> Job:
     output = nn.Linear(model.lm_head.in_features, len(vocabulary), bias=False)
     output.weight.copy_(model.lm_head.weight[vocabulary])
     head = nn.Sequential(model.transformer.ln_f, output).requires_grad_(False)
-    job = Job(model.transformer.h[-1], head, states[-2], targets)
+    block = type(model.transformer.h[-1])(model.config).eval()  # A new one has no hooks to pickle.
+    block.load_state_dict(model.transformer.h[-1].state_dict())
+    job = Job(block, head, states[-2], targets)
     own = job.loss(job.block, slice(2), targets)
     whole = model(rows[:2, :-1]).logits[..., vocabulary].flatten(0, 1)
     assert torch.isclose(own, nn.functional.cross_entropy(whole, targets[:2].flatten()))

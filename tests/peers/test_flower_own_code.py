@@ -3,6 +3,7 @@
 import json
 import math
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from flower_apis import LegacyApi, MessageApi, honest, model
 from flower_jobs import arrays_in, record
 from flwr.common import ndarrays_to_parameters as pack
 from flwr.common import parameters_to_ndarrays as unpack
-from flwr.serverapp.strategy import FedAvg
+from flwr.serverapp.strategy import FedAvg, FedProx
 
 from fedrobust.integrations.flower import defend, robust_average
 
@@ -211,3 +212,79 @@ def test_a_mask_survives_in_a_reply_that_is_drawn_in(api, rng, forged):
     assert not np.array_equal(seen[0], replies[-1][1][0])
     assert np.isfinite(seen[1]).tolist() == [False, True, True, True]
     assert seen[1][0] == -np.inf
+
+
+def test_a_floor_under_a_false_divisor_costs_one_round(api):
+    def nova(read):
+        return [np.mean([5 * own[0] / max(said["steps"], 1e-12) for own, _, said in read], axis=0)]
+
+    strategy = strategy_with(api, nova)
+    replies = [
+        (node, [np.ones(9)], 10, {"loss": 1.0, "steps": 5.0 * (node > 0)}) for node in range(6)
+    ]
+    assert api.fit(strategy, replies)[0] is None
+    np.testing.assert_allclose(api.fit(strategy, replies)[0], 1)
+
+
+def test_a_model_that_was_changed_in_place_unjudged_is_put_back():
+    class InPlace(FedAvg):
+        def aggregate_train(self, server_round, replies):
+            sent["0"] = record({"0": np.full(20, 1e6)})["0"]
+            return sent, None
+
+    sent = record({"0": np.zeros(20)})
+    strategy = defend(InPlace(fraction_train=0.0), byzantine=1)
+    strategy.configure_train(1, sent, None, None)
+    top_k = [(node, [np.arange(5), np.ones(5)], 10, 1.0) for node in range(6)]
+    assert MessageApi().fit(strategy, top_k)[0] is None
+    assert not sent["0"].numpy().any()
+
+
+def test_a_loop_that_calls_none_of_our_methods_is_reported():
+    class OwnLoop(FedAvg):
+        def start(self):
+            return SimpleNamespace(arrays=record({"0": np.ones(2)}))
+
+    strategy = defend(OwnLoop(), byzantine=1)
+    strategy.start()
+    assert [own.code for own in strategy.last.warnings] == ["round_unjudged"]
+
+
+def test_a_round_that_is_averaged_twice_is_reported_once():
+    class Twice(FedAvg):
+        def aggregate_train(self, server_round, replies):
+            robust_average(self, replies)
+            return super().aggregate_train(server_round, replies)
+
+    results = []
+    MessageApi().fit(defend(Twice(), byzantine=1, on_round=results.append), honest())
+    assert len(results) == 1
+
+
+def test_a_base_behind_one_of_flowers_gets_every_reply_and_its_own_arguments():
+    class Counting(FedAvg):
+        def aggregate_train(self, server_round, replies, note):
+            return *super().aggregate_train(server_round, replies), (note, len(replies))
+
+    class Both(FedProx, Counting):
+        strategy = "a label"
+
+    replies = list(MessageApi().messages(honest()))
+    assert defend(Both(), byzantine=1).aggregate_train(1, replies, note="x")[2] == ("x", 5)
+
+
+def test_code_that_fails_on_a_thin_round_does_not_end_the_job(api):
+    strategy = strategy_with(api, lambda read: read[2][0], byzantine=2)
+    assert api.fit(strategy, honest()[:2])[0] is None
+
+
+def test_a_node_cannot_vouch_for_itself_under_a_new_id():
+    seen = []
+    strategy = strategy_with(MessageApi(), seen.extend)
+    strategy.fraction_train = 0.0
+    for step, hostile in enumerate((90, 91), start=1):
+        grid = SimpleNamespace(get_node_ids=[1, 2, hostile].copy)
+        strategy.configure_train(step, record({"0": np.zeros(4)}), None, grid)
+        replies = [(step, [np.ones(4)], 1, 1.0), (hostile, [np.full(4, 1e6)], 1, 1.0)]
+        MessageApi().fit(strategy, replies)
+    assert [arrays[0].max() for arrays, _, _ in seen] == [1, 1]

@@ -34,6 +34,7 @@ class StandIn:
     """
 
     sent: Any
+    harmless: Any
     __eq__ = _as_sent(operator.eq)
     __ne__ = _as_sent(operator.ne)
     __lt__ = _as_sent(operator.lt)
@@ -59,6 +60,7 @@ def stand_in(value: Any, sent: Any) -> Any:
         return value
     number = _WholeStandIn(value) if isinstance(value, int | np.integer) else _RealStandIn(value)
     number.sent = sent
+    number.harmless = value
     return number
 
 

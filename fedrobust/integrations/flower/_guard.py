@@ -45,6 +45,7 @@ class Guard:
         merged: The outcome that was last accepted.
         set_aside, offline: The nodes of this call that the strategy does not get to hand on.
         wary: The user's methods that have failed on an unusual reply.
+        hides_claims: Whether a method has gone wrong by comparing a `StandIn`, so it gets none.
         lengths: How long each node's reply was, in the last call with too few to judge.
         raised_minimums: For each minimum number of nodes, the user's value and ours.
     """
@@ -72,6 +73,7 @@ class Guard:
         )
         self.reference = reference
         self.names = Names(names or {})
+        self.defence.ids_by_name = self.names.ids
         self.is_followed = log is not None or on_round is not None
         self.round = 0
         self.sent: Any = None
@@ -81,6 +83,7 @@ class Guard:
         self.set_aside: dict[ClientId, Reply] = {}
         self.offline: set[ClientId] = set()
         self.wary: set[str] = set()
+        self.hides_claims = False
         self.lengths: dict[ClientId, float] = {}
         self.raised_minimums: dict[str, tuple[int, int]] = {}
         self._method = "aggregate_fit" if is_legacy else "aggregate_train"
@@ -109,9 +112,17 @@ class Guard:
         """Take note of the server's model. It must not have changed behind the defence's back."""
         if self._awaited is None or payload == self._awaited or self.defence.is_idle:
             return
+        self.report_unjudged()
+
+    def report_unjudged(self) -> None:
         self._awaited = None
         unjudged = Judgement({}, [warnings.round_unjudged(self.round, self._method)])
         warn(self.defence.accept(self.round, unjudged).notices)
+
+    def forget_all_but(self, connected: Iterable[ClientId]) -> None:
+        """A node that has connected again must not vouch for itself under its old id."""
+        nodes = {str(self.names.of(node)) for node in connected}
+        self.lengths = {node: own for node, own in self.lengths.items() if str(node) in nodes}
 
     @contextmanager
     def aggregating(self) -> Iterator[None]:
@@ -135,6 +146,8 @@ class Guard:
 
     def accept(self, server_round: int, judgement: Judgement) -> Merged:
         """Report the round. The offline nodes have not answered, so they use up no budget."""
+        if self.merged and self.merged.verdicts is judgement.verdicts:  # It was asked for twice.
+            return self.merged
         refused = dict.fromkeys(sorted(self.offline, key=str), OFFLINE)
         self.merged = self.defence.accept(server_round, judgement, refused)
         warn(self.merged.notices)

@@ -91,7 +91,7 @@ class Defended:
 
 def raise_minimums(strategy: Any, least: int) -> None:
     """Have Flower wait for enough nodes. A minimum that was raised before may fall again."""
-    while strategy is not None:
+    while hasattr(strategy, "__dict__"):
         raised = strategy._guard.raised_minimums if isinstance(strategy, Defended) else {}
         for name in filter(vars(strategy).get, {*MINIMUMS, *raised}):
             current = getattr(strategy, name)
@@ -121,6 +121,16 @@ def layered(outer: type, defended: type, kind: type, guard: Guard, attributes: A
     return strategy
 
 
+def _first_behind_the_users(kind: type) -> type:
+    """Return the first of Flower's classes that leads to its average through none of the user's."""
+    ahead: list[type] = []
+    for base in kind.__mro__:
+        ahead = [*ahead, base] if is_flowers(base) else []
+        if ahead and not vars(base).keys().isdisjoint(("aggregate_train", "aggregate_fit")):
+            break
+    return ahead[0]
+
+
 @cache
 def layered_class(outer: type, defended: type, kind: type) -> type:
     def reduced(self: Any) -> Any:
@@ -128,7 +138,7 @@ def layered_class(outer: type, defended: type, kind: type) -> type:
 
     bases: tuple[type, ...] = (outer, kind)
     if not issubclass(kind, Defended):
-        flowers = next(base for base in kind.__mro__ if is_flowers(base))
+        flowers = _first_behind_the_users(kind)
         lower = type(flowers)(f"Defended{flowers.__name__}", (defended, flowers), {})
         bases = (outer, lower) if kind is flowers else (outer, kind, lower)
     name = kind.__name__ if issubclass(kind, Defended) else f"Defended{kind.__name__}"

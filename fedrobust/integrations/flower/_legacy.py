@@ -15,7 +15,7 @@ from fedrobust.integrations.flower._arrays import views
 from fedrobust.integrations.flower._first_model import typical_offer
 from fedrobust.integrations.flower._guard import warn
 from fedrobust.integrations.flower._layers import Defended
-from fedrobust.integrations.flower._outer_layer import OuterLayer
+from fedrobust.integrations.flower._outer_layer import OuterLayer, OwnMethod
 from fedrobust.integrations.flower._results import (
     LegacyCodec,
     as_parameters,
@@ -73,24 +73,36 @@ class OuterLegacyLayer(OuterLayer, flower.Strategy):  # type: ignore[misc]
         guard.defence.sampled = len(instructions)
         if instructions:
             guard.names.look_up(getattr(guard.asked[0], "grid", None))
+        if guard.lengths and hasattr(client_manager, "all"):
+            guard.forget_all_but(client_manager.all())
         return instructions
 
-    def aggregate_fit(self, server_round: int, results: list[Any], failures: list[Any]) -> Any:
+    def aggregate_fit(
+        self,
+        server_round: int,
+        results: list[Any],
+        failures: list[Any],
+        *arguments: Any,
+        **options: Any,
+    ) -> Any:
         aggregate = super().aggregate_fit
         shown_failures = failures
         if self._guard.defence.policy.byzantine:
             _check_not_summed(results)
         if self._guard.defence.is_acting:
             shown_failures = [without_arrays(failure) for failure in failures]
+        method = OwnMethod(
+            lambda shown: aggregate(server_round, shown, shown_failures, *arguments, **options)
+        )
         parameters, metrics, merged = self._trained(
             "aggregate_fit",
-            lambda shown: aggregate(server_round, shown, shown_failures),
+            method,
             LegacyCodec(self._guard, server_round, failures),
             server_round,
             results,
         )
         verdicts = {} if merged is None else merged.diagnostics(reasons=True)
-        return parameters, {**(metrics or {}), **verdicts}
+        return parameters, {**(metrics or {}), **verdicts}, *method.rest
 
     def configure_evaluate(self, server_round: int, parameters: Any, client_manager: Any) -> Any:
         self._guard.check_judged(tuple(parameters.tensors))
@@ -105,6 +117,12 @@ class OuterLegacyLayer(OuterLayer, flower.Strategy):  # type: ignore[misc]
     def _arrays_of(self, model: Any) -> Any:
         return views(model.tensors) if isinstance(model, Parameters) else model
 
+    def _payload_of(self, model: Any) -> tuple[bytes, ...]:
+        return tuple(model.tensors)
+
+    def _put_back(self, model: Any, copy: Any) -> None:
+        model.tensors = copy.tensors
+
 
 class DefendedLegacyStrategy(Defended, flower.Strategy):  # type: ignore[misc]
     """Hands Flower's strategy one result, the robust aggregate, to take its own step from."""
@@ -112,7 +130,10 @@ class DefendedLegacyStrategy(Defended, flower.Strategy):  # type: ignore[misc]
     def aggregate_fit(self, server_round: int, results: list[Any], failures: list[Any]) -> Any:
         if self._guard.defence.policy.observe:
             return super().aggregate_fit(server_round, results, failures)
-        if not results or (failures and not getattr(self, "accept_failures", True)):
+        if not (results or self._guard.asked):
+            return None, {}
+        if failures and not getattr(self, "accept_failures", True):
+            self._guard.void(server_round, "a client failed, and accept_failures is False")
             return None, {}
         codec = LegacyCodec(self._guard, server_round, failures)
         merged, results = self._guard.merge(codec, server_round, results)

@@ -12,7 +12,7 @@ from flwr.serverapp.exception import InconsistentMessageReplies
 from fedrobust.integrations._defence import Merged, Reply
 from fedrobust.integrations._metrics import Claims, usual
 from fedrobust.integrations.flower._layers import Defended
-from fedrobust.integrations.flower._outer_layer import OuterLayer
+from fedrobust.integrations.flower._outer_layer import OuterLayer, OwnMethod
 from fedrobust.integrations.flower._private_names import aggregate_metricrecords, sample_nodes
 from fedrobust.integrations.flower._records import (
     Answers,
@@ -39,9 +39,13 @@ PRIVACY_WRAPPERS = (
 
 class OuterMessageLayer(OuterLayer, flower.Strategy):  # type: ignore[misc]
     def start(self, *arguments: Any, **options: Any) -> Any:
+        guard = self._guard
+        before = guard.defence.reporter.last
         result = super().start(*arguments, **options)
         if getattr(result, "arrays", None):
-            self._guard.check_judged(payload_of(result.arrays))
+            guard.check_judged(payload_of(result.arrays))
+            if guard.defence.is_acting and guard.defence.reporter.last is before and not guard.sent:
+                guard.report_unjudged()  # The user's own loop has called none of our methods.
         return result
 
     def configure_train(self, server_round: int, arrays: Any, config: Any, grid: Any) -> Any:
@@ -56,15 +60,20 @@ class OuterMessageLayer(OuterLayer, flower.Strategy):  # type: ignore[misc]
         guard.asked = [message.metadata for message in messages]
         guard.defence.sampled = len(messages)
         guard.names.look_up(grid)
+        if guard.lengths and grid is not None:
+            guard.forget_all_but(grid.get_node_ids())
         return messages
 
-    def aggregate_train(self, server_round: int, replies: Iterable[Any]) -> tuple[Any, Any]:
-        method = partial(super().aggregate_train, server_round)
+    def aggregate_train(
+        self, server_round: int, replies: Iterable[Any], *arguments: Any, **options: Any
+    ) -> tuple[Any, ...]:
+        aggregate = super().aggregate_train
+        method = OwnMethod(lambda shown: aggregate(server_round, shown, *arguments, **options))
         codec = MessageCodec(self, server_round)
         arrays, metrics, merged = self._trained(
             "aggregate_train", method, codec, server_round, list(replies)
         )
-        return arrays, metrics if merged is None else _with_verdicts(metrics, merged)
+        return arrays, metrics if merged is None else _with_verdicts(metrics, merged), *method.rest
 
     def configure_evaluate(self, server_round: int, arrays: Any, config: Any, grid: Any) -> Any:
         self._guard.check_judged(payload_of(arrays))
@@ -77,6 +86,13 @@ class OuterMessageLayer(OuterLayer, flower.Strategy):  # type: ignore[misc]
     def _arrays_of(self, model: Any) -> Any:
         return arrays_of(model) if isinstance(model, ArrayRecord) else model
 
+    def _payload_of(self, model: Any) -> tuple[bytes, ...]:
+        return payload_of(model)
+
+    def _put_back(self, model: Any, copy: Any) -> None:
+        model.clear()
+        model.update(copy)
+
 
 class DefendedStrategy(Defended, flower.Strategy):  # type: ignore[misc]
     """Hands Flower's strategy one reply, the robust aggregate, to take its own step from."""
@@ -85,7 +101,7 @@ class DefendedStrategy(Defended, flower.Strategy):  # type: ignore[misc]
         replies = list(replies)
         if self._guard.defence.policy.observe:
             return super().aggregate_train(server_round, replies)  # type: ignore[no-any-return]
-        if not replies:
+        if not (replies or self._guard.asked):
             return None, None
         codec = MessageCodec(self, server_round)
         merged, replies = self._guard.merge(codec, server_round, replies)

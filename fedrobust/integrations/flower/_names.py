@@ -19,6 +19,7 @@ class Names:
     def __init__(self, key_files: Mapping[str, str | os.PathLike[str]]) -> None:
         self._by_key: dict[bytes, str] = {}
         self._by_node: dict[str, str] = {}
+        self.ids: dict[ClientId, ClientId] = {}  # each name's present id
         for name, file in key_files.items():
             if not isinstance(name, str) or name.isdecimal():
                 raise ValueError(f"a node's name must be text that is no number, got {name!r}")
@@ -36,10 +37,12 @@ class Names:
         if not hasattr(grid, "get_nodes"):
             raise ValueError("names= needs a SuperLink, which knows the nodes' keys")
         self._by_node = {}
+        self.ids.clear()
         for node in grid.get_nodes():
             key = _canonical(node.public_key)
             if key in self._by_key:
                 self._by_node[str(node.node_id)] = self._by_key[key]
+                self.ids[self._by_key[key]] = node.node_id
 
     def of(self, node: ClientId) -> ClientId:
         return self._by_node.get(str(node), node)

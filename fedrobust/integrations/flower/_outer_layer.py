@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,22 @@ from fedrobust.rounds import warnings
 Method = Callable[[list[Any]], Any]
 
 
+class OwnMethod:
+    """The user's method for training.
+
+    Attributes:
+        rest: What it has returned beyond the model and the metrics, for a server of their own.
+    """
+
+    def __init__(self, method: Method) -> None:
+        self._method = method
+        self.rest: list[Any] = []
+
+    def __call__(self, replies: list[Any]) -> tuple[Any, Any]:
+        model, metrics, *self.rest = self._method(replies)
+        return model, metrics
+
+
 class OuterLayer:
     """Runs the user's method once, on safe replies."""
 
@@ -30,6 +47,13 @@ class OuterLayer:
         """Read a model as the API holds it."""
         raise NotImplementedError
 
+    def _payload_of(self, model: Any) -> tuple[bytes, ...]:
+        raise NotImplementedError
+
+    def _put_back(self, model: Any, copy: Any) -> None:
+        """Undo what was done to a model in place."""
+        raise NotImplementedError
+
     def _trained(
         self, name: str, method: Method, codec: Codec, server_round: int, replies: list[Any]
     ) -> tuple[Any, Any, Merged | None]:
@@ -39,10 +63,7 @@ class OuterLayer:
         with guard.aggregating():
             replies = guard.included(codec, replies)
             if guard.defence.policy.observe:
-                # It comes first, since a strategy may change the replies in place.
-                merged = guard.merged or guard.watch(codec, server_round, replies)
-                model, metrics = method(replies)
-                return model, metrics, None if model is None else merged
+                return self._observed(method, codec, server_round, replies)
             if not overrides(self._kind, name) or (outer and outer.ready.judgement):
                 model, metrics = method(replies)
                 return model, metrics, None
@@ -50,13 +71,19 @@ class OuterLayer:
                 return self._undefended(method, codec, server_round, replies)
             ready = Preparation(guard, codec, replies, is_wary=name in guard.wary).for_training()
             guard.merged = None
+            before = deepcopy(guard.sent)  # It shares the bytes.
             answer = self._run(name, method, Showing(guard, codec, replies, ready))
             model, metrics = answer or (None, None)
             if guard.merged is None and ready.judgement:
                 guard.accept(server_round, ready.judgement)
             fault = "the strategy failed on an unusual reply" if answer is None else None
+            is_altered = bool(before) and self._payload_of(before) != self._payload_of(guard.sent)
             if model is not None and model is not guard.sent:
                 fault = self._fault_of(name, model, ready)
+            elif is_altered and not fault:
+                fault = self._fault_of(name, guard.sent, ready)
+            if fault and is_altered:
+                self._put_back(guard.sent, before)
             if fault:
                 guard.void(server_round, fault)
                 return None, metrics, None
@@ -76,6 +103,22 @@ class OuterLayer:
             return self._run(name, method, Showing(guard, codec, replies, ready))
         finally:
             guard.set_aside = {}
+
+    def _observed(
+        self, method: Method, codec: Codec, server_round: int, replies: list[Any]
+    ) -> tuple[Any, Any, Merged | None]:
+        """The judgement comes first, since a strategy may change the replies in place."""
+        guard = self._guard
+        merged = guard.merged or guard.watch(codec, server_round, replies)
+        answers = [own for own in replies if not codec.is_error(own)]
+        payloads = list(map(codec.payload, answers))
+        model, metrics = method(replies)
+        if payloads != list(map(codec.payload, answers)):
+            guard.warn_once(
+                "The strategy changes the replies, and observe=True judges them only as they came. "
+                "A fault that decoding brings out, such as a false scale, is not reported."
+            )
+        return model, metrics, None if model is None else merged
 
     def _undefended(
         self, method: Method, codec: Codec, server_round: int, replies: list[Any]
@@ -97,6 +140,9 @@ class OuterLayer:
         try:
             return method(showing.replies)
         except Exception as error:
+            if showing.ready.is_thin:  # Nobody vouches for anything, so it was shown little.
+                warn([f"{name} raised {error!r} in a round with too few replies for the budget."])
+                return None
             if name in guard.wary or not showing.ready.unusual:
                 raise
             guard.wary.add(name)
@@ -127,8 +173,9 @@ class OuterLayer:
             return f"the model that {kind} made is not finite"
         has_suspects = any(2 * own.kept < 1 for own in merged.verdicts.values())
         shows_suspects = has_suspects and not ready.judgement
-        if (shows_suspects or ready.unusual) and length > LEEWAY * known:
+        if (shows_suspects or ready.unusual or ready.has_stand_ins) and length > LEEWAY * known:
             guard.wary.add(name)
+            guard.hides_claims |= ready.has_stand_ins  # max(claim, 1e-9) goes by what was sent.
             return f"the model that {kind} made is far longer than the aggregate that it was given"
         if shows_suspects and not _are_equal(arrays, merged.model):
             guard.warn_once(

@@ -8,7 +8,7 @@ from typing import Any
 
 from fedrobust.integrations._judgement import Judgement
 from fedrobust.integrations.flower._arrays import float_length, leaves_of
-from fedrobust.integrations.flower._claims import LEEWAY, Claims, fields_of
+from fedrobust.integrations.flower._claims import LEEWAY, Claims, StandIn, fields_of
 from fedrobust.integrations.flower._codec import Codec
 from fedrobust.integrations.flower._drawing import Drawing
 from fedrobust.integrations.flower._guard import Guard
@@ -25,6 +25,8 @@ class Preparation:
         obstacle: If they could not, why.
         factors: How much of each node's offset from the aggregate is shown.
         unusual: The nodes of which something is shown that code may trip over.
+        has_stand_ins: Whether a far metric is shown as a `StandIn`.
+        is_thin: Whether too few nodes have answered for the budget.
     """
 
     def __init__(self, guard: Guard, codec: Codec, replies: list[Any], *, is_wary: bool) -> None:
@@ -41,6 +43,8 @@ class Preparation:
         self.obstacle = ""
         self.factors: dict[ClientId, float] = {}
         self.unusual: set[ClientId] = set()
+        self.has_stand_ins = False
+        self.is_thin = self._attackers > 0 and len(self._voters) <= 2 * self._attackers
 
     def for_training(self) -> "Preparation":
         if self._are_encoded():
@@ -166,6 +170,9 @@ class Preparation:
                     value = field.usual(value)
                 if field.is_unusual(value):
                     doubted.add(node)
+                if isinstance(value, StandIn) and self._guard.hides_claims:
+                    value = value.harmless
+                self.has_stand_ins |= isinstance(value, StandIn) and not codec.is_count(key)
                 if value is not None:
                     bounded[key] = value
             changed = [key for key in {*own, *bounded} if own.get(key) is not bounded.get(key)]

@@ -165,7 +165,7 @@ class RobustAllReduce(Reducer):
             return
         # An earlier release saved it with its model. A solver was the whole default then.
         old = state["_policy"]
-        rule = getattr(old.rule, "solver", old.rule)
+        rule = vars(old.rule).get("solver", old.rule)
         options = {name: getattr(old, name) for name in ("history", "trusted", "frozen")}
         self.__init__(byzantine=old.byzantine, rule=rule, **options)  # type: ignore[misc]
         warnings.warn(
