@@ -204,10 +204,3 @@ def test_one_absurd_reference_does_not_cost_the_next_its_say(rng):
         ["reference_doubted"],
         [],
     ]
-
-
-@pytest.mark.parametrize("far", [1e3, 1e12, 1e30])
-def test_the_shift_is_limited_when_all_near_points_coincide(far):
-    rows = np.r_[np.zeros((19, 2)), [[far, 0]]]
-    result = fr.aggregate(rows, byzantine=4, rule=chain(LimitShift(), Fixed(np.ones(20))))
-    assert not result.value.any()

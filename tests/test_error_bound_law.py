@@ -141,3 +141,8 @@ def test_a_push_in_the_wide_leaf_opens_up_no_narrow_one(seed):
         updates = [*map(list, zip(narrow, wide, strict=True)), *[forged] * attackers]
         value = fr.aggregate(updates, byzantine=attackers).value[0]
         assert error_in_units(value, narrow, attackers) < 4
+
+
+def test_the_bound_holds_when_all_points_with_weight_are_equal():
+    cohort = Cohort.drawn(10_115)  # Rounding sets two means of its zeros apart.
+    assert worst_error(cohort, search.with_history(cohort)) < 4

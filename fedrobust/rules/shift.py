@@ -73,7 +73,7 @@ class LimitShift(Reweighing):
         is_near, coordinates = round.points.select(is_used).coordinates(int(is_used.sum()))
         used = np.flatnonzero(is_used)[is_near]
         offsets = coordinates - anchor[used] @ coordinates
-        if not offsets[weights[used] > 0].any():  # Only far points are apart from the anchor.
+        if not offsets[weights[used] > 0].any():  # They are equal, and the shift was rounding.
             return anchor
         offsets /= np.abs(offsets).max()
         products = offsets @ offsets.T

@@ -1,4 +1,4 @@
-"""Rewrites docs/speed.md. With the argument `jobs`, only its first table, in 5 minutes."""
+"""Rewrites docs/speed.md. With the argument `jobs`, only its first table, in 10 minutes."""
 
 import subprocess
 import sys

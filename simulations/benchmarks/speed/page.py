@@ -125,7 +125,7 @@ def _figure(number: float) -> str:
 
 
 def _job_chart(rows: list[list[str]]) -> Figure:
-    figure = Figure(figsize=(9, 4.4), layout="constrained")
+    figure = Figure(figsize=(9, 0.8 + 0.25 * len(rows)), layout="constrained")
     axes = figure.subplots()
     names = [f"{call} ÷ {peer}".replace("`", "") for call, _, peer, *_ in rows]
     ratios = [float(row[4]) for row in rows]
