@@ -1,6 +1,6 @@
 """Real rounds through edges and shards on three nodes, up to a million clients, and a formula.
 
-Usage: python -m simulations.benchmarks.million. It needs Linux, and about 10 minutes.
+Usage: python -m simulations.benchmarks.million. It needs Linux, and about 3 minutes.
 """
 
 import re
@@ -43,11 +43,11 @@ class Job(NamedTuple):
 
     @property
     def shard_bytes(self) -> float:
-        return 4 * self.buckets * self.values / self.shards + 50 * self.buckets**2
+        return 15e6 + 4 * self.buckets * self.values / self.shards + 50 * self.buckets**2
 
     @property
     def coordinator_bytes(self) -> float:
-        return 100 * self.buckets**2
+        return 20e6 + 60 * self.buckets**2
 
 
 FITTED = [
