@@ -27,9 +27,9 @@ def test_the_search_finds_a_harmful_region_that_no_opening_lies_in():
 
 
 def test_an_audit_ranks_resumes_and_replays(cluster, tmp_path, monkeypatch):
-    (tmp_path / "mine.py").write_text("def idle(scene):\n    return scene.mean")
+    (tmp_path / "mine.py").write_text("def undo(scene):\n    return -9 * scene.mean")
     lines = [f"{key} = {value}" for key, value in SMALL.items()]
-    lines += ["rule = ['mean', 'filter']", "attack = 'mine.py:idle'", "seed = 4"]
+    lines += ["rule = ['mean', 'filter']", "attack = 'mine.py:undo'", "seed = 4"]
     (tmp_path / "s.toml").write_text("\n".join(lines))
     monkeypatch.chdir(tmp_path)
     shown = CliRunner().invoke(app, ["audit", "s.toml", "--budget", "6", "--seeds", "2"])
@@ -48,7 +48,7 @@ def test_an_audit_ranks_resumes_and_replays(cluster, tmp_path, monkeypatch):
         replays = [run for run in found.outcomes if run.settings["attack"] in worst]
         assert len({(run.settings["rule"], run.settings["seed"]) for run in replays}) == 4
     assert {run.settings["seed"] for run in found.outcomes} == {5, 6}
-    assert {"none", "mine.py:idle"} <= {run.settings["attack"] for run in found.outcomes}
+    assert {"none", "mine.py:undo"} <= {run.settings["attack"] for run in found.outcomes}
     assert lab.run(*found.scenarios, out="again") == found.outcomes
 
 
