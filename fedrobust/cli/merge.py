@@ -26,6 +26,7 @@ from fedrobust.integrations._defence import Defence, Reply
 from fedrobust.rounds.policy import Policy
 from fedrobust.rounds.result import RoundResult
 from fedrobust.rounds.verdicts import is_outvoted
+from fedrobust.rules.round import ClientId
 
 _JSON_FORMAT = 1
 _SOME_LOOK_WRONG = 3  # 1 is a failure, and 2 a mistake in the arguments.
@@ -135,10 +136,10 @@ def _merged(
         _check_base(defence.model, checkpoints)
 
     bar.add_task("Merging", total=None)
-    replies = {}
+    replies: dict[ClientId, Reply] = {}
     for (name, own), count in zip(checkpoints.items(), counts, strict=True):
         replies[name] = Reply(count, own if isinstance(own, str) else own.arrays)
-    defence.merge(None, dict(replies.items()))
+    defence.merge(None, replies)
     result: RoundResult = defence.reporter.last
     if result.value is not None and out is not None:
         bar.add_task("Writing", total=None)

@@ -114,12 +114,12 @@ class RobustAllReduce(Reducer):
             excluded=excluded,
             is_sharded=True,
         )
-        is_first = Replicas(group).is_first
+        replicas = Replicas(group)
         # Which other ranks belong to the group's replicas shows only in the parameters.
         self._all_ranks: Array | None = None
-        if len(Replicas(group).ranks) == len(Replicas(None).ranks):
-            self._all_ranks = np.array([Replicas(group).ranks])
-        super().__init__(policy, group, log if is_first else None, on_round)
+        if len(replicas.ranks) == len(Replicas(None).ranks):
+            self._all_ranks = np.array([replicas.ranks])
+        super().__init__(policy, group, log if replicas.is_first else None, on_round)
         self._buffers = Buffers()
         self._sharded: frozenset[Path] = frozenset()
         self._was_averaged = False
