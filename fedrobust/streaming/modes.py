@@ -1,6 +1,6 @@
 """When a round ends, and which updates may still join it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import ClassVar, TypeAlias
 
@@ -34,6 +34,7 @@ class Synchronous:
 
     staleness_limit: ClassVar[int] = 0
     staleness_decay: ClassVar[float] = 0.0
+    shorten_stale: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if self.quorum is not None:
@@ -50,6 +51,9 @@ class Buffered:
         size: More than twice the budget, since every attacker may be in every buffer.
         staleness_limit: An update for a model more rounds old than this is rejected.
         staleness_decay: One that is s rounds old has its count scaled by (1 + s) ** -decay.
+        shorten_stale: Whether to multiply the aggregate by the mean of those factors, as FedBuff
+            does. Updates must then be changes, not whole models. The f freshest are left out of
+            that mean, so no claim of freshness can lengthen the step.
 
     Raises:
         ValueError: If one is out of range.
@@ -65,12 +69,15 @@ class Buffered:
     size: int
     staleness_limit: int = 10
     staleness_decay: float = 0.5
+    shorten_stale: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         check_whole("size", self.size, least=1)
         check_whole("staleness_limit", self.staleness_limit, least=0)
         if not _is_within(self.staleness_decay, 10):
             raise ValueError(f"staleness_decay must be from 0 to 10, got {self.staleness_decay!r}")
+        if not isinstance(self.shorten_stale, bool):
+            raise ValueError(f"shorten_stale must be True or False, got {self.shorten_stale!r}")
 
 
 Mode: TypeAlias = Synchronous | Buffered

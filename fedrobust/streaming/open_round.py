@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from numbers import Integral
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -148,8 +149,7 @@ class OpenRound:
             undo.put(self.reasons, client, update)
             return Receipt(False, update)
         # A false claim of freshness is one more inflated count, and the cap on counts bounds it.
-        freshness = (1 + self.round - int(round)) ** -self.settings.mode.staleness_decay
-        self.buffer.add(client, update.with_mass(update.mass * freshness), undo)
+        self.buffer.add(client, update.with_mass(update.mass * self._freshness(int(round))), undo)
         undo.put(self.reasons, client, None)
         undo.put(self.sent, client, int(round))
         if len(self.buffer.counts) % kernel.PANEL == 0:
@@ -214,7 +214,11 @@ class OpenRound:
         discrete = self.buffer.sampled_discrete()
         coded = self.buffer.sampled_coded()
         values = LocalValues(layout, leaves, buckets, rows, discrete, reference, self.server, coded)
-        return self.closed_on(plan, judged_points(buckets, layout, plan, rng), values, rng)
+        points = judged_points(buckets, layout, plan, rng)
+        result, following = self.closed_on(plan, points, values, rng)
+        if self.settings.mode.shorten_stale:
+            result = self._shortened(result, plan)
+        return result, following
 
     def closed_on(
         self, plan: Plan, points: Points, values: Values, rng: np.random.Generator
@@ -255,6 +259,22 @@ class OpenRound:
         if int(round) > self.round:
             return Receipt(False, f"early: the update is for a round after {self.round}")
         return None
+
+    def _freshness(self, round: int) -> float:
+        return float((1 + self.round - round) ** -self.settings.mode.staleness_decay)
+
+    def _shortened(self, result: RoundResult, plan: Plan) -> RoundResult:
+        """Scale the step by the mean freshness of the n - f stalest, which no claim can raise."""
+        layout = self.settings.layout
+        attackers = 0 if plan.policy.observe else plan.attackers
+        freshness = sorted(map(self._freshness, self.sent.values()))
+        factor = fmean(freshness[: len(freshness) - attackers])
+        row, discrete = layout.copy_row(result.value)
+        moved = (1 - factor) * float(np.linalg.norm(row.astype(float)))
+        certificate = replace(result._certificate, offset=result._certificate.offset + moved)
+        return replace(
+            result, value=layout.rebuild(factor * row, discrete), _certificate=certificate
+        )
 
     def _cohort(self, attackers: int) -> Cohort:
         buffer = self.buffer

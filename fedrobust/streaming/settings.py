@@ -57,6 +57,8 @@ class Settings:
             raise TypeError(f"mode must be Synchronous(...) or Buffered(...), got {self.mode!r}")
         if self.mode != Synchronous():
             self._check_partial_rounds()
+        if self.mode.shorten_stale and (self.policy.low_rank or self.policy.is_sharded):
+            raise ValueError("shorten_stale=True works neither with low_rank=True nor on shards")
 
     @property
     def attackers(self) -> int | None:

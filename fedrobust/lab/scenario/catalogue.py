@@ -187,9 +187,10 @@ def _buffered(
     size: int = 10,
     staleness_limit: int = 10,
     staleness_decay: float = 0.5,
+    shorten_stale: bool = False,
     arrivals: Literal["attackers_first", "random"] = "attackers_first",
 ) -> Buffered:
-    return Buffered(size, staleness_limit, staleness_decay)
+    return Buffered(size, staleness_limit, staleness_decay, shorten_stale=shorten_stale)
 
 
 BUILDERS: dict[str, Callable[[Any, Path], Component]] = {
