@@ -2,6 +2,7 @@
 
 import ast
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -131,6 +132,8 @@ def test_dba_shares_out_the_trigger_that_the_test_uses_whole():
         whole.tolist(),
         parts[0].tolist(),
     )
+    alone = [attacks.DBA(strength=1)(replace(scene, attackers=1, round=r))[0] for r in range(4)]
+    assert sum(alone).tolist() == whole.tolist()
 
 
 def test_rlr(rows):

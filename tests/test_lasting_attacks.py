@@ -174,3 +174,10 @@ def test_confuse_swaps_the_classes_that_no_client_holds_together(scene):
         [0, 3, 4, 7],
         [3, 0, 3, 0],
     )
+
+
+def test_poisoned_fl_does_not_back_off_for_values_that_never_move(scene):
+    first = attacks.poisoned_fl(scene)
+    moved = scene.model - first * (np.arange(400) < 150)  # The others are dead units.
+    later = attacks.poisoned_fl(replace(scene, round=50, model=moved))
+    assert np.linalg.norm(later) == pytest.approx(np.linalg.norm(first))

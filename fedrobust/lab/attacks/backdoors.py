@@ -119,7 +119,8 @@ class DBA(Replacement):
     penalty: NonNegativeFloat = 0.0
 
     def __call__(self, scene: Scene) -> Array:
-        parts = (slice(attacker % 4, None, 4) for attacker in range(scene.attackers))
+        first = scene.round * scene.attackers  # Fewer than four take the quarters in turn.
+        parts = (slice((first + attacker) % 4, None, 4) for attacker in range(scene.attackers))
         poisons = [partial(self._poisoned, part=part) for part in parts]
         return self.strength * scene.train(poisons, penalty=self.penalty)
 

@@ -120,7 +120,8 @@ def poisoned_fl(scene: Scene, *, strength: float = 8.0) -> Array:
     length = np.linalg.norm(last)
     checked, model = state.setdefault("checked", (scene.round, scene.model))
     if scene.round >= checked + 50:
-        agreeing = np.count_nonzero((model - scene.model) * signs > 0)
+        # A value that has not moved counts half, as a toss of a coin would.
+        agreeing = np.sum(1 + np.sign((model - scene.model) * signs)) / 2
         if agreeing < (len(signs) + 2.326 * math.sqrt(len(signs))) / 2:  # The 99% point of chance.
             state["strength"] = max(0.7 * state.get("strength", strength), min(0.5, strength))
         state["checked"] = scene.round, scene.model
