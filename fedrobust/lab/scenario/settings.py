@@ -24,9 +24,10 @@ from fedrobust.lab.training.tasks import Perceptron
 from fedrobust.lab.training.torch_task import TorchTask
 from fedrobust.repair import STEPS
 from fedrobust.rounds.budget import attackers_among, check_byzantine, check_size
+from fedrobust.rounds.policy import Diagnostics
 from fedrobust.rules.registry import RULES
 from fedrobust.solvers.caps import largest_minority
-from fedrobust.streaming.aggregator import Aggregator
+from fedrobust.streaming.aggregator import Aggregator, open_round_of
 from fedrobust.streaming.modes import Synchronous
 from fedrobust.streaming.secure import BucketPlan
 
@@ -274,7 +275,7 @@ class Settings(BaseModel):
 
     def aggregator(self, like: Any) -> Aggregator:
         population = self.clients_per_round or self.honest + self.present_attackers
-        return Aggregator(
+        aggregator = Aggregator(
             like,
             byzantine=self.round_budget,
             rule=self.rule.value["rule"],
@@ -284,6 +285,11 @@ class Settings(BaseModel):
             mode=self.mode.value or Synchronous(),
             population=population // (self.secure_bucket_size or 1),
         )
+        # A run records no warnings, and looking for faults would take a quarter of its time.
+        round = open_round_of(aggregator)
+        policy = replace(round.settings.policy, diagnostics=Diagnostics.NONE)
+        round.settings = replace(round.settings, policy=policy)
+        return aggregator
 
     @model_validator(mode="after")
     def _options_agree(self) -> Self:
