@@ -32,12 +32,14 @@ def test_an_audit_ranks_resumes_and_replays(cluster, tmp_path, monkeypatch):
     lines += ["rule = ['mean', 'filter']", "attack = 'mine.py:undo'", "seed = 4"]
     (tmp_path / "s.toml").write_text("\n".join(lines))
     monkeypatch.chdir(tmp_path)
-    shown = CliRunner().invoke(app, ["audit", "s.toml", "--budget", "6", "--seeds", "2"])
+    shown = CliRunner().invoke(
+        app, ["audit", "s.toml", "--budget", "6", "--seeds", "2", "--no-prune"]
+    )
     assert shown.exit_code == 0
     assert shown.stdout.index("filter") < shown.stdout.index("mean")
     before = {path: path.stat().st_mtime_ns for path in tmp_path.glob("s-audit/runs/*")}
 
-    found = lab.audit("s.toml", out="s-audit", budget=40, seeds=2)
+    found = lab.audit("s.toml", out="s-audit", budget=40, seeds=2, prune=False)
     assert before == {path: path.stat().st_mtime_ns for path in before}
     runs = [lab.Outcome.model_validate_json(p.read_text()) for p in tmp_path.glob("s-audit/runs/*")]
     for rule in ("mean", "filter"):

@@ -14,9 +14,9 @@ from fedrobust.lab.attacks import Range
 from fedrobust.lab.reporting import figures
 from fedrobust.lab.reporting.standings import standings
 from fedrobust.lab.scenario import plan
-from fedrobust.lab.sweeps.auditing import _tunable
 from fedrobust.lab.sweeps.outcomes import Folder
 from fedrobust.lab.sweeps.search import OwnAttack, Search
+from fedrobust.lab.sweeps.targets import tunable
 from fedrobust.lab.training.arrivals import arrivals
 from fedrobust.lab.training.simulation import InProcess, simulate
 
@@ -93,7 +93,7 @@ def test_a_search_tunes_an_attack_over_the_ranges_that_it_declares(tmp_path):
     ):
         return -strength * scene.mean
 
-    own = OwnAttack(*_tunable({"name": push, "fixed": 0.5}, tmp_path))
+    own = OwnAttack(*tunable({"name": push, "fixed": 0.5}, tmp_path))
     search = Search(rounds=10, attackers=2, counts_vary=False, own=[own])
     for _ in range(90):
         attack = search.propose()

@@ -72,6 +72,7 @@ def audit(
     seeds: Annotated[int, typer.Option(min=1, help="Fresh seeds to replay the attacks on.")] = 3,
     address: Address = None,
     cores: Cores = None,
+    prune: Annotated[bool, typer.Option(help="Drop hopeless attacks after a short run.")] = True,
 ) -> None:
     """Search for each rule's worst attack, and rank the rules under all that were found."""
     from fedrobust import lab
@@ -85,6 +86,7 @@ def audit(
             goal=goal.value,
             cores=cores,
             seeds=seeds,
+            prune=prune,
             address=address,
             progress=progress,
         )

@@ -69,10 +69,8 @@ class BackdoorSearch(Search):
             yield _PLAIN | disguise | {"name": kind, "is_rescaled": True, "distance": 0.7}
 
     def _best_trigger(self) -> dict[str, Any]:
-        if len(self._triggers) == 1 or not self.scores:
-            return {}
-        merits = [merit for merit, _ in self.scores]
-        return {"trigger": self._trials[merits.index(min(merits))].params["trigger"]}
+        leaders = self._leaders()
+        return {"trigger": leaders[0]["trigger"]} if leaders and len(self._triggers) > 1 else {}
 
     def _inherited(self) -> dict[str, Any]:
         inherited = super()._inherited()
@@ -83,8 +81,8 @@ class BackdoorSearch(Search):
         if len(self._triggers) == 1:
             return super().worst(count)
         by_trigger: dict[str, dict[str, Any]] = {}
-        for _, attack in sorted(self.scores, key=lambda score: score[0]):
-            by_trigger.setdefault(repr(attack.get("trigger")), attack)
+        for own in self._ranked():
+            by_trigger.setdefault(repr(own.attack.get("trigger")), own.attack)
         return list(by_trigger.values())[:count]
 
     def _attack(self, trial: optuna.Trial) -> dict[str, Any]:
