@@ -286,3 +286,41 @@ def test_other_arrays_change_nothing_and_are_named(tmp_path):
     assert not data.has_tokens
     assert "'ids', 'test_idx'" in data.notes[0]
     assert "label 1 is class 0" in data.notes[1]
+
+
+def placed(path):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path
+
+
+@pytest.mark.parametrize("named", ["", "data"])
+def test_leaf_loads_beside_what_it_was_made_from(named, tmp_path):
+    users = {user: {"x": [[0.5, 1.5], [2.5, 0.0]], "y": [0, 1]} for user in "ab"}
+    for stage in "train", "test", "all_data", "sampled_data":
+        content = json.dumps({"users": list(users), "user_data": users})
+        placed(tmp_path / "data" / stage / "all_data_0.json").write_text(content)
+    placed(tmp_path / "meta/sampling_seed.txt").write_text("1")
+    placed(tmp_path / "data/raw_data/training.csv").write_text("x,label\n1,0\n2,1\n")
+    for number, image in enumerate(IMAGES):
+        placed(tmp_path / f"data/raw_data/by_class/{number % 2}/{number}.png").write_bytes(
+            png(image)
+        )
+    data = from_path(tmp_path / named)
+    assert (data.training.features.shape, data.users.tolist()) == ((4, 2), [0, 0, 1, 1])
+
+
+@pytest.mark.parametrize(
+    ("names", "is_told"),
+    [
+        (["irony/train-0.parquet", "sentiment/train-0.parquet"], True),
+        (["1.0.0/train/0.parquet", "2.0.0/train/0.parquet"], True),
+        (["irony-train.parquet", "sentiment-train.parquet"], True),
+        (["train-0-of-2-a09b74b3ef9c3b56.parquet", "train-1-of-2-5f0a4c1d2e3b6978.parquet"], False),
+    ],
+)
+def test_separate_sets_are_never_joined_in_silence(names, is_told, tmp_path, rng):
+    for name in names:
+        table = pa.table({"x": rng.normal(size=20), "label": [0, 1] * 10})
+        pq.write_table(table, placed(tmp_path / name))
+    notes = " ".join(from_path(tmp_path).notes)
+    assert [name in notes for name in names] == [is_told] * 2

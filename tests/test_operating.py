@@ -9,6 +9,7 @@ import pytest
 import fedrobust as fr
 from fedrobust import lab
 from fedrobust.distributed import RemoteAggregator, ShardedAggregator
+from fedrobust.rounds.log import last_round
 
 pytestmark = pytest.mark.usefixtures("in_process_ray")
 WRAPPERS = {
@@ -174,6 +175,33 @@ def test_the_budget_that_a_round_needed_counts_the_outvoted(tmp_path, rng):
     result = play(fr.Aggregator(np.zeros(300), byzantine=2), updates)
     result.append_to(tmp_path / "log")
     assert (result.suspects, json.loads((tmp_path / "log").read_text())["needed"]) == ([], 1)
+
+
+@pytest.mark.parametrize("rounds", [0, 1, 3])
+def test_a_log_that_an_editor_has_saved_takes_more_rounds(rounds, tmp_path, rng):
+    log = tmp_path / "job.jsonl"
+    log.touch()
+    aggregator = fr.Aggregator(np.zeros(30), byzantine=1)
+    for _ in range(rounds):
+        play(aggregator, rng.normal(size=(5, 30))).append_to(log)
+    log.write_text(log.read_text(), encoding="utf-8-sig", newline="\r\n")
+    assert last_round(log) == (rounds - 1 if rounds else None)
+    play(aggregator, rng.normal(size=(5, 30))).append_to(log)
+    lines = filter(None, log.read_text(encoding="utf-8-sig").splitlines())
+    assert [json.loads(line)["round"] for line in lines] == list(range(rounds + 1))
+    page = lab.report(log).read_text(encoding="utf-8")
+    assert "Damaged" not in page
+
+
+def test_a_log_in_utf_16_is_refused_and_left_whole(tmp_path, rng):
+    log = tmp_path / "job.jsonl"
+    result = play(fr.Aggregator(np.zeros(30), byzantine=1), rng.normal(size=(5, 30)))
+    result.append_to(log)
+    log.write_text(log.read_text(), encoding="utf-16")
+    before = log.read_bytes()
+    with pytest.raises(ValueError, match="UTF-16"):
+        result.append_to(log)
+    assert log.read_bytes() == before
 
 
 def test_exclusion_survives_a_restart_and_shows_in_the_log(tmp_path, rng):

@@ -220,3 +220,47 @@ def test_a_sheet_is_weighed_before_it_is_parsed(read, monkeypatch, limit, unit):
     monkeypatch.setattr(f"fedrobust.files.workbook.parts.{limit}", 10_000)
     with pytest.raises(UnreadableFile, match=f"too large: .* {unit}"):
         read(handmade("<<" + ONE * 10_001))
+
+
+def repacked(content, rename, rewrite=lambda text: text):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(content)) as source, zipfile.ZipFile(buffer, "w") as target:
+        for name in source.namelist():
+            target.writestr(rename(name), rewrite(source.read(name).decode()))
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "linked"),
+    [
+        ("xl/", "", ""),
+        ("xl/", "data/deep/", "data/deep/"),
+        ("xl/", "XL/", "xl/"),
+        ("workbook.xml", "Book.xml", "book.XML"),
+        ("sharedStrings.xml", "SharedStrings.xml", "sharedStrings.xml"),
+        ("sheet1.xml", "my sheet.xml", "my%20sheet.xml"),
+        ("_rels/.rels", "_RELS/.rels", "_rels/.rels"),
+        ("/", "\\", "/"),
+    ],
+)
+def test_parts_are_found_by_their_links_in_any_case(read, old, new, linked):
+    header = '<row><c t="s"><v>0</v></c></row>'
+    content = handmade(header + "<row><c><v>1.5</v></c></row>" * 3, "<si><t>height</t></si>")
+    table = read(
+        repacked(content, lambda name: name.replace(old, new), lambda xml: xml.replace(old, linked))
+    )
+    assert (list(table.columns), table.values.tolist()) == (["height"], [[1.5]] * 3)
+
+
+def test_another_office_file_is_refused_as_such(read):
+    def as_document(xml):
+        return xml.replace("<workbook ", "<document ").replace("</workbook>", "</document>")
+
+    with pytest.raises(UnreadableFile, match=r"no \.xlsx workbook"):
+        read(repacked(saved(workbook(data=DATA)), str, as_document))
+
+
+def test_two_parts_of_one_name_are_refused(read):
+    content = saved(workbook(data=DATA, other=OTHER))
+    with pytest.raises(UnreadableFile, match="two parts"):
+        read(repacked(content, lambda name: name.replace("sheet2", "Sheet1")))

@@ -3,10 +3,12 @@
 import io
 import zipfile
 from typing import IO
+from urllib.parse import unquote
 
 from fedrobust.files.limits import enforce
 
-WORKBOOK = "xl/workbook.xml"
+ROOT_LINKS = "_rels/.rels"  # An Office file names its main part here.
+USUAL_WORKBOOK = "xl/workbook.xml"
 _MOST_DIRECTORY_BYTES = 2**22  # Enough for 40,000 members.
 _TAIL_BYTES = 2**17  # The end records, and the longest comment that can follow them.
 
@@ -29,9 +31,14 @@ def enforce_directory(file: IO[bytes]) -> None:
     enforce(int.from_bytes(field, "little"), _MOST_DIRECTORY_BYTES, "bytes in the zip's directory")
 
 
+def folded(name: str) -> str:
+    """Return the one spelling of all that name the same part of an Office file."""
+    return unquote(name).replace("\\", "/").lstrip("/").lower()
+
+
 def is_workbook(file: IO[bytes]) -> bool:
     try:
         with zipfile.ZipFile(file) as archive:
-            return WORKBOOK in archive.namelist()
+            return any(folded(name) in (ROOT_LINKS, USUAL_WORKBOOK) for name in archive.namelist())
     except (zipfile.BadZipFile, NotImplementedError, ValueError):
         return False

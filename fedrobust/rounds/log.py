@@ -4,6 +4,7 @@ import json
 import mmap
 import os
 import re
+from codecs import BOM_UTF8, BOM_UTF16_BE, BOM_UTF16_LE
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -31,8 +32,11 @@ def check_log(path: str | os.PathLike[str]) -> Path:
         raise ValueError(f"log must be a file in a folder that exists, got {os.fspath(path)!r}")
     if log.is_file():
         with log.open("rb") as file:
-            first_line = file.read(len(_START)).partition(b"\n")[0]
-        if not _START.startswith(first_line):
+            start = file.read(len(BOM_UTF8 + _START))
+        if start.startswith((BOM_UTF16_LE, BOM_UTF16_BE)):
+            raise ValueError(f"{os.fspath(path)} was saved as UTF-16; a log must be in UTF-8")
+        first_line = start.removeprefix(BOM_UTF8).partition(b"\n")[0].removesuffix(b"\r")
+        if not _START.startswith(first_line[: len(_START)]):
             raise ValueError(f"{os.fspath(path)} is not a fedrobust log; choose another file")
     return log
 

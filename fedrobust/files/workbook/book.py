@@ -1,6 +1,5 @@
 """What a workbook's sheets share: their list, their strings and the styles that mark dates."""
 
-import posixpath
 import zipfile
 from dataclasses import dataclass
 from datetime import datetime
@@ -8,8 +7,8 @@ from datetime import datetime
 from openpyxl.styles.numbers import BUILTIN_FORMATS, is_date_format
 from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH
 
-from fedrobust.files.archives import WORKBOOK
 from fedrobust.files.limits import MAX_CELL_LENGTH, enforce
+from fedrobust.files.workbook.links import Links
 from fedrobust.files.workbook.parts import (
     Attributes,
     bare,
@@ -19,7 +18,6 @@ from fedrobust.files.workbook.parts import (
     weigh,
 )
 
-_LINKS = "xl/_rels/workbook.xml.rels"
 _MOST_SHEETS = 10_000
 _LONGEST_FORMAT = 255  # Excel's own limit, in characters.
 # The built-in date formats of East Asian editions, which openpyxl does not list.
@@ -47,24 +45,25 @@ class Book:
 
 def open_book(archive: zipfile.ZipFile) -> Book:
     """Read what is shared, once the visible sheets are known to be within the limits."""
-    links = [found for tag, found in elements(archive, _LINKS) if tag == "Relationship"]
-    links_by_id = {link["Id"]: link for link in links}
+    parts = Links(archive)
+    workbook = parts.workbook()
+    links = parts.leaving(workbook)
     tabs = []
     epoch = WINDOWS_EPOCH
-    for tag, attributes in elements(archive, WORKBOOK):
+    for tag, attributes in elements(archive, workbook):
         if tag == "workbookPr" and is_set(attributes, "date1904"):
             epoch = MAC_EPOCH
         elif tag == "sheet" and attributes.get("id"):  # An old macro module has no part.
-            link = links_by_id[attributes["id"]]
+            link = links[attributes["id"]]
             is_hidden = attributes.get("state", "visible") != "visible"
-            has_cells = link["Type"].endswith("/worksheet")
-            tabs.append(Tab(attributes["name"], _target(link), is_hidden, has_cells))
+            has_cells = link.kind == "worksheet"
+            tabs.append(Tab(attributes["name"], link.part, is_hidden, has_cells))
     enforce(len(tabs), _MOST_SHEETS, "sheets")
 
-    string_parts = [_target(link) for link in links if link["Type"].endswith("/sharedStrings")]
+    string_parts = [link.part for link in links.values() if link.kind == "sharedStrings"]
     # Some writers link to shared strings that they never write.
     string_parts = [part for part in string_parts[:1] if part in archive.namelist()]
-    style_parts = [_target(link) for link in links if link["Type"].endswith("/styles")]
+    style_parts = [link.part for link in links.values() if link.kind == "styles"]
     sheet_parts = [tab.part for tab in tabs if tab.has_cells and not tab.is_hidden]
     weigh(archive, sheet_parts + string_parts)
     date_styles = _date_styles(archive, style_parts[0]) if style_parts else set()
@@ -117,10 +116,6 @@ class _SharedStrings(CellText):
         self.close(tag)
         if tag == "si":
             self.strings.append(self.take())
-
-
-def _target(link: Attributes) -> str:
-    return posixpath.normpath(posixpath.join("/xl", link["Target"])).lstrip("/")
 
 
 def _date_styles(archive: zipfile.ZipFile, part: str) -> set[str]:

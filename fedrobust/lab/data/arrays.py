@@ -14,7 +14,7 @@ _TOKEN_NAMES = ("input_ids", "tokens", "ids")
 _FEATURE_NAMES = ("x", "features", "images", "image", "imgs", "data", "inputs", *_TOKEN_NAMES)
 _CIFAR_SHAPE = (3, 32, 32)
 _CIFAR_PIXELS = 3 * 32 * 32
-CIFAR_PICKLES = ("data_batch_1", "cifar-10-batches-py", "cifar-100-python", "batches.meta", "meta")
+CIFAR_PICKLES = ("data_batch_1", "batches.meta", "meta")  # the names of files, at any depth
 USE_BINARY_CIFAR = (
     "this looks like CIFAR's Python version, whose files are pickles and could run any code. "
     'Download the "binary version" from the same page, unpack it, and name that folder'

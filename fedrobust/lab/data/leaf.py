@@ -1,6 +1,7 @@
 """The JSON of the LEAF benchmark, which keeps each user's samples together."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +11,26 @@ from fedrobust.files.idx import MOST_VALUES
 from fedrobust.files.limits import MAX_BYTES
 from fedrobust.geometry import Array
 from fedrobust.lab.data.prepared import Part, Stored
-from fedrobust.lab.data.splits import chosen_splits
+from fedrobust.lab.data.splits import chosen_splits, split_named
 
 _MOST_FILE_BYTES = MAX_BYTES // 4  # Parsed, JSON takes about ten times its size.
 _LONGEST_TEXT = 1000  # characters
+_FIRST_KEY = re.compile(rb'[^{]{0,9}\{\s*"(users|user_data|num_samples|hierarchies)"')
+
+
+def leaf_files(files: list[Path], root: Path) -> list[Path]:
+    """Return the JSON of LEAF's last stage, which it has split into train and test."""
+    split = [
+        path
+        for path in files
+        if path.suffix.lower() == ".json" and split_named(str(path.parent.relative_to(root)))
+    ]
+    return split if split and _starts_as_leaf(split[0]) else []
+
+
+def _starts_as_leaf(path: Path) -> bool:
+    with path.open("rb") as file:
+        return bool(_FIRST_KEY.match(file.read(100)))
 
 
 def from_leaf(files: dict[str | None, list[Path]]) -> Stored:

@@ -11,11 +11,11 @@ from pydantic import Field, PositiveInt
 
 from fedrobust.files import UnreadableFile
 from fedrobust.lab.data import arrays
-from fedrobust.lab.data.leaf import from_leaf
+from fedrobust.lab.data.leaf import from_leaf, leaf_files
 from fedrobust.lab.data.prepared import Preparation, Stored, Target
 from fedrobust.lab.data.returned import from_returned
 from fedrobust.lab.data.samples import Data
-from fedrobust.lab.data.splits import by_split
+from fedrobust.lab.data.splits import by_split, joining_notes
 from fedrobust.lab.data.tables import from_tables
 
 Shape = Annotated[str, Field(pattern=r"^[1-9]\d*(x[1-9]\d*){1,2}$")]
@@ -98,23 +98,38 @@ def _folder_reader(folder: Path) -> _Reader:
     cifar = arrays.cifar_files(folder)
     if cifar:
         return "CIFAR", partial(arrays.from_cifar, cifar), ("label",)
-    if any((folder / name).exists() for name in arrays.CIFAR_PICKLES):
-        raise ValueError(arrays.USE_BINARY_CIFAR)
     files = [
         path
         for path in folder.rglob("*")
         if path.is_file() and not any(part[0] == "." for part in path.relative_to(folder).parts)
     ]
+    # LEAF keeps the raw images and tables that it was made from beside its result.
+    leaf = leaf_files(files, folder)
+    if leaf:
+        return _parts_reader(leaf, folder)
     # One picture beside tables is more likely a figure than a data set.
     if sum(path.suffix.lower() in pictures.SUFFIXES for path in files) > len(files) / 2:
         return "a folder of images", partial(pictures.from_folders, folder), ("size",)
     for suffix in (*_TABLES, ".json"):
         found = [path for path in files if path.suffix.lower() == suffix]
         if found:
-            return _files_reader(by_split(found, folder))
+            return _parts_reader(found, folder)
+    if any(path.name in arrays.CIFAR_PICKLES for path in files):
+        raise ValueError(arrays.USE_BINARY_CIFAR)
     raise ValueError(
         "found no IDX files, CIFAR batches, folders of images, tables or LEAF's JSON in it"
     )
+
+
+def _parts_reader(paths: list[Path], folder: Path) -> _Reader:
+    files = by_split(paths, folder)
+    kind, read, takes = _files_reader(files)
+
+    def read_and_tell(**options: Any) -> Stored:
+        stored = read(**options)
+        return stored._replace(notes=(*joining_notes(files, folder), *stored.notes))
+
+    return kind, read_and_tell, takes
 
 
 def _files_reader(

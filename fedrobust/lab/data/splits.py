@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
+from fedrobust.files.wording import listing, quote
 from fedrobust.lab.data.prepared import Part, Stored
 
 _SPELLINGS = {
@@ -11,6 +12,7 @@ _SPELLINGS = {
     "test": ("test", "testing", "tst"),
     "validation": ("val", "valid", "validation", "dev", "eval"),
 }
+_SHARD_NUMBER = re.compile(r"[0-9a-f]{16}|\d+")  # Hugging Face may add a hash.
 LABEL_NAMES = ("label", "labels", "class", "target", "y", "fine_label", "targets")
 
 
@@ -49,6 +51,18 @@ def chosen_splits(found: Iterable[str | None]) -> tuple[list[str | None], tuple[
     unused = [split or "unnamed" for split in present if split not in chosen]
     notes = (f"Left out the {' and the '.join(unused)} part.",) if unused else ()
     return chosen, notes
+
+
+def joining_notes(files: Mapping[str | None, list[Path]], root: Path) -> tuple[str, ...]:
+    """Tell of files that are read as one set, unless they are numbered shards in one folder."""
+    kinds: dict[tuple[Path, str], str] = {}
+    for path in files[chosen_splits(files)[0][0]]:
+        unnumbered = _SHARD_NUMBER.sub("", path.name)
+        kinds.setdefault((path.parent, unnumbered), path.relative_to(root).as_posix())
+    if len(kinds) < 2:
+        return ()
+    names = listing([quote(name) for name in kinds.values()])
+    return (f"Joined {names} into one data set. If they are separate sets, name only one.",)
 
 
 def joined(parts: Mapping[str | None, Part]) -> Stored:

@@ -1,6 +1,7 @@
 """Reading a job's log, line by line. docs/formats.md describes the format."""
 
 import json
+from codecs import BOM_UTF8
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Self
@@ -54,7 +55,7 @@ def lines(path: Path) -> Iterator[tuple[int, bytes]]:
         for number, line in enumerate(iter(lambda: file.readline(_MOST_LINE_BYTES), b""), 1):
             if len(line) == _MOST_LINE_BYTES:
                 raise ValueError(f"line {number} of {path} is over 128 MiB, too long for a log")
-            if line.strip():
+            if line.removeprefix(BOM_UTF8).strip():
                 yield number, line
 
 
