@@ -18,7 +18,6 @@ TOLERATED = {
     "files/workbook/book.py": {"_x000D_"},  # text in a workbook
     "lab/attacks/backdoors.py": {"_pool"},  # our own, set by its name
     # No defence rests on these.
-    "geometry/threads.py": {"_real_set_num_threads"},  # threadpoolctl's
     "updates/tree.py": {"_metadata"},  # A state dict's version marks are handed on if it has any.
 }
 PRIVATE_NAME = re.compile(r"_[a-zA-Z]\w*")

@@ -1,9 +1,10 @@
 """All that we use of Ray beyond its stable API."""
 
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from importlib import import_module
+from types import ModuleType
 from typing import Any
-from unittest.mock import patch
 
 from fedrobust.hosts import RAY
 
@@ -23,9 +24,20 @@ def check_session() -> None:
     )
 
 
-def confined_constants() -> AbstractContextManager[Any]:
+@contextmanager
+def replaced(module: ModuleType, **values: object) -> Iterator[None]:
+    """Give the module's names these values, and then their own again."""
+    before = {name: getattr(module, name) for name in values}
+    try:
+        vars(module).update(values)
+        yield
+    finally:
+        vars(module).update(before)
+
+
+def confined_constants() -> AbstractContextManager[None]:
     """Ray read these from the environment when it was imported, and has no setter for them."""
-    return patch.multiple(
+    return replaced(
         import_module(_CONSTANTS), ENABLE_RAY_CLUSTER=False, RAY_ENABLE_UV_RUN_RUNTIME_ENV=False
     )
 

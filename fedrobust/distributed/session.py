@@ -13,7 +13,6 @@ from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory, gettempdir
 from typing import Any
-from unittest.mock import patch
 from urllib.parse import urlsplit
 
 import ray
@@ -49,7 +48,8 @@ def ray_session(*, address: str | None = None, cpus: int | None = None) -> Itera
             folder = stack.enter_context(_short_temporary_folder())
             stack.enter_context(_confined())
             stack.callback(ray.shutdown)
-            stack.enter_context(patch.object(ray, "init", partial(_private_init, ray.init, folder)))
+            private_init = partial(_private_init, ray.init, folder)
+            stack.enter_context(_private_names.replaced(ray, init=private_init))
             ray.init(num_cpus=cpus, logging_level=logging.ERROR)
         yield
 
