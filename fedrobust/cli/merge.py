@@ -75,7 +75,8 @@ def merge(
         sizes = read_counts(counts, list(files)) if counts is not None else [1.0] * len(files)
         defence = Defence(policy, seed=seed, log=None, has_reference=False)
         with Progress(console=status, transient=True, disable=not status.is_terminal) as bar:
-            result = _merged(defence, files, sizes, base, out, _lies_among(out, sources), bar)
+            is_marked = _lies_among(out, sources)
+            result, shortage = _merged(defence, files, sizes, base, out, is_marked, bar)
     except (MemoryError, TypeError, ValueError) as error:
         fail(str(error) or "there is too little free memory")
     except OSError as error:
@@ -89,7 +90,7 @@ def merge(
     else:
         _print(result, verdicts, written)
     if not is_merged:
-        fail(f"nothing can be merged: {result.warnings[0].partition(': ')[2]}")
+        fail(f"nothing can be merged: {shortage}")
     if out and any(own["verdict"] != "ok" for own in verdicts.values()):
         raise typer.Exit(_SOME_LOOK_WRONG)
 
@@ -124,7 +125,8 @@ def _merged(
     out: Path | None,
     is_marked: bool,
     bar: Progress,
-) -> RoundResult:
+) -> tuple[RoundResult, str]:
+    """Return the result, and if it has no value, why."""
     scratch = out.parent if out else None
     task = bar.add_task("Reading", total=len(files))
     checkpoints = mapped(files, scratch, lambda: bar.advance(task))
@@ -139,13 +141,14 @@ def _merged(
     replies: dict[ClientId, Reply] = {}
     for (name, own), count in zip(checkpoints.items(), counts, strict=True):
         replies[name] = Reply(count, own if isinstance(own, str) else own.arrays)
-    defence.merge(None, replies)
+    judgement = defence.judge(replies)
+    defence.accept(None, judgement)
     result: RoundResult = defence.reporter.last
     if result.value is not None and out is not None:
         bar.add_task("Writing", total=None)
         arrays = {key: np.asarray(array) for key, array in result.value.items()}
         write_checkpoint(out, Checkpoint(arrays, _usual_metadata(checkpoints)), is_marked=is_marked)
-    return result
+    return result, judgement.shortage
 
 
 def _check_base(model: dict[str, Any], checkpoints: dict[str, Checkpoint | str]) -> None:

@@ -222,7 +222,8 @@ class Defence:
             )
         except QuorumError as shortage:
             verdicts = {node: Verdict(0.0, 0.0, rejected.get(i)) for i, node in enumerate(nodes)}
-            return Judgement(verdicts | weightless, [self._void_warning(shortage)])
+            warning = self._void_warning(shortage)
+            return Judgement(verdicts | weightless, [warning], shortage=str(shortage))
         verdicts = dict(zip(nodes, result.verdicts.values(), strict=True)) | weightless
         record = Record(memory, batch.layout.dimension)
         if after is None:

@@ -33,7 +33,7 @@ class Judgement:
     """The verdicts on a round's replies.
 
     Attributes:
-        result: None if too few replies were usable. The one warning then says why.
+        result: None if too few replies were usable. `shortage` and the one warning then say why.
         records: What to remember of the replies as they came, and as the host's code remade them.
         excluded: The excluded nodes that have answered.
     """
@@ -44,6 +44,7 @@ class Judgement:
     layout: Layout | None = None
     records: tuple[Record, Record] = (Record(), Record())
     excluded: Sequence[ClientId] = ()
+    shortage: str = ""
 
     def published(self, round: int, refused: Mapping[ClientId, str]) -> RoundResult:
         """Return the result that users get. That of a void round has None for its value."""

@@ -46,7 +46,7 @@ class Job(NamedTuple):
         return nn.functional.cross_entropy(logits.flatten(0, 1), targets[rows].flatten())
 
 
-@torch.no_grad()  # type: ignore[untyped-decorator]
+@torch.no_grad()
 def prepared() -> Job:
     torch.manual_seed(0)
     model = AutoModelForCausalLM.from_pretrained(NAME, attn_implementation="sdpa").eval()

@@ -20,7 +20,7 @@ from simulations.benchmarks.cohorts import Array
 WEIGHINGS = ("plain", "uneven")
 
 
-class OwnAverage(FedAvg):  # type: ignore[misc]
+class OwnAverage(FedAvg):
     """Weighs each node as it likes, and keeps the rows that it was `shown`."""
 
     def __init__(self, weights: Array | None) -> None:

@@ -26,14 +26,14 @@ VALUES = 100_000
 SHARES = 7  # Each node masks with so few others, which is what makes SecAgg+ quick.
 
 
-class Client(NumPyClient):  # type: ignore[misc]
+class Client(NumPyClient):
     def fit(self, parameters: Any, config: Any) -> Any:
         return [parameters[0] + np.random.default_rng().normal(0, 0.01, VALUES)], 100, {}
 
 
 def seconds(nodes: int) -> list[float]:
     """Return the time of one round of each, after one that starts the workers."""
-    fits = [SecureBuckets(byzantine=1) for _ in range(2)]
+    fits: list[Any] = [SecureBuckets(byzantine=1) for _ in range(2)]
     fits.append(SecAggPlusWorkflow(SHARES, reconstruction_threshold=SHARES // 2 + 1))
     times: list[float] = []
 

@@ -1,3 +1,5 @@
+import pydoc
+
 import numpy as np
 import pytest
 from flower_apis import OK, MessageApi, honest, model, zipped
@@ -137,3 +139,9 @@ def test_adapters_are_merged_as_products(rng):
         reply.content["arrays"] = record(sign)
     merged, _ = strategy.aggregate_train(1, replies)
     assert merged["lora_B"].numpy() @ merged["lora_A"].numpy() == pytest.approx(b @ a)
+
+
+@pytest.mark.parametrize("strategy", [RobustStrategy, LegacyRobustStrategy])
+def test_help_shows_the_arguments(strategy):
+    first_lines = pydoc.render_doc(strategy, renderer=pydoc.plaintext).partition("made robust")[0]
+    assert [name for name in ("byzantine", "trusted", "on_round") if name not in first_lines] == []

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from flwr.app import Message
 from flwr.server.strategy import Strategy as LegacyStrategy
@@ -195,4 +195,4 @@ def check_strategy(strategy: Any) -> None:
             "add the noise on the clients"
         )
     if _wraps(strategy):
-        check_strategy(strategy.strategy)
+        check_strategy(cast(Any, strategy).strategy)

@@ -76,17 +76,18 @@ class Defended:
         defence.adopt(policy)
         raise_minimums(self, defence.policy.least_updates)
 
-    @contextmanager
-    def _answering(self, function: str, metrics: Any) -> Iterator[None]:
-        """Have the strategy's function for metrics return these, which are combined already."""
-        own = getattr(self, function, None)
+
+@contextmanager
+def answering(strategy: object, function: str, metrics: object) -> Iterator[None]:
+    """Have the strategy's function for metrics return these, which are combined already."""
+    own = getattr(strategy, function, None)
+    if own:
+        setattr(strategy, function, lambda *_: metrics)
+    try:
+        yield
+    finally:
         if own:
-            setattr(self, function, lambda *_: metrics)
-        try:
-            yield
-        finally:
-            if own:
-                setattr(self, function, own)
+            setattr(strategy, function, own)
 
 
 def raise_minimums(strategy: Any, least: int) -> None:
@@ -142,7 +143,12 @@ def layered_class(outer: type, defended: type, kind: type) -> type:
         lower = type(flowers)(f"Defended{flowers.__name__}", (defended, flowers), {})
         bases = (outer, lower) if kind is flowers else (outer, kind, lower)
     name = kind.__name__ if issubclass(kind, Defended) else f"Defended{kind.__name__}"
-    members = {"__reduce__": reduced, "_kind": kind, "__module__": __name__}
+    members = {
+        "__reduce__": reduced,
+        "_kind": kind,
+        "__module__": __name__,
+        "__doc__": kind.__doc__,
+    }
     made: type = type(kind)(name, bases, members)
     made.__abstractmethods__ = frozenset()  # type: ignore[attr-defined]
     return made

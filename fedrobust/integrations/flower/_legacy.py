@@ -6,17 +6,21 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from flwr.common import Parameters
+from flwr.common import EvaluateIns, FitIns, Parameters, Scalar
+from flwr.server import ClientManager
 from flwr.server import strategy as flower
+from flwr.server.client_proxy import ClientProxy
 
 from fedrobust.integrations._defence import Merged, Reply
 from fedrobust.integrations._metrics import Claims, weighted_means
 from fedrobust.integrations.flower._arrays import views
-from fedrobust.integrations.flower._first_model import typical_offer
+from fedrobust.integrations.flower._first_model import typical_offer, wait_for
 from fedrobust.integrations.flower._guard import warn
-from fedrobust.integrations.flower._layers import Defended
+from fedrobust.integrations.flower._layers import Defended, answering
 from fedrobust.integrations.flower._outer_layer import OuterLayer, OwnMethod
 from fedrobust.integrations.flower._results import (
+    Evaluated,
+    Fitted,
     LegacyCodec,
     as_parameters,
     by_client,
@@ -40,8 +44,8 @@ _SECAGG = (
 )
 
 
-class OuterLegacyLayer(OuterLayer, flower.Strategy):  # type: ignore[misc]
-    def initialize_parameters(self, client_manager: Any) -> Any:
+class OuterLegacyLayer(OuterLayer, flower.Strategy):
+    def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
         defence = self._guard.defence
         parameters = super().initialize_parameters(client_manager)
         if parameters is not None or not defence.is_acting:
@@ -50,7 +54,9 @@ class OuterLegacyLayer(OuterLayer, flower.Strategy):  # type: ignore[misc]
         defence.is_vouched_for = False
         return typical_offer(client_manager, defence)
 
-    def evaluate(self, server_round: int, parameters: Any) -> Any:
+    def evaluate(
+        self, server_round: int, parameters: Parameters
+    ) -> tuple[float, dict[str, Scalar]] | None:
         self._guard.check_judged(tuple(parameters.tensors))
         try:
             return super().evaluate(server_round, parameters)
@@ -60,14 +66,16 @@ class OuterLegacyLayer(OuterLayer, flower.Strategy):  # type: ignore[misc]
             warn([f"The model that a client supplied cannot be evaluated: {error!r}."])
             return None
 
-    def configure_fit(self, server_round: int, parameters: Any, client_manager: Any) -> Any:
+    def configure_fit(
+        self, server_round: int, parameters: Parameters, client_manager: ClientManager
+    ) -> list[tuple[ClientProxy, FitIns]]:
         guard = self._guard
         policy = guard.defence.policy
         guard.expect(server_round, parameters, tuple(parameters.tensors), views(parameters.tensors))
         is_fraction = guard.defence.is_acting and isinstance(policy.byzantine, float)
         if is_fraction and hasattr(client_manager, "wait_for"):
             # Flower sizes its sample before it waits for the clients.
-            client_manager.wait_for(getattr(self, "min_available_clients", policy.least_updates))
+            wait_for(client_manager, getattr(self, "min_available_clients", policy.least_updates))
         instructions = super().configure_fit(server_round, parameters, client_manager)
         guard.asked = [proxy for proxy, _ in instructions]
         guard.defence.sampled = len(instructions)
@@ -80,8 +88,8 @@ class OuterLegacyLayer(OuterLayer, flower.Strategy):  # type: ignore[misc]
     def aggregate_fit(
         self,
         server_round: int,
-        results: list[Any],
-        failures: list[Any],
+        results: list[Fitted],
+        failures: list[Fitted | BaseException],
         *arguments: Any,
         **options: Any,
     ) -> Any:
@@ -104,11 +112,15 @@ class OuterLegacyLayer(OuterLayer, flower.Strategy):  # type: ignore[misc]
         verdicts = {} if merged is None else merged.diagnostics(reasons=True)
         return parameters, {**(metrics or {}), **verdicts}, *method.rest
 
-    def configure_evaluate(self, server_round: int, parameters: Any, client_manager: Any) -> Any:
+    def configure_evaluate(
+        self, server_round: int, parameters: Parameters, client_manager: ClientManager
+    ) -> list[tuple[ClientProxy, EvaluateIns]]:
         self._guard.check_judged(tuple(parameters.tensors))
         return super().configure_evaluate(server_round, parameters, client_manager)
 
-    def aggregate_evaluate(self, server_round: int, results: list[Any], failures: list[Any]) -> Any:
+    def aggregate_evaluate(
+        self, server_round: int, results: list[Evaluated], failures: list[Evaluated | BaseException]
+    ) -> tuple[float | None, dict[str, Scalar]]:
         aggregate = super().aggregate_evaluate
         codec = LegacyCodec(self._guard, server_round, failures)
         answer = self._evaluated(lambda own: aggregate(server_round, own, failures), codec, results)
@@ -117,17 +129,19 @@ class OuterLegacyLayer(OuterLayer, flower.Strategy):  # type: ignore[misc]
     def _arrays_of(self, model: Any) -> Any:
         return views(model.tensors) if isinstance(model, Parameters) else model
 
-    def _payload_of(self, model: Any) -> tuple[bytes, ...]:
+    def _payload_of(self, model: Parameters) -> tuple[bytes, ...]:
         return tuple(model.tensors)
 
-    def _put_back(self, model: Any, copy: Any) -> None:
+    def _put_back(self, model: Parameters, copy: Parameters) -> None:
         model.tensors = copy.tensors
 
 
-class DefendedLegacyStrategy(Defended, flower.Strategy):  # type: ignore[misc]
+class DefendedLegacyStrategy(Defended, flower.Strategy):
     """Hands Flower's strategy one result, the robust aggregate, to take its own step from."""
 
-    def aggregate_fit(self, server_round: int, results: list[Any], failures: list[Any]) -> Any:
+    def aggregate_fit(
+        self, server_round: int, results: list[Fitted], failures: list[Fitted | BaseException]
+    ) -> Any:
         if self._guard.defence.policy.observe:
             return super().aggregate_fit(server_round, results, failures)
         if not (results or self._guard.asked):
@@ -143,7 +157,7 @@ class DefendedLegacyStrategy(Defended, flower.Strategy):  # type: ignore[misc]
             return None, {}
         accepted = _accepted(by_client(results, self._guard), merged)
         metrics = self._metrics(accepted, "fit_metrics_aggregation_fn")
-        parameters = as_parameters(merged.model)
+        parameters: Parameters | None = as_parameters(merged.model)
         step = super().aggregate_fit
         is_idle = self._guard.defence.is_idle
         if is_idle or getattr(step, "__func__", None) is not flower.FedAvg.aggregate_fit:
@@ -156,11 +170,13 @@ class DefendedLegacyStrategy(Defended, flower.Strategy):  # type: ignore[misc]
                 proxy, answer = next(iter(accepted.values()))
                 whole = replace(answer, parameters=parameters, num_examples=1, metrics=metrics)
                 given = [(proxy, whole)]
-            with self._answering("fit_metrics_aggregation_fn", metrics):
+            with answering(self, "fit_metrics_aggregation_fn", metrics):
                 parameters, metrics = step(server_round, given, [])
         return parameters, metrics | merged.diagnostics(reasons=True)
 
-    def aggregate_evaluate(self, server_round: int, results: list[Any], failures: list[Any]) -> Any:
+    def aggregate_evaluate(
+        self, server_round: int, results: list[Evaluated], failures: list[Evaluated | BaseException]
+    ) -> tuple[float | None, dict[str, Scalar]]:
         results = self._guard.real(results)
         if self._guard.defence.policy.observe:
             return super().aggregate_evaluate(server_round, results, failures)
@@ -178,10 +194,10 @@ class DefendedLegacyStrategy(Defended, flower.Strategy):  # type: ignore[misc]
             loss = answer.loss if size < np.inf else found.get("loss", np.nan)
             usable.append((proxy, replace(answer, num_examples=count, loss=loss)))
         metrics = self._metrics(answers, "evaluate_metrics_aggregation_fn")
-        with self._answering("evaluate_metrics_aggregation_fn", metrics):
+        with answering(self, "evaluate_metrics_aggregation_fn", metrics):
             return super().aggregate_evaluate(server_round, usable, failures)
 
-    def _metrics(self, answers: dict[ClientId, Any], function: str) -> dict[str, Any]:
+    def _metrics(self, answers: dict[ClientId, Any], function: str) -> dict[str, Scalar]:
         combine = getattr(self, function, None)
         if not combine:
             return {}
@@ -193,10 +209,12 @@ class DefendedLegacyStrategy(Defended, flower.Strategy):  # type: ignore[misc]
         return self._guard.metrics(claims, as_flower_would)[0]
 
 
-class ScreenedLegacyWrapper(Defended, flower.Strategy):  # type: ignore[misc]
+class ScreenedLegacyWrapper(Defended, flower.Strategy):
     """Keeps malformed results from a wrapper that clips for privacy."""
 
-    def aggregate_fit(self, server_round: int, results: list[Any], failures: list[Any]) -> Any:
+    def aggregate_fit(
+        self, server_round: int, results: list[Fitted], failures: list[Fitted | BaseException]
+    ) -> Any:
         if self._guard.defence.policy.observe:
             return super().aggregate_fit(server_round, results, failures)
         answers = by_client(results, self._guard)
@@ -218,7 +236,7 @@ def _accepted(answers: dict[ClientId, Any], merged: Merged) -> dict[ClientId, An
     return {node: pair for node, pair in answers.items() if node not in rejected}
 
 
-def _check_not_summed(results: list[Any]) -> None:
+def _check_not_summed(results: list[Fitted]) -> None:
     """SecAgg puts one object in every result, which no transport would."""
     if len(results) < 2 or len({id(answer.parameters) for _, answer in results}) > 1:
         return

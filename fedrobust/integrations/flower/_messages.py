@@ -5,13 +5,14 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from flwr.app import ArrayRecord, Message, MetricRecord, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
+from flwr.serverapp import Grid
 from flwr.serverapp import strategy as flower
 from flwr.serverapp.exception import InconsistentMessageReplies
 
 from fedrobust.integrations._defence import Merged, Reply
 from fedrobust.integrations._metrics import Claims, usual
-from fedrobust.integrations.flower._layers import Defended
+from fedrobust.integrations.flower._layers import Defended, answering
 from fedrobust.integrations.flower._outer_layer import OuterLayer, OwnMethod
 from fedrobust.integrations.flower._private_names import aggregate_metricrecords, sample_nodes
 from fedrobust.integrations.flower._records import (
@@ -22,6 +23,7 @@ from fedrobust.integrations.flower._records import (
     count_key_of,
     counted_record,
     payload_of,
+    with_content,
     with_records,
 )
 from fedrobust.rules.round import ClientId
@@ -37,7 +39,10 @@ PRIVACY_WRAPPERS = (
 )
 
 
-class OuterMessageLayer(OuterLayer, flower.Strategy):  # type: ignore[misc]
+class OuterMessageLayer(OuterLayer, flower.Strategy):
+    min_available_nodes: int  # A strategy that has `fraction_train` has these too.
+    min_train_nodes: int
+
     def start(self, *arguments: Any, **options: Any) -> Any:
         guard = self._guard
         before = guard.defence.reporter.last
@@ -48,7 +53,9 @@ class OuterMessageLayer(OuterLayer, flower.Strategy):  # type: ignore[misc]
                 guard.report_unjudged()  # The user's own loop has called none of our methods.
         return result
 
-    def configure_train(self, server_round: int, arrays: Any, config: Any, grid: Any) -> Any:
+    def configure_train(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
         guard = self._guard
         guard.expect(server_round, arrays, payload_of(arrays), arrays_of(arrays))
         byzantine = guard.defence.policy.byzantine
@@ -65,7 +72,7 @@ class OuterMessageLayer(OuterLayer, flower.Strategy):  # type: ignore[misc]
         return messages
 
     def aggregate_train(
-        self, server_round: int, replies: Iterable[Any], *arguments: Any, **options: Any
+        self, server_round: int, replies: Iterable[Message], *arguments: Any, **options: Any
     ) -> tuple[Any, ...]:
         aggregate = super().aggregate_train
         method = OwnMethod(lambda shown: aggregate(server_round, shown, *arguments, **options))
@@ -75,32 +82,36 @@ class OuterMessageLayer(OuterLayer, flower.Strategy):  # type: ignore[misc]
         )
         return arrays, metrics if merged is None else _with_verdicts(metrics, merged), *method.rest
 
-    def configure_evaluate(self, server_round: int, arrays: Any, config: Any, grid: Any) -> Any:
+    def configure_evaluate(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
         self._guard.check_judged(payload_of(arrays))
         return super().configure_evaluate(server_round, arrays, config, grid)
 
-    def aggregate_evaluate(self, server_round: int, replies: Iterable[Any]) -> Any:
+    def aggregate_evaluate(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> MetricRecord | None:
         method = partial(super().aggregate_evaluate, server_round)
         return self._evaluated(method, MessageCodec(self, server_round), list(replies))
 
     def _arrays_of(self, model: Any) -> Any:
         return arrays_of(model) if isinstance(model, ArrayRecord) else model
 
-    def _payload_of(self, model: Any) -> tuple[bytes, ...]:
+    def _payload_of(self, model: ArrayRecord) -> tuple[bytes, ...]:
         return payload_of(model)
 
-    def _put_back(self, model: Any, copy: Any) -> None:
+    def _put_back(self, model: ArrayRecord, copy: ArrayRecord) -> None:
         model.clear()
         model.update(copy)
 
 
-class DefendedStrategy(Defended, flower.Strategy):  # type: ignore[misc]
+class DefendedStrategy(Defended, flower.Strategy):
     """Hands Flower's strategy one reply, the robust aggregate, to take its own step from."""
 
-    def aggregate_train(self, server_round: int, replies: Iterable[Any]) -> tuple[Any, Any]:
+    def aggregate_train(self, server_round: int, replies: Iterable[Message]) -> tuple[Any, Any]:
         replies = list(replies)
         if self._guard.defence.policy.observe:
-            return super().aggregate_train(server_round, replies)  # type: ignore[no-any-return]
+            return super().aggregate_train(server_round, replies)
         if not (replies or self._guard.asked):
             return None, None
         codec = MessageCodec(self, server_round)
@@ -122,11 +133,13 @@ class DefendedStrategy(Defended, flower.Strategy):  # type: ignore[misc]
         if getattr(step, "__func__", None) is not flower.FedAvg.aggregate_train:
             counted = MetricRecord({**metrics, count_key_of(self): 1})
             content = RecordDict({"arrays": arrays, "metrics": counted})
-            with self._answering("train_metrics_aggr_fn", metrics):
-                arrays, metrics = step(server_round, [Message(content, metadata=first.metadata)])
+            with answering(self, "train_metrics_aggr_fn", metrics):
+                arrays, metrics = step(server_round, [with_content(first, content)])
         return arrays, _with_verdicts(metrics, merged)
 
-    def aggregate_evaluate(self, server_round: int, replies: Iterable[Any]) -> Any:
+    def aggregate_evaluate(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> MetricRecord | None:
         replies = self._guard.real(list(replies))
         if self._guard.defence.policy.observe:
             return super().aggregate_evaluate(server_round, replies)
@@ -142,11 +155,11 @@ class DefendedStrategy(Defended, flower.Strategy):  # type: ignore[misc]
         consistent = []
         for node, (count, own) in alike.items():
             content = RecordDict({"metrics": MetricRecord({**own, key: count})})
-            consistent.append(Message(content, metadata=messages[node].metadata))
-        with self._answering("evaluate_metrics_aggr_fn", metrics):
+            consistent.append(with_content(messages[node], content))
+        with answering(self, "evaluate_metrics_aggr_fn", metrics):
             return super().aggregate_evaluate(server_round, consistent)
 
-    def _model_among(self, records: dict[str, Any]) -> Any:
+    def _model_among(self, records: dict[str, ArrayRecord]) -> ArrayRecord:
         """Of several ArrayRecords, the model is the one with the name that it was sent under."""
         name = getattr(self, "arrayrecord_key", "arrays")
         if len(records) > 1 and name not in records:
@@ -156,7 +169,9 @@ class DefendedStrategy(Defended, flower.Strategy):  # type: ignore[misc]
             )
         return records[name] if name in records else next(iter(records.values()))
 
-    def _metrics(self, messages: dict[ClientId, Any], function: str) -> tuple[Any, Claims]:
+    def _metrics(
+        self, messages: dict[ClientId, Message], function: str
+    ) -> tuple[MetricRecord, Claims]:
         key = count_key_of(self)
         combine = getattr(self, function, aggregate_metricrecords)
         counted = {node: counted_record(message, key) for node, message in messages.items()}
@@ -177,10 +192,10 @@ class DefendedStrategy(Defended, flower.Strategy):  # type: ignore[misc]
         return MetricRecord(metrics), claims
 
 
-class ScreenedWrapper(Defended, flower.Strategy):  # type: ignore[misc]
+class ScreenedWrapper(Defended, flower.Strategy):
     """Keeps malformed replies from a wrapper that clips for privacy."""
 
-    def aggregate_train(self, server_round: int, replies: Iterable[Any]) -> Any:
+    def aggregate_train(self, server_round: int, replies: Iterable[Message]) -> Any:
         if self._guard.defence.policy.observe:
             return super().aggregate_train(server_round, replies)
         answers = Answers.of(replies, self._guard)
@@ -199,10 +214,10 @@ class ScreenedWrapper(Defended, flower.Strategy):  # type: ignore[misc]
         return super().aggregate_train(server_round, screened) if screened else (None, None)
 
 
-def _accepted(answers: Answers, merged: Merged) -> dict[ClientId, Any]:
+def _accepted(answers: Answers, merged: Merged) -> dict[ClientId, Message]:
     rejected = merged.rejected
     return {node: message for node, message in answers.messages.items() if node not in rejected}
 
 
-def _with_verdicts(metrics: Any, merged: Merged) -> Any:
+def _with_verdicts(metrics: MetricRecord | None, merged: Merged) -> MetricRecord:
     return MetricRecord({**(metrics or {}), **merged.diagnostics(reasons=False)})

@@ -3,10 +3,10 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
+from flwr.serverapp import Grid
 
 from fedrobust.rules.round import ClientId
 
@@ -30,11 +30,11 @@ class Names:
             if self._by_key.setdefault(key, name) != name:
                 raise ValueError(f"{name!r} and {self._by_key[key]!r} have the same key")
 
-    def look_up(self, grid: Any) -> None:
+    def look_up(self, grid: Grid | None) -> None:
         """Ask the SuperLink which node has which key now."""
         if not self._by_key:
             return
-        if not hasattr(grid, "get_nodes"):
+        if grid is None or not hasattr(grid, "get_nodes"):
             raise ValueError("names= needs a SuperLink, which knows the nodes' keys")
         self._by_node = {}
         self.ids.clear()

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from copy import deepcopy
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from fedrobust.integrations.flower._showing import Showing
 from fedrobust.rounds import warnings
 
 Method = Callable[[list[Any]], Any]
+Answer = TypeVar("Answer")
 
 
 class OwnMethod:
@@ -89,7 +90,9 @@ class OuterLayer:
                 return None, metrics, None
             return model, metrics, guard.merged if model is not None else None
 
-    def _evaluated(self, method: Method, codec: Codec, replies: list[Any]) -> Any:
+    def _evaluated(
+        self, method: Callable[[list[Any]], Answer], codec: Codec, replies: list[Any]
+    ) -> Answer | None:
         """Return what the method does, or None if it failed on an unusual reply."""
         guard = self._guard
         name = "aggregate_evaluate"
@@ -133,7 +136,9 @@ class OuterLayer:
         guard.offline.update(offline)
         return model, metrics, guard.accept(server_round, guard.judge(read, codec.reference()))
 
-    def _run(self, name: str, method: Method, showing: Showing) -> Any:
+    def _run(
+        self, name: str, method: Callable[[list[Any]], Answer], showing: Showing
+    ) -> Answer | None:
         guard = self._guard
         outer = guard.showing
         guard.showing = showing

@@ -101,7 +101,7 @@ class Preparation:
             self._go_unjudged(str(error))  # The options may be meant for the decoded replies.
             return
         if judgement.result is None:
-            self._go_unjudged(judgement.warnings[0].partition(": ")[2].rstrip("."))
+            self._go_unjudged(judgement.shortage)
             return
         reasons = {n: own.reason for n, own in judgement.verdicts.items() if own.reason}
         usual = {codec.keys(reply) for node, reply in voters.items() if node not in reasons}

@@ -27,6 +27,7 @@ __all__ = [
     "SUPERLINK_NODE_ID",
     "UNAVAILABLE",
     "Key",
+    "WorkflowState",
     "aggregate_metricrecords",
     "bytes_to_private_key",
     "bytes_to_public_key",

@@ -18,16 +18,23 @@ from fedrobust.rules.rule import Rule
 from fedrobust.solvers import Solver
 
 
-class Constructed(Defended):
-    _minimums: tuple[str, str, str]  # to train, to evaluate, and to be available
+class Layered(Defended):
+    """It is a class of its own, since `help` would show the arguments of a `__new__` that stood
+    beside `__init__`.
+    """
+
     _outer_layer: type
 
     def __new__(cls, *_: Any, **__: Any) -> Self:
-        """A user's subclass, too, must have the outer ahead of it."""
+        """A user's subclass, too, must have the outer layer ahead of it."""
         kind: Any = cls
         if not issubclass(kind, cls._outer_layer):
             kind = layered_class(cls._outer_layer, Defended, kind)
         return object.__new__(kind)  # type: ignore[no-any-return]
+
+
+class Constructed(Layered):
+    _minimums: tuple[str, str, str]  # to train, to evaluate, and to be available
 
     def __init__(
         self,
@@ -81,7 +88,7 @@ class Constructed(Defended):
                 self._guard.raised_minimums[name] = own, getattr(self, name)
 
 
-class RobustStrategy(Constructed, DefendedStrategy, FedAvg):  # type: ignore[misc]
+class RobustStrategy(Constructed, DefendedStrategy, FedAvg):
     """`flwr.serverapp.strategy.FedAvg`, made robust.
 
     It takes the options of `defend`, and passes every other to `FedAvg`.
@@ -95,7 +102,7 @@ class RobustStrategy(Constructed, DefendedStrategy, FedAvg):  # type: ignore[mis
     _outer_layer = OuterMessageLayer
 
 
-class LegacyRobustStrategy(Constructed, DefendedLegacyStrategy, LegacyFedAvg):  # type: ignore[misc]
+class LegacyRobustStrategy(Constructed, DefendedLegacyStrategy, LegacyFedAvg):
     """`flwr.server.strategy.FedAvg`, made robust. It takes the same options as `RobustStrategy`.
 
     Examples:

@@ -2,10 +2,11 @@
 
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
-from flwr.common import Parameters, ndarrays_to_parameters
+from flwr.common import EvaluateRes, FitRes, Parameters, ndarrays_to_parameters
+from flwr.server.client_proxy import ClientProxy
 
 from fedrobust.caching import cached_property
 from fedrobust.integrations._defence import Reply, pooled
@@ -14,6 +15,9 @@ from fedrobust.integrations.flower._claims import Claims
 from fedrobust.integrations.flower._guard import Guard
 from fedrobust.integrations.flower._private_names import UNAVAILABLE
 from fedrobust.rules.round import ClientId
+
+Fitted: TypeAlias = tuple[ClientProxy, FitRes]
+Evaluated: TypeAlias = tuple[ClientProxy, EvaluateRes]
 
 _NUMBERS = ("num_examples", "loss")  # what a result claims beside its metrics
 
@@ -118,7 +122,7 @@ class LegacyCodec:
         return error
 
 
-def as_parameters(arrays: Iterable[Any]) -> Any:
+def as_parameters(arrays: Iterable[Any]) -> Parameters:
     return ndarrays_to_parameters([as_array(leaf) for leaf in arrays])
 
 

@@ -3,9 +3,14 @@
 import os
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, cast
 
+from flwr.app import Context
+from flwr.common import FitIns, Parameters
 from flwr.server import LegacyContext
+from flwr.server.client_proxy import ClientProxy
+from flwr.server.strategy import Strategy
+from flwr.serverapp import Grid
 
 from fedrobust.checks import check_real
 from fedrobust.integrations._defence import Defence, Merged, Reply
@@ -13,6 +18,7 @@ from fedrobust.integrations._reporting import OnRound
 from fedrobust.integrations.flower import _secure_start as first_model
 from fedrobust.integrations.flower._arrays import views
 from fedrobust.integrations.flower._defend import check_strategy
+from fedrobust.integrations.flower._first_model import wait_for
 from fedrobust.integrations.flower._guard import warn
 from fedrobust.integrations.flower._legacy import CLIPPING_ON_SERVER
 from fedrobust.integrations.flower._private_names import (
@@ -116,14 +122,14 @@ class SecureBuckets(first_model.Voting):
         self._leaks = Leaks()
         first_model.watch_default_workflow()
 
-    def __call__(self, grid: Any, context: Any) -> None:
+    def __call__(self, grid: Grid, context: Context) -> None:
         """Run one round of training."""
         if not isinstance(context, LegacyContext):
             raise TypeError(f"SecureBuckets needs a LegacyContext, got {type(context).__name__}")
         _check(context.strategy)
         if hasattr(context.strategy, "noise_multiplier") and not self._roster.buckets:
             warn(["The noise is sized for a plain mean: its privacy bound does not cover this."])
-        round = context.state.config_records[MAIN_CONFIGS_RECORD][CURRENT_ROUND]
+        round = cast(int, context.state.config_records[MAIN_CONFIGS_RECORD][CURRENT_ROUND])
         parameters = self._global_model(grid, context)
         starts = _starts(parameters)
 
@@ -143,11 +149,11 @@ class SecureBuckets(first_model.Voting):
         if merged.model is None:
             return
 
-        parameters, metrics = stepped(round, context.strategy, buckets, merged, self._defence)
-        if not parameters:
+        model, metrics = stepped(round, context.strategy, buckets, merged, self._defence)
+        if not model:
             warn(["The strategy returned no model, so the global one is kept for this round."])
         else:
-            _store(with_counters(parameters, starts, merged.model), context)
+            _store(with_counters(model, starts, merged.model), context)
             metrics = metrics | merged.diagnostics(reasons=True)
             context.history.add_metrics_distributed_fit(server_round=round, metrics=metrics)
 
@@ -186,12 +192,12 @@ class SecureBuckets(first_model.Voting):
             raise ValueError(f"no bucket holds node {', '.join(sorted(strangers))}")
         self._roster.forget(gone)
 
-    def _vote(self, grid: Any, context: Any) -> Any:
+    def _vote(self, grid: Grid, context: LegacyContext) -> Parameters | None:
         if not self._defence.is_acting:
             return None
         return first_model.voted(grid, context.client_manager, self._defence, self._timeout)
 
-    def _global_model(self, grid: Any, context: Any) -> Any:
+    def _global_model(self, grid: Grid, context: LegacyContext) -> Parameters:
         voted = self._vote(grid, context) if first_model.is_from_one_node(context) else None
         if voted is not None:
             _store(voted, context)
@@ -199,7 +205,7 @@ class SecureBuckets(first_model.Voting):
         record = context.state.array_records[MAIN_PARAMS_RECORD]
         return compat.arrayrecord_to_parameters(record, keep_input=True)
 
-    def _online(self, context: Any) -> dict[str, Any]:
+    def _online(self, context: LegacyContext) -> dict[str, ClientProxy]:
         """Wait for enough nodes, enrol the newcomers, and return the proxies of all by their id."""
         inner = context.strategy
         while hasattr(inner, "strategy"):
@@ -208,7 +214,7 @@ class SecureBuckets(first_model.Voting):
         if self._roster.buckets:  # The first deal needs all nodes, but one may not stall the rest.
             least = min(least, (self._plan.byzantine + 1) * self._plan.least_survivors)
         if context.client_manager.num_available() < least:  # This refreshes Flower's list.
-            context.client_manager.wait_for(least)
+            wait_for(context.client_manager, least)
         listed = context.client_manager.all().items()
         online = {node: proxy for node, proxy in listed if not self._defence.excludes(node)}
         waiting = len(self._roster.enrol(online))
@@ -217,7 +223,12 @@ class SecureBuckets(first_model.Voting):
         return online
 
     def _instructions(
-        self, round: int, parameters: Any, strategy: Any, ready: list[str], online: dict[str, Any]
+        self,
+        round: int,
+        parameters: Parameters,
+        strategy: Strategy,
+        ready: list[str],
+        online: dict[str, ClientProxy],
     ) -> dict[str, list[Any]]:
         """Have the strategy choose among whole buckets, and instruct their members."""
         members = {
@@ -233,7 +244,7 @@ class SecureBuckets(first_model.Voting):
         return {name: own for name, own in instructions.items() if own}
 
     def _prepared(
-        self, instructions: dict[str, list[Any]], starts: list[Start]
+        self, instructions: dict[str, list[tuple[ClientProxy, FitIns]]], starts: list[Start]
     ) -> tuple[dict[str, BucketSums], dict[str, str]]:
         """Return the buckets to sum, and why any other that has instructions sits out."""
         ranges = self._ranges.covering({size for start in starts for size in start.sizes})
@@ -256,7 +267,7 @@ class SecureBuckets(first_model.Voting):
                 buckets[name] = BucketSums(own, required, least, max_weight, ranges, self._timeout)
         return buckets, incomplete
 
-    def _run(self, buckets: dict[str, BucketSums], grid: Any, context: Any) -> None:
+    def _run(self, buckets: dict[str, BucketSums], grid: Grid, context: LegacyContext) -> None:
         try:
             with ThreadPoolExecutor(len(buckets) or 1) as pool:  # Each stage waits for its nodes.
                 list(pool.map(lambda bucket: bucket.run(grid, context), buckets.values()))
@@ -310,7 +321,7 @@ class SecureBuckets(first_model.Voting):
         return replies, notices
 
 
-def _starts(parameters: Any) -> list[Start]:
+def _starts(parameters: Parameters) -> list[Start]:
     model = views(parameters.tensors)
     if isinstance(model, str) or not model:
         raise ValueError(
@@ -327,12 +338,12 @@ def _starts(parameters: Any) -> list[Start]:
     return [Start.of(array) for array in model]
 
 
-def _store(parameters: Any, context: Any) -> None:
+def _store(parameters: Parameters, context: LegacyContext) -> None:
     record = compat.parameters_to_arrayrecord(parameters, keep_input=True)
     context.state.array_records[MAIN_PARAMS_RECORD] = record
 
 
-def _check(strategy: Any) -> None:
+def _check(strategy: Strategy) -> None:
     check_strategy(strategy)
     if isinstance(strategy, CLIPPING_ON_SERVER):
         raise ValueError("the server sees no single update to clip; clip on the clients")

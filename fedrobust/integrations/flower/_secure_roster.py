@@ -2,9 +2,11 @@
 
 import random
 from collections.abc import Collection
-from typing import Any, cast
+from typing import cast
 
 from flwr.server import ClientManager
+from flwr.server.client_proxy import ClientProxy
+from flwr.server.criterion import Criterion
 
 from fedrobust.checks import QuorumError
 from fedrobust.streaming.secure import BucketPlan
@@ -78,14 +80,14 @@ class Roster:
             self.buckets[name] = [node for node in members if node not in nodes]
 
 
-class WholeBuckets(ClientManager):  # type: ignore[misc]
+class WholeBuckets(ClientManager):
     """Samples whole buckets, and never fewer than the rule needs."""
 
-    def __init__(self, buckets: list[list[Any]], least: int) -> None:
+    def __init__(self, buckets: list[list[ClientProxy]], least: int) -> None:
         self._buckets = buckets
         self._least = least
 
-    def all(self) -> dict[str, Any]:
+    def all(self) -> dict[str, ClientProxy]:
         return {proxy.cid: proxy for bucket in self._buckets for proxy in bucket}
 
     def num_available(self) -> int:
@@ -95,17 +97,20 @@ class WholeBuckets(ClientManager):  # type: ignore[misc]
         return self.num_available() >= num_clients
 
     def sample(
-        self, num_clients: int, min_num_clients: int | None = None, criterion: Any = None
-    ) -> list[Any]:
-        chosen: list[Any] = []
+        self,
+        num_clients: int,
+        min_num_clients: int | None = None,
+        criterion: Criterion | None = None,
+    ) -> list[ClientProxy]:
+        chosen: list[ClientProxy] = []
         for taken, bucket in enumerate(random.sample(self._buckets, len(self._buckets))):
             if not num_clients or (taken >= self._least and len(chosen) >= num_clients):
                 break
             chosen += [proxy for proxy in bucket if criterion is None or criterion.select(proxy)]
         return chosen
 
-    def register(self, client: Any) -> bool:
+    def register(self, client: ClientProxy) -> bool:
         raise TypeError("the buckets are dealt already; register with the context's own manager")
 
-    def unregister(self, client: Any) -> None:
+    def unregister(self, client: ClientProxy) -> None:
         raise TypeError("the buckets are dealt already; unregister with the context's own manager")

@@ -7,12 +7,14 @@ wrapped, to see whether the strategy gives a model. For other fit workflows, the
 
 from abc import ABC, abstractmethod
 from functools import cache, wraps
-from typing import Any
+from typing import Any, cast
 
-from flwr.app import Message
-from flwr.common import GetParametersIns, MessageTypeLegacy
-from flwr.server import LegacyContext
+from flwr.app import Context, Message
+from flwr.common import GetParametersIns, MessageTypeLegacy, Parameters
+from flwr.server import ClientManager, LegacyContext
+from flwr.server.strategy import Strategy
 from flwr.server.workflow import DefaultWorkflow
+from flwr.serverapp import Grid
 
 from fedrobust.integrations._defence import Defence
 from fedrobust.integrations.flower._first_model import POLL_SECONDS, chosen, no_offer
@@ -26,7 +28,7 @@ class Voting(ABC):
     """A fit workflow that has the nodes vote, if the strategy gives no first model."""
 
     @abstractmethod
-    def _vote(self, grid: Any, context: Any) -> Any:
+    def _vote(self, grid: Grid, context: LegacyContext) -> Parameters | None:
         """Return the model, or None to let one node supply it."""
 
 
@@ -35,29 +37,31 @@ def watch_default_workflow() -> None:
     run = DefaultWorkflow.__call__
 
     @wraps(run)
-    def watched(self: Any, grid: Any, context: Any) -> Any:
+    def watched(self: DefaultWorkflow, grid: Grid, context: Context) -> None:
         if not isinstance(context, LegacyContext):
             return run(self, grid, context)
         stand_in = _StandIn(self.fit_workflow, grid, context)
-        context.strategy = stand_in
+        context.strategy = cast(Strategy, stand_in)
         try:
             return run(self, grid, context)
         finally:
             stand_in.step_down()
 
-    DefaultWorkflow.__call__ = watched
+    DefaultWorkflow.__call__ = watched  # type: ignore[method-assign]
 
 
-def is_from_one_node(context: Any) -> bool:
+def is_from_one_node(context: LegacyContext) -> bool:
     """Whether no vote was held, because the user's own fit workflow hid the one that votes."""
     return bool(getattr(context, _MARK, False))
 
 
-def mark(context: Any, *, is_from_one_node: bool) -> None:
+def mark(context: LegacyContext, *, is_from_one_node: bool) -> None:
     setattr(context, _MARK, is_from_one_node)
 
 
-def voted(grid: Any, client_manager: Any, defence: Defence, timeout: float | None) -> Any:
+def voted(
+    grid: Grid, client_manager: ClientManager, defence: Defence, timeout: float | None
+) -> Parameters:
     """Ask 2f + 1 nodes through the grid. A proxy would raise alike for its errors and a node's."""
     nodes = [proxy.node_id for proxy in client_manager.sample(defence.policy.least_updates)]
     replies = one_reply_each(grid, [_request(node) for node in nodes], timeout or POLL_SECONDS)
@@ -67,7 +71,7 @@ def voted(grid: Any, client_manager: Any, defence: Defence, timeout: float | Non
 class _StandIn:
     """Takes the strategy's place in the context, until it is asked for the first model."""
 
-    def __init__(self, fit_workflow: Any, grid: Any, context: Any) -> None:
+    def __init__(self, fit_workflow: object, grid: Grid, context: LegacyContext) -> None:
         self._fit_workflow = fit_workflow
         self._grid = grid
         self._context = context
@@ -77,10 +81,10 @@ class _StandIn:
         return getattr(self._strategy, name)
 
     def step_down(self) -> None:
-        if self._context.strategy is self:
+        if self._context.strategy is cast(Strategy, self):
             self._context.strategy = self._strategy
 
-    def initialize_parameters(self, client_manager: Any) -> Any:
+    def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
         self.step_down()
         parameters = self._strategy.initialize_parameters(client_manager=client_manager)
         if parameters is None and isinstance(self._fit_workflow, Voting):
@@ -89,12 +93,12 @@ class _StandIn:
         return parameters
 
 
-def _request(node: int) -> Any:
+def _request(node: int) -> Message:
     content = compat.getparametersins_to_recorddict(GetParametersIns({}))
     return Message(content, node, MessageTypeLegacy.GET_PARAMETERS, group_id="0")
 
 
-def _offer(reply: Any) -> Any:
+def _offer(reply: Message | None) -> Parameters:
     if reply is None or reply.has_error():
         return no_offer()
     try:

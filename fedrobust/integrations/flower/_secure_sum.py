@@ -3,14 +3,21 @@
 from collections import defaultdict
 from copy import copy
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
-from flwr.common import parameters_to_ndarrays
+from flwr.app import RecordDict
+from flwr.common import FitIns, parameters_to_ndarrays
+from flwr.server import LegacyContext
+from flwr.server.client_proxy import ClientProxy
+from flwr.server.strategy import Strategy
 from flwr.server.workflow import SecAggPlusWorkflow
+from flwr.serverapp import Grid
 
 from fedrobust.integrations.flower import _secure_replies as replies
-from fedrobust.integrations.flower._secure_replies import BadReplyError, CheckedGrid, Shapes
+from fedrobust.integrations.flower._private_names import WorkflowState
+from fedrobust.integrations.flower._results import Fitted
+from fedrobust.integrations.flower._secure_replies import BadReplyError, Shapes, checked_grid
 
 _MODULUS = 2**32
 _LEVELS = 2**24  # Members quantise in their arrays' own float32, so more levels would add nothing.
@@ -60,7 +67,7 @@ class BucketSums:
         is_malformed: Whether that is because of what a member sent, and not a dropout.
     """
 
-    instructions: list[Any]
+    instructions: list[tuple[ClientProxy, FitIns]]
     required: set[str]
     least_survivors: int
     max_weight: float
@@ -68,8 +75,8 @@ class BucketSums:
     timeout: float | None
     sums: list[Sum] = field(default_factory=list)
     unmasked: set[str] = field(default_factory=set)
-    results: list[Any] = field(default_factory=list)
-    failures: list[Any] = field(default_factory=list)
+    results: list[Fitted] = field(default_factory=list)
+    failures: list[Fitted | BaseException] = field(default_factory=list)
     fault: str | None = None
     is_malformed: bool = False
 
@@ -77,11 +84,11 @@ class BucketSums:
     def counts(self) -> dict[str, float]:
         return self.sums[0].counts
 
-    def run(self, grid: Any, context: Any) -> None:
+    def run(self, grid: Grid, context: LegacyContext) -> None:
         for clipping_range in self.ranges:
             workflow = _Workflow(self, clipping_range)
             own = copy(context)
-            own.strategy = workflow
+            own.strategy = cast(Strategy, workflow)
             try:
                 workflow(grid, own)
             except BadReplyError as error:
@@ -99,7 +106,7 @@ class BucketSums:
             self.instructions = [own for own in self.instructions if own[0].cid in self.unmasked]
 
 
-class _Workflow(SecAggPlusWorkflow):  # type: ignore[misc]
+class _Workflow(SecAggPlusWorkflow):
     """One run of SecAgg+, in which it also stands for the strategy.
 
     Every member shares its keys with every other, and `least_survivors` shares undo a mask. So the
@@ -117,8 +124,8 @@ class _Workflow(SecAggPlusWorkflow):  # type: ignore[misc]
             timeout=bucket.timeout,
         )
         self.sum: Sum | None = None
-        self.results: list[Any] = []
-        self.failures: list[Any] = []
+        self.results: list[Fitted] = []
+        self.failures: list[Exception] = []
         self._bucket = bucket
         self._counts: dict[str, float] = {}
         self._missing: set[str] = set()
@@ -138,34 +145,38 @@ class _Workflow(SecAggPlusWorkflow):  # type: ignore[misc]
             why += f"; one failed with {repr(self.failures[0])[:200]}"
         return why
 
-    def configure_fit(self, *_: Any) -> list[Any]:
+    def configure_fit(self, *_: Any) -> list[tuple[ClientProxy, FitIns]]:
         return self._bucket.instructions
 
-    def aggregate_fit(self, _round: int, results: list[Any], _failures: list[Any]) -> Any:
+    def aggregate_fit(
+        self, _round: int, results: list[Fitted], _failures: list[Fitted | BaseException]
+    ) -> Any:
         arrays = parameters_to_ndarrays(results[0][1].parameters)
         mean = [own.reshape(shape) for own, shape in zip(arrays, self._shapes or [], strict=True)]
         self.sum = Sum(mean, self._counts, self.max_weight, self.clipping_range)
         self.results = results
         return None, {}
 
-    def setup_stage(self, grid: Any, context: Any, state: Any) -> bool:
+    def setup_stage(self, grid: Grid, context: LegacyContext, state: WorkflowState) -> bool:
         self.failures = state.failures
-        checked = CheckedGrid(grid, lambda _, content: replies.check_keys(content))
+        checked = checked_grid(grid, lambda _, content: replies.check_keys(content))
         return super().setup_stage(checked, context, state) and self._has_required(state)
 
-    def share_keys_stage(self, grid: Any, context: Any, state: Any) -> bool:
-        def check(node: int, content: Any) -> None:
+    def share_keys_stage(self, grid: Grid, context: LegacyContext, state: WorkflowState) -> bool:
+        def check(node: int, content: RecordDict) -> None:
             replies.check_ciphertexts(content, state.active_node_ids - {node})
 
-        is_complete = super().share_keys_stage(CheckedGrid(grid, check), context, state)
+        is_complete = super().share_keys_stage(checked_grid(grid, check), context, state)
         return is_complete and self._has_required(state)
 
-    def collect_masked_vectors_stage(self, grid: Any, context: Any, state: Any) -> bool:
+    def collect_masked_vectors_stage(
+        self, grid: Grid, context: LegacyContext, state: WorkflowState
+    ) -> bool:
         # Flower would ask for the shares of members that never shared their keys.
         state.sampled_node_ids = set(state.active_node_ids)
         for neighbours in state.nid_to_neighbours.values():
             neighbours &= state.active_node_ids
-        checked = CheckedGrid(grid, self._check_update)
+        checked = checked_grid(grid, self._check_update)
         is_complete = super().collect_masked_vectors_stage(checked, context, state)
         # A member with a count of 0 adds nothing to hide the others behind.
         counts = {proxy.cid: result.num_examples for proxy, result in state.legacy_results}
@@ -174,12 +185,12 @@ class _Workflow(SecAggPlusWorkflow):  # type: ignore[misc]
         has_enough = len(self._counts) >= self._bucket.least_survivors
         return is_complete and has_enough and not self._missing
 
-    def unmask_stage(self, grid: Any, context: Any, state: Any) -> Any:
+    def unmask_stage(self, grid: Grid, context: LegacyContext, state: WorkflowState) -> bool:
         self._bucket.unmasked = set(self._counts)
         survivors = set(state.active_node_ids)
         shares = defaultdict(list)
 
-        def check(_node: int, content: Any) -> None:
+        def check(_node: int, content: RecordDict) -> None:
             for owner, share in replies.checked_shares(content, state.sampled_node_ids).items():
                 shares[owner].append(share)
 
@@ -187,7 +198,7 @@ class _Workflow(SecAggPlusWorkflow):  # type: ignore[misc]
         state.aggregate_ndarrays = [np.atleast_1d(masked) for masked in state.aggregate_ndarrays]
         try:
             with np.errstate(divide="ignore", invalid="ignore"):  # The masked counts may sum to 0.
-                return super().unmask_stage(CheckedGrid(grid, check), context, state)
+                return super().unmask_stage(checked_grid(grid, check), context, state)
         except BadReplyError:
             raise
         except Exception:
@@ -198,13 +209,13 @@ class _Workflow(SecAggPlusWorkflow):  # type: ignore[misc]
                     raise BadReplyError("some member sent a false key or share") from None
             raise
 
-    def _has_required(self, state: Any) -> bool:
+    def _has_required(self, state: WorkflowState) -> bool:
         """Halting early spares the others their training."""
         active = {state.nid_to_proxies[node].cid for node in state.active_node_ids}
         self._missing = self._bucket.required - active
         return not self._missing
 
-    def _check_update(self, _node: int, content: Any) -> None:
+    def _check_update(self, _node: int, content: RecordDict) -> None:
         replies.check_result(content)
         shapes = replies.checked_shapes(content)
         if self._shapes is None:

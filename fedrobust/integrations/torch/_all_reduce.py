@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
+from torch.distributed import ProcessGroup
 
 from fedrobust.checks import CodedWarning, QuorumError
 from fedrobust.geometry import Array
@@ -19,7 +21,7 @@ from fedrobust.integrations.torch._gradients import (
     local,
     write_gradient,
 )
-from fedrobust.integrations.torch._reducer import Outcome, Reducer, trainable
+from fedrobust.integrations.torch._reducer import Outcome, Reducer, Trainable, trainable
 from fedrobust.integrations.torch._reduction import Reduction
 from fedrobust.integrations.torch._replicas import Replicas, is_sharded
 from fedrobust.integrations.torch._roll_call import (
@@ -96,7 +98,7 @@ class RobustAllReduce(Reducer):
         byzantine: int | float,
         rule: str | Rule | Solver = "filter",
         history: bool = True,
-        group: Any = None,
+        group: ProcessGroup | None = None,
         trusted: Iterable[int] | None = None,
         frozen: Frozen = (),
         log: str | os.PathLike[str] | None = None,
@@ -125,7 +127,7 @@ class RobustAllReduce(Reducer):
         self._was_averaged = False
         self._defended_length = math.inf
 
-    def __call__(self, parameters: Any) -> Reduction:
+    def __call__(self, parameters: Trainable) -> Reduction:
         """Replace each `.grad` with the robust mean, which has the same bits in every replica.
 
         If half of the gradients or more are not finite, all become NaN, for a loss scaler to see.
@@ -172,7 +174,7 @@ class RobustAllReduce(Reducer):
             "an earlier release saved this model; its history and log are dropped", stacklevel=2
         )
 
-    def _check_sharded(self, named: dict[Path, Any]) -> None:
+    def _check_sharded(self, named: dict[Path, Tensor]) -> None:
         sharded = frozenset(path for path, own in named.items() if is_sharded(own))
         idle = {path for path, own in named.items() if own.grad is None} - sharded
         if (sharded and idle) or idle & self._sharded:
@@ -201,10 +203,10 @@ class RobustAllReduce(Reducer):
         super()._adopt(policy)
         self._options = options_checksum(policy, policy.stated_attackers(len(ranks)))
 
-    @torch.no_grad()  # type: ignore[untyped-decorator]
+    @torch.no_grad()
     def _reduce(
-        self, named: dict[Path, Any], *, has_data: bool = True, joining: str | None = None
-    ) -> list[Any]:
+        self, named: dict[Path, Tensor], *, has_data: bool = True, joining: str | None = None
+    ) -> list[Tensor | None]:
         """Return each parameter's robust gradient, or None for one that no rank has used.
 
         Args:

@@ -11,7 +11,9 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
+from torch import Tensor
 from torch.distributed.algorithms.join import JoinHook
+from torch.nn import Module
 from torch.nn.parallel import DistributedDataParallel
 
 from fedrobust.integrations._reporting import OnRound
@@ -27,7 +29,7 @@ from fedrobust.updates.tree import Path
 
 
 def defend(
-    model: Any,
+    model: Module,
     *,
     byzantine: int | float,
     rule: str | Rule | Solver = "filter",
@@ -84,12 +86,12 @@ def defend(
     Leaves.of_gradients(list(hooks.parameters), all_reduce._policy)  # It refuses an unknown name.
     hooks.register()
     # As attributes, these are copied and saved with the model, which keeps its class.
-    model.join_hook = hooks.join_hook
+    model.join_hook = hooks.join_hook  # type: ignore[method-assign]
     _private_names.replace_reducer_builder(model, hooks.rebuild_reducer)
     return all_reduce
 
 
-def _check_whole(model: Any) -> None:
+def _check_whole(model: Module) -> None:
     parameters = list(model.parameters()) if isinstance(model, torch.nn.Module) else []
     check_not_flattened(parameters)
     if any(map(is_sharded, parameters)):
@@ -99,7 +101,7 @@ def _check_whole(model: Any) -> None:
         )
 
 
-def _unwrapped(model: Any) -> Any:
+def _unwrapped(model: Module) -> DistributedDataParallel:
     """Return the DDP model, from within any wrappers that add no parameters, as a compiled one."""
     inner = model
     while not isinstance(inner, DistributedDataParallel):
@@ -113,7 +115,7 @@ def _unwrapped(model: Any) -> Any:
     return inner
 
 
-def _check(model: Any) -> None:
+def _check(model: DistributedDataParallel) -> None:
     if isinstance(getattr(model.join_hook, "__self__", None), _Hooks):
         raise ValueError("the model is defended already; call configure on what defend returned")
     if _private_names.delays_all_reduce(model):
@@ -134,7 +136,7 @@ class _Hooks:
 
     joining: str | None = None  # as `RobustAllReduce._reduce` takes it
 
-    def __init__(self, model: Any, all_reduce: RobustAllReduce) -> None:
+    def __init__(self, model: DistributedDataParallel, all_reduce: RobustAllReduce) -> None:
         self.model = model
         self.all_reduce = all_reduce
         self._sort_parameters({one for one in model.parameters() if one.requires_grad})
@@ -159,11 +161,13 @@ class _Hooks:
         _private_names.build_reducer(self.model, *arguments, **options)
         self.register()
 
-    def _sort_parameters(self, averaged: set[Any]) -> None:
+    def _sort_parameters(self, averaged: set[Tensor]) -> None:
         named = self.model.module.named_parameters()
         ignored = _private_names.ignored_names(self.model)
         own = {name: one for name, one in named if name not in ignored}
-        self.parameters: dict[Path, Any] = {(n,): one for n, one in own.items() if one in averaged}
+        self.parameters: dict[Path, Tensor] = {
+            (n,): one for n, one in own.items() if one in averaged
+        }
         self.left_out = {one: name for name, one in own.items() if one not in averaged}
 
     def note(self, bucket: dist.GradBucket) -> None:
@@ -219,12 +223,13 @@ def _hand_back(hooks: _Hooks, bucket: dist.GradBucket) -> torch.futures.Future[t
         queue = _private_names.queue_callback
         queue(lambda: queue(hooks.after_backward))
     buffer = bucket.buffer()
-    future = torch.futures.Future(devices=None if buffer.is_cpu else [buffer.device])
+    devices: list[int | str | torch.device] | None = None if buffer.is_cpu else [buffer.device]
+    future: torch.futures.Future[Tensor] = torch.futures.Future(devices=devices)
     future.set_result(buffer)
     return future
 
 
-class _Joined(JoinHook):  # type: ignore[misc]
+class _Joined(JoinHook):
     """Lets a rank that has run out of data serve its columns, without a vote."""
 
     def __init__(self, hooks: _Hooks, inner: JoinHook) -> None:

@@ -1,11 +1,13 @@
 """A module whose trained values can be read and set as one flat array."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
+from torch.nn import Module
 
 from fedrobust.geometry import Array
 
@@ -13,9 +15,11 @@ from fedrobust.geometry import Array
 class FlatModule:
     """The flat model holds the parameters that require gradients, and then any shared buffers."""
 
-    def __init__(self, module: Any, *, shares_buffers: bool) -> None:
+    def __init__(self, module: Module, *, shares_buffers: bool) -> None:
         self.module = module
-        named = {name: own for name, own in module.named_parameters() if own.requires_grad}
+        named: dict[str, Tensor] = {
+            name: own for name, own in module.named_parameters() if own.requires_grad
+        }
         if not named:
             raise ValueError("no parameter of the module requires a gradient")
         self.parameters = list(named.values())
@@ -55,13 +59,13 @@ class FlatModule:
             name: own.reshape(leaf.shape) for (name, leaf), own in zip(leaves, pieces, strict=True)
         }
 
-    def tensor(self, values: Array) -> Any:
+    def tensor(self, values: Array) -> Tensor:
         return torch.tensor(values, device=self.parameters[0].device)
 
-    def forward(self, features: Any) -> Any:
+    def forward(self, features: Tensor) -> Tensor:
         return logits_of(self.module(features))
 
-    def gradient(self, loss: Any) -> Array:
+    def gradient(self, loss: Tensor) -> Array:
         return _joined(torch.autograd.grad(loss, self.parameters, materialize_grads=True))
 
     def with_buffers(self, gradient: Array, model: Array) -> Array:
@@ -74,7 +78,7 @@ class FlatModule:
     def lent(self, logit_offsets: Array | None) -> Iterator[None]:
         """Let other code train the module. Any offsets are added to its logits in training mode."""
 
-        def add(module: Any, _inputs: Any, outputs: Any) -> Any:
+        def add(module: Module, _inputs: Any, outputs: Any) -> Any:
             if logit_offsets is None or not module.training:
                 return outputs
             if torch.is_tensor(outputs):
@@ -89,14 +93,14 @@ class FlatModule:
         self._is_training = None  # That code may have switched it.
 
 
-def logits_of(outputs: Any) -> Any:
+def logits_of(outputs: Any) -> Tensor:
     """Hugging Face's models wrap their logits."""
-    if isinstance(outputs, Mapping) and "logits" in outputs:
-        return outputs["logits"]
-    return getattr(outputs, "logits", outputs)
+    is_keyed = isinstance(outputs, Mapping) and "logits" in outputs
+    logits: Tensor = outputs["logits"] if is_keyed else getattr(outputs, "logits", outputs)
+    return logits
 
 
-def _joined(tensors: Any) -> Array:
+def _joined(tensors: Iterable[Tensor]) -> Array:
     with torch.no_grad():
         flat = torch.cat([tensor.to_dense().reshape(-1) for tensor in tensors])
     return np.asarray(flat.float().numpy(force=True))

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from fedrobust.geometry import Array
 from fedrobust.integrations.torch._private_names import has_fsdp_shard
@@ -16,25 +17,26 @@ from fedrobust.updates.tree import Path
 _CARRIED = (torch.bfloat16, torch.float16, torch.float32, torch.float64)
 
 
-def check_not_flattened(parameters: Collection[Any]) -> None:
+def check_not_flattened(parameters: Collection[Tensor]) -> None:
     if has_fsdp_shard(parameters):
         raise TypeError(f"the first FSDP hides its shards; use FSDP2, and {SHARDED_RECIPE}")
 
 
-def local(tensor: Any) -> Any:
+def local(tensor: Tensor) -> Tensor:
     """Return this rank's values of a tensor, in place."""
     return tensor.to_local() if is_sharded(tensor) else tensor
 
 
-def placed_like(parameter: Any, values: Any) -> Any:
+def placed_like(parameter: Tensor, values: Tensor) -> Tensor:
     """Return the tensor whose values on this rank are these."""
     if not is_sharded(parameter):
         return values
     from torch.distributed.tensor import DTensor
 
     mesh, placements = parameter.device_mesh, parameter.placements
-    layout = {"shape": parameter.shape, "stride": parameter.stride()}
-    tensor = DTensor.from_local(values, mesh, placements, run_check=False, **layout)
+    tensor = DTensor.from_local(
+        values, mesh, placements, run_check=False, shape=parameter.shape, stride=parameter.stride()
+    )
     return tensor.to(parameter.device)  # That moves offloaded values to the mesh's device.
 
 
@@ -51,13 +53,13 @@ class Leaf(NamedTuple):
     path: Path
     shape: tuple[int, ...]
     is_complex: bool
-    dtype: Any
+    dtype: torch.dtype
     width: int
     start: int
     scale: float
 
     @classmethod
-    def of(cls, path: Path, parameter: Any, replicas: Replicas) -> "Leaf":
+    def of(cls, path: Path, parameter: Tensor, replicas: Replicas) -> "Leaf":
         dtype = gradient_dtype(parameter).to_real()
         copies = replicas.copies(parameter) if replicas.within else 1
         if dtype not in _CARRIED or (copies > 1 and dtype.itemsize < 4):
@@ -81,9 +83,9 @@ class Buffers:
     """
 
     def __init__(self) -> None:
-        self._pools: dict[tuple[str, Any], tuple[int, RowPool]] = {}
+        self._pools: dict[tuple[str, torch.dtype], tuple[int, RowPool]] = {}
 
-    def take(self, purpose: str, size: int, dtype: Any, device: Any) -> Any:
+    def take(self, purpose: str, size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
         if device.type != "cpu":
             return torch.empty(size, dtype=dtype, device=device)
         known, pool = self._pools.get((purpose, dtype), (None, None))
@@ -103,11 +105,11 @@ class Flat:
         views: Where to write each one's values, by its path.
     """
 
-    def __init__(self, named: dict[Path, Any], replicas: Replicas, buffers: Buffers) -> None:
+    def __init__(self, named: dict[Path, Tensor], replicas: Replicas, buffers: Buffers) -> None:
         found = [Leaf.of(path, parameter, replicas) for path, parameter in named.items()]
         self.leaves: list[Leaf] = []
-        self.vectors: list[Any] = []
-        self.views: dict[Path, Any] = {}
+        self.vectors: list[Tensor] = []
+        self.views: dict[Path, Tensor] = {}
         self._edges: list[Array] = []
         for dtype in _CARRIED:
             # A complex view must start at an even place, so those come first.
@@ -157,20 +159,22 @@ class Flat:
         self._edges.append(np.cumsum([0, *widths]))
 
 
-def gradient_dtype(parameter: Any) -> Any:
+def gradient_dtype(parameter: Tensor) -> torch.dtype:
     return getattr(parameter, "grad_dtype", None) or parameter.dtype
 
 
-def write_gradient(gradient: Any, parameter: Any, out: Any) -> None:
+def write_gradient(gradient: Tensor | None, parameter: Tensor, out: Tensor) -> None:
     if gradient is None:
         out.zero_()
         return
-    if is_sharded(gradient) and gradient.placements != parameter.placements:
-        gradient = gradient.redistribute(placements=parameter.placements)  # as a partial sum is
+    if is_sharded(gradient) and is_sharded(parameter):
+        wanted = parameter.placements
+        if gradient.placements != wanted:  # as a partial sum's are
+            gradient = gradient.redistribute(placements=wanted)
     out.copy_(local(gradient).to_dense())
 
 
-def as_gradient(mean: Any, parameter: Any, sparse_dimensions: int) -> Any:
+def as_gradient(mean: Tensor, parameter: Tensor, sparse_dimensions: int) -> Tensor:
     own = parameter if parameter.grad is None else parameter.grad
     dtype = getattr(parameter, "grad_dtype", None) or own.dtype
     mean = mean.to(parameter.device, dtype)
@@ -190,7 +194,7 @@ def _is_real(leaf: Leaf) -> bool:
     return not leaf.is_complex
 
 
-def _first_value(tensor: Any) -> int:
+def _first_value(tensor: Tensor) -> int:
     """Return how many values lie with earlier ranks. For shards of rows, that is the flat index."""
     if not is_sharded(tensor):
         return 0
@@ -198,7 +202,7 @@ def _first_value(tensor: Any) -> int:
     shape = list(tensor.shape)
     first = 0
     for axis, placement in enumerate(tensor.placements):
-        if hasattr(placement, "dim") and math.prod(shape):
+        if hasattr(placement, "dim") and all(shape):
             length = shape[placement.dim]
             chunk = -(-length // mesh.size(axis))
             start = min(mesh.get_local_rank(axis) * chunk, length)

@@ -7,6 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 import torch.distributed as dist
+from torch import Tensor
+from torch.distributed import ProcessGroup
+from torch.nn import Module
+from torch.optim import Optimizer
 
 from fedrobust.checks import CodedWarning, QuorumError
 from fedrobust.integrations._reporting import OnRound
@@ -76,14 +80,14 @@ class RobustOuterStep(Reducer):
 
     def __init__(
         self,
-        model: Any,
+        model: Module,
         *,
         byzantine: int | float,
-        optimizer: Any = None,
+        optimizer: Optimizer | None = None,
         name: ClientId | None = None,
         rule: str | Rule | Solver = "filter",
         history: bool = True,
-        group: Any = None,
+        group: ProcessGroup | None = None,
         trusted: Iterable[ClientId] | None = None,
         frozen: Frozen = (),
         log: str | os.PathLike[str] | None = None,
@@ -119,8 +123,8 @@ class RobustOuterStep(Reducer):
         """How many outer steps the shared model has taken."""
         return self._steps
 
-    @torch.no_grad()  # type: ignore[untyped-decorator]
-    def step(self, *, group: Any = None) -> Reduction:
+    @torch.no_grad()
+    def step(self, *, group: ProcessGroup | None = None) -> Reduction:
         """Take the outer step. Call it on every rank of the group.
 
         A replica that has missed a step, restarted or drifted has no say in this one. It gets the
@@ -273,7 +277,7 @@ class RobustOuterStep(Reducer):
                 for path, parameter in self._named.items():
                     local(parameter).sub_(change.views[path])
             else:
-                self._step_optimizer(change)
+                self._step_with(self._optimizer, change)
         except BaseException:
             for path, parameter in self._named.items():
                 local(parameter).copy_(trained[path])
@@ -281,15 +285,15 @@ class RobustOuterStep(Reducer):
         for path, parameter in self._named.items():
             self._shared[path].copy_(local(parameter))
 
-    def _step_optimizer(self, change: Flat) -> None:
-        parameters = [own for group in self._optimizer.param_groups for own in group["params"]]
+    def _step_with(self, optimizer: Optimizer, change: Flat) -> None:
+        parameters = [own for group in optimizer.param_groups for own in group["params"]]
         inner_gradients = [parameter.grad for parameter in parameters]
         try:
             for parameter in parameters:
                 parameter.grad = None  # A frozen one may still have an old gradient.
             for path, parameter in self._named.items():
                 parameter.grad = as_gradient(change.views[path], parameter, 0)
-            self._optimizer.step()
+            optimizer.step()
         finally:
             for parameter, gradient in zip(parameters, inner_gradients, strict=True):
                 parameter.grad = gradient
@@ -305,7 +309,7 @@ def _attackers(roll: Roll, most_replicas: int) -> int:
     return attackers
 
 
-def _check_covers(optimizer: Any, named: dict[Path, Any]) -> None:
+def _check_covers(optimizer: Optimizer | None, named: dict[Path, Tensor]) -> None:
     if optimizer is None:
         return
     covered = {id(own) for group in optimizer.param_groups for own in group["params"]}
@@ -317,7 +321,7 @@ def _check_covers(optimizer: Any, named: dict[Path, Any]) -> None:
         )
 
 
-def _describe(optimizer: Any) -> Any:
+def _describe(optimizer: Optimizer | None) -> Any:
     """Its rates may follow a schedule, so only those that it began with must agree."""
     if optimizer is None:
         return None

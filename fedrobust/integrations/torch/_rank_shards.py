@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from fedrobust.geometry import Array, Points
 from fedrobust.integrations.torch import _rows
@@ -54,7 +55,7 @@ class RankShards:
         for vector in self._flat.vectors:
             self._replicas.share(vector)
 
-    def _exchanged(self, vector: Any, buffers: Buffers) -> Any:
+    def _exchanged(self, vector: Tensor, buffers: Buffers) -> Tensor:
         received = buffers.take("received", len(vector), vector.dtype, vector.device)
         self._replicas.exchange(vector, received)
         return received.view(self._replicas.size, -1)
@@ -65,11 +66,11 @@ class TensorShard(Shard):
 
     def __init__(
         self,
-        matrices: list[Any],
+        matrices: list[Tensor],
         voters: Array,
         edges: Sequence[int],
         ranges: Array,
-        outs: list[Any],
+        outs: list[Tensor],
     ) -> None:
         rows = _rows.rows_of(matrices, voters)
         super().__init__(Points(rows), rows, edges, ranges)
@@ -102,7 +103,7 @@ class TensorShard(Shard):
 class _OnHost:
     """Lets NumPy read and set slices of flat tensors that stand side by side."""
 
-    def __init__(self, tensors: list[Any]) -> None:
+    def __init__(self, tensors: list[Tensor]) -> None:
         self._tensors = tensors
 
     def __getitem__(self, columns: slice) -> Array:

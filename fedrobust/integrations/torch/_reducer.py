@@ -7,13 +7,17 @@ import os
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
 import torch.distributed as dist
+from torch import Tensor
+from torch.distributed import ProcessGroup
+from torch.nn import Module
 
 from fedrobust.checks import CodedWarning
+from fedrobust.geometry import Array
 from fedrobust.geometry.threads import serial_blas
 from fedrobust.integrations._reporting import OnRound, Reporter
 from fedrobust.integrations.torch._gradients import Buffers, Flat, check_not_flattened
@@ -40,6 +44,8 @@ from fedrobust.streaming.state import describe_memory, described_memory
 from fedrobust.updates.leaves import NOT_FINITE
 from fedrobust.updates.tree import Path
 
+Trainable: TypeAlias = Module | Iterable[Tensor] | Iterable[tuple[str, Tensor]]
+
 _MOST_DISAGREEMENT = 1e-3  # between two ranks' weights; processors may round differently
 
 
@@ -51,7 +57,7 @@ class Outcome(NamedTuple):
     was_averaged: bool = False  # whether all rows were the same
 
 
-def reshard(model: Any) -> None:
+def reshard(model: Module) -> None:
     """After a forward pass with no backward one, FSDP2 leaves passing copies in a module."""
     fsdp = sys.modules.get("torch.distributed.fsdp")  # Otherwise it has sharded nothing.
     for module in model.modules() if hasattr(fsdp, "FSDPModule") else ():
@@ -59,14 +65,14 @@ def reshard(model: Any) -> None:
             module.reshard()
 
 
-def trainable(parameters: Any) -> dict[Path, Any]:
+def trainable(parameters: Trainable) -> dict[Path, Tensor]:
     """Return those that require a gradient, by their names or else by their places."""
     if isinstance(parameters, torch.nn.Module) and not isinstance(
         parameters, torch.nn.ParameterList
     ):
         reshard(parameters)
         parameters = parameters.named_parameters()
-    named: dict[Path, Any] = {}
+    named: dict[Path, Tensor] = {}
     for place, entry in enumerate(parameters):
         name, parameter = entry if isinstance(entry, tuple) else (place, entry)
         if parameter.requires_grad:
@@ -83,7 +89,7 @@ class Reducer:
     def __init__(
         self,
         policy: Policy,
-        group: Any,
+        group: ProcessGroup | None,
         log: str | os.PathLike[str] | None,
         on_round: OnRound | None,
     ) -> None:
@@ -240,7 +246,7 @@ class Reducer:
         return self.last
 
 
-def _check_same_weights(everyones: Any) -> None:
+def _check_same_weights(everyones: Array) -> None:
     if np.ptp(everyones, axis=(0, 1)).max() > _MOST_DISAGREEMENT:
         raise ValueError(
             "the ranks have different options, or their rule draws on more than round.rng: it gave "

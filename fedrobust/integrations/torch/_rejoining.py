@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
+from torch.optim import Optimizer
 
 from fedrobust.checks import QuorumError
 from fedrobust.geometry import Array
@@ -58,7 +60,7 @@ class Standing(NamedTuple):
         return np.asarray(agree.all(axis=1))
 
 
-def summary(tensors: Iterable[Any], device: Any) -> Array:
+def summary(tensors: Iterable[Tensor], device: torch.device) -> Array:
     """Return how far rounding may move some sums of the values, and then those sums.
 
     A checksum would tell apart processors that merely round differently.
@@ -128,7 +130,7 @@ def current_replicas(standing: Standing, roll: Roll, attackers: int) -> tuple[Ar
     return agreeing[source], source
 
 
-def broadcast_tensor(replicas: Replicas, source: int, own: Any, is_wanted: bool) -> Any:
+def broadcast_tensor(replicas: Replicas, source: int, own: Tensor, is_wanted: bool) -> Tensor:
     """Return the source's tensor if it is wanted, and otherwise our own."""
     if replicas.place == source:
         sent = own.to(replicas.device).contiguous()
@@ -144,10 +146,10 @@ def broadcast_state(replicas: Replicas, source: int, state: Any) -> Any:
     written = io.BytesIO()
     torch.save(state, written)
     own = torch.frombuffer(written.getbuffer(), dtype=torch.uint8)
-    size = broadcast_tensor(replicas, source, torch.tensor([len(own)]), is_wanted=True).item()
+    size = int(broadcast_tensor(replicas, source, torch.tensor([len(own)]), is_wanted=True))
     space = own if replicas.place == source else torch.empty(size, dtype=torch.uint8)
     received = broadcast_tensor(replicas, source, space, is_wanted=True)
-    return torch.load(io.BytesIO(received.numpy()), map_location="cpu", weights_only=True)
+    return torch.load(io.BytesIO(received.numpy().data), map_location="cpu", weights_only=True)
 
 
 def settings_of(value: Any) -> Any:
@@ -173,7 +175,7 @@ def _is_rate(value: Any) -> bool:
     return not isinstance(value, bool) and (isinstance(value, Real) or torch.is_tensor(value))
 
 
-def optimizer_state(optimizer: Any) -> Any:
+def optimizer_state(optimizer: Optimizer | None) -> Any:
     """Return its state dict, with this rank's values of each DTensor in its place."""
     if optimizer is None:
         return None
@@ -184,7 +186,7 @@ def optimizer_state(optimizer: Any) -> Any:
     return {"state": values, "param_groups": settings_of(state["param_groups"]), "sharded": sharded}
 
 
-def load_optimizer_state(optimizer: Any, state: Any) -> None:
+def load_optimizer_state(optimizer: Optimizer | None, state: Any) -> None:
     if optimizer is None:
         return
     parameters = [own for group in optimizer.param_groups for own in group["params"]]

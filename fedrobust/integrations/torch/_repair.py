@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
+from torch.nn import Module
 from torch.utils.data import DataLoader, Dataset
 
 from fedrobust.checks import check_real, check_whole
@@ -85,7 +87,7 @@ def remove_backdoors(
 
 
 @contextmanager
-def _seeded(module: Any, seed: int) -> Iterator[None]:
+def _seeded(module: Module, seed: int) -> Iterator[None]:
     """Seed dropout on the module's devices, and give the caller's random state back afterwards."""
     others = {own.device for own in module.parameters()} - {torch.device("cpu")}
     with ExitStack() as stack:
@@ -114,7 +116,7 @@ def _features(samples: Any) -> Array:
     return features
 
 
-def _used_parameters(module: Any, features: Array) -> list[Any]:
+def _used_parameters(module: Module, features: Array) -> list[Tensor]:
     """Check the module, and return the parameters that its logits depend on."""
     flat = FlatModule(module, shares_buffers=True)
     if any(parameter.dtype != torch.float32 for parameter in flat.parameters):

@@ -1,13 +1,18 @@
 """Which ranks make up which replica, and all that they send each other."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, TypeGuard, cast
 
 import numpy as np
 import torch
 import torch.distributed as dist
+from torch import Tensor
+from torch.distributed import ProcessGroup
 
 from fedrobust.geometry import Array
+
+if TYPE_CHECKING:
+    from torch.distributed.tensor import DTensor, Placement
 
 SHARDED_RECIPE = """shard within each replica only, and reduce across them:
 
@@ -19,11 +24,11 @@ SHARDED_RECIPE = """shard within each replica only, and reduce across them:
 _MOST_REPEATED_BYTES = 2**22  # Up to here, sending to each rank at once beats a ring's many hops.
 
 
-def is_sharded(tensor: Any) -> bool:
+def is_sharded(tensor: Tensor) -> TypeGuard["DTensor"]:
     return hasattr(tensor, "placements")  # DTensor's module is slow to import.
 
 
-def mesh_lines(tensor: Any) -> list[tuple[Any, Any]]:
+def mesh_lines(tensor: Tensor) -> list[tuple[ProcessGroup, "Placement"]]:
     """Return this rank's group and the placement, for each dimension of a DTensor's mesh."""
     if not is_sharded(tensor):
         return []
@@ -40,13 +45,13 @@ class Replicas:
         within: A group for each dimension along which this replica is spread, by its ranks.
     """
 
-    def __init__(self, group: Any, tensors: Iterable[Any] = ()) -> None:
+    def __init__(self, group: ProcessGroup | None, tensors: Iterable[Tensor] = ()) -> None:
         self.group = group
         self.place: int = dist.get_rank(group)
         if self.place < 0:
             raise ValueError(f"rank {dist.get_rank()} is not in the group; only its members reduce")
         self.ranks: list[int] = dist.get_process_group_ranks(group or dist.group.WORLD)
-        self.within: dict[tuple[int, ...], Any] = {}
+        self.within: dict[tuple[int, ...], ProcessGroup] = {}
         self.device = torch.device("cpu")
         tensors = list(tensors)
         if tensors:
@@ -67,7 +72,7 @@ class Replicas:
         """Whether this is the first rank of the first replica."""
         return not self.place and not any(map(dist.get_rank, self.within.values()))
 
-    def copies(self, tensor: Any) -> int:
+    def copies(self, tensor: Tensor) -> int:
         """Return how many of this replica's ranks hold the same values of a tensor."""
         copies = {ranks: len(ranks) for ranks in self.within}
         for line, placement in mesh_lines(tensor):
@@ -83,15 +88,15 @@ class Replicas:
             everyone = _stacked(everyone, line, len(ranks))
         return np.asarray(everyone.numpy(force=True).reshape(-1, self.size, *own.shape))
 
-    def stacked(self, tensor: Any) -> Any:
+    def stacked(self, tensor: Tensor) -> Tensor:
         """Return the tensors of the group's ranks."""
         return _stacked(tensor, self.group, self.size)
 
-    def exchange(self, vector: Any, received: Any) -> None:
+    def exchange(self, vector: Tensor, received: Tensor) -> None:
         """Send each rank of the group its part of the vector, and receive ours of each."""
         dist.all_to_all_single(_bytes(received), _bytes(vector), group=self.group)
 
-    def share(self, vector: Any) -> None:
+    def share(self, vector: Tensor) -> None:
         """Fill the vector with each rank's own part of it."""
         parts = vector.chunk(self.size)
         if vector.nbytes <= _MOST_REPEATED_BYTES:
@@ -102,8 +107,9 @@ class Replicas:
         for work in sent:
             work.wait()
 
-    def broadcast(self, tensor: Any, place: int) -> Any:
-        return dist.broadcast(_bytes(tensor), self.ranks[place], group=self.group, async_op=True)
+    def broadcast(self, tensor: Tensor, place: int) -> dist.Work:
+        work = dist.broadcast(_bytes(tensor), self.ranks[place], group=self.group, async_op=True)
+        return cast(dist.Work, work)
 
     def _check_apart(self) -> None:
         for ranks in self.within:
@@ -114,7 +120,7 @@ class Replicas:
                 )
 
 
-def _stacked(tensor: Any, group: Any, size: int) -> Any:
+def _stacked(tensor: Tensor, group: ProcessGroup | None, size: int) -> Tensor:
     everyone = tensor.new_empty((size, *tensor.shape))
     if everyone.nbytes <= _MOST_REPEATED_BYTES:
         repeated = tensor.expand_as(everyone).contiguous()
@@ -124,6 +130,6 @@ def _stacked(tensor: Any, group: Any, size: int) -> Any:
     return everyone
 
 
-def _bytes(tensor: Any) -> Any:
+def _bytes(tensor: Tensor) -> Tensor:
     """Every backend carries these, whatever dtypes it can add."""
     return tensor.view(-1).view(torch.uint8)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from fedrobust.geometry import Array, ListedRows, Rows
 from fedrobust.updates.tree import take_apart
@@ -14,16 +15,16 @@ _CPU_BLOCK_VALUES = 2**18
 _DEVICE_BLOCK_VALUES = 2**24
 
 
-def is_on_host(tensor: Any) -> bool:
+def is_on_host(tensor: Tensor) -> bool:
     return bool(tensor.is_cpu)
 
 
-def as_array(tensor: Any) -> Array:
+def as_array(tensor: Tensor) -> Array:
     """Return a view of a tensor on the host."""
     return np.asarray(take_apart(tensor).leaves[()])
 
 
-def rows_of(matrices: Sequence[Any], index: Array) -> Rows:
+def rows_of(matrices: Sequence[Tensor], index: Array) -> Rows:
     """Return the rows at `index` of some matrices that stand side by side."""
     dtype = np.dtype("f8" if any(own.itemsize > 4 for own in matrices) else "f4")
     if not is_on_host(matrices[0]):
@@ -37,7 +38,7 @@ class TensorRows(Rows):
 
     most_threads = 1
 
-    def __init__(self, matrices: Sequence[Any], index: Array, dtype: np.dtype[Any]) -> None:
+    def __init__(self, matrices: Sequence[Tensor], index: Array, dtype: np.dtype[Any]) -> None:
         super().__init__(len(index), [0, *accumulate(own.shape[1] for own in matrices)], dtype)
         self._matrices = matrices
         self._index = index
@@ -76,12 +77,12 @@ class TensorRows(Rows):
         joined = torch.cat([self._view(span).to(dtype) for span in spans], dim=1)
         return np.asarray(joined.numpy(force=True)[self._index])
 
-    def _view(self, columns: slice) -> Any:
+    def _view(self, columns: slice) -> Tensor:
         [view] = views(self._matrices, columns)
         return view
 
 
-def views(tensors: Sequence[Any], columns: slice) -> list[Any]:
+def views(tensors: Sequence[Tensor], columns: slice) -> list[Tensor]:
     """Return these columns of tensors that stand side by side, as far as each has some."""
     edges = [0, *accumulate(own.shape[-1] for own in tensors)]
     found = []
@@ -93,7 +94,7 @@ def views(tensors: Sequence[Any], columns: slice) -> list[Any]:
     return found
 
 
-def blocks(matrix: Any) -> Iterator[tuple[slice, Any]]:
+def blocks(matrix: Tensor) -> Iterator[tuple[slice, Tensor]]:
     values = _CPU_BLOCK_VALUES if matrix.is_cpu else _DEVICE_BLOCK_VALUES
     width = max(values // len(matrix), 1)
     for start in range(0, matrix.shape[1], width):
@@ -101,7 +102,7 @@ def blocks(matrix: Any) -> Iterator[tuple[slice, Any]]:
         yield columns, matrix[:, columns]
 
 
-def write_mean(matrix: Any, index: Array, weights: Array, out: Any) -> None:
+def write_mean(matrix: Tensor, index: Array, weights: Array, out: Tensor) -> None:
     """Write the weighted sum of the rows at `index`. It is formed in float32 at least."""
     dtype = torch.promote_types(matrix.dtype, torch.float32)
     terms = list(zip(index[weights != 0].tolist(), weights[weights != 0].tolist(), strict=True))

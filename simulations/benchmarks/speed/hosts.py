@@ -63,14 +63,14 @@ def _message_calls(models: list[Any], attackers: int) -> list[Callable[[], Any]]
 
     from fedrobust.integrations.flower import defend
 
-    class Subclass(FedAvg):  # type: ignore[misc]
+    class Subclass(FedAvg):
         def aggregate_train(self, server_round: int, replies: Any) -> Any:
             return super().aggregate_train(server_round, replies)
 
     logging.getLogger("flwr").setLevel(logging.ERROR)
     records = [ArrayRecord({key: Array(leaf) for key, leaf in m.items()}) for m in models]
     replies = [
-        Message(
+        Message(  # type: ignore[call-overload]
             RecordDict({"arrays": record, "metrics": MetricRecord({"num-examples": 10})}),
             metadata=Metadata(1, "", node, 0, "", "", 0.0, 1e9, "train"),
         )
@@ -78,7 +78,7 @@ def _message_calls(models: list[Any], attackers: int) -> list[Callable[[], Any]]
     ]
     ours = [defend(kind(fraction_train=0), byzantine=attackers) for kind in (FedAvg, Subclass)]
     for strategy in ours:
-        strategy.configure_train(1, records[-1], ConfigRecord(), None)
+        strategy.configure_train(1, records[-1], ConfigRecord(), None)  # type: ignore[arg-type]
     return [partial(strategy.aggregate_train, 1, replies) for strategy in [*ours, FedAvg()]]
 
 
@@ -88,17 +88,17 @@ def _legacy_calls(models: list[Any], attackers: int) -> list[Callable[[], Any]]:
 
     from fedrobust.integrations.flower import defend
 
-    class Subclass(FedAvg):  # type: ignore[misc]
+    class Subclass(FedAvg):
         def aggregate_fit(self, server_round: int, results: Any, failures: Any) -> Any:
             return super().aggregate_fit(server_round, results, failures)
 
     sent = [ndarrays_to_parameters(list(model.values())) for model in models]
-    results = [
+    results: Any = [
         (SimpleNamespace(cid=str(node)), FitRes(Status(Code.OK, ""), parameters, 10, {}))
         for node, parameters in enumerate(sent)
     ]
     ours = [defend(kind(), byzantine=attackers) for kind in (FedAvg, Subclass)]
-    nobody = SimpleNamespace(num_available=lambda: 0, sample=lambda **_: [])
+    nobody: Any = SimpleNamespace(num_available=lambda: 0, sample=lambda **_: [])
     for strategy in ours:
         strategy.configure_fit(1, sent[-1], nobody)
     return [partial(strategy.aggregate_fit, 1, results, []) for strategy in [*ours, FedAvg()]]

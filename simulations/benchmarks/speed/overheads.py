@@ -96,7 +96,7 @@ def _flower(rounds: int) -> None:
     client.train()(train)
     server.main()(serve)
     with ray_session():
-        resources = {"client_resources": {"num_cpus": 1, "num_gpus": 0}}
+        resources: Any = {"client_resources": {"num_cpus": 1, "num_gpus": 0}}
         run_simulation(server, client, num_supernodes=CLIENTS, backend_config=resources)
 
 

@@ -38,12 +38,13 @@ def accuracy(arrays: Any) -> float:
     return float(np.mean((FEATURES[HELD_OUT] @ model).argmax(axis=1) == LABELS[HELD_OUT]))
 
 
-def reply(message: Any, model: Any, examples: int) -> Any:
-    content = {"arrays": ArrayRecord([model]), "metrics": MetricRecord({"num-examples": examples})}
-    return Message(RecordDict(content), reply_to=message)
+def reply(message: Message, model: Any, examples: int) -> Message:
+    metrics = MetricRecord({"num-examples": examples})
+    content = RecordDict({"arrays": ArrayRecord([model]), "metrics": metrics})
+    return Message(content, reply_to=message)
 
 
-@client.train()  # type: ignore[untyped-decorator]
+@client.train()
 def train(message: Any, context: Any) -> Any:
     """Honest nodes take 20 gradient steps. The attacker goes ten times as far the other way."""
     node = context.node_config["partition-id"]
@@ -58,7 +59,7 @@ def train(message: Any, context: Any) -> Any:
     return reply(message, start - 10 * (model - start) if node == 0 else model, len(rows))
 
 
-@server.main()  # type: ignore[untyped-decorator]
+@server.main()
 def serve(grid: Any, context: Any) -> None:
     config = context.run_config
     strategy = FedAdam(min_train_nodes=config["nodes"], fraction_evaluate=0.0, tau=0.1)

@@ -21,8 +21,9 @@ def main(runtime: str) -> None:
         run_on_superlink(Path(__file__).parent, app.NODES, [])
         return
     with ray_session():
-        resources = {"client_resources": {"num_cpus": 1}}
-        run_simulation(app.server, app.client, app.NODES, backend_config=resources)
+        run_simulation(
+            app.server, app.client, app.NODES, backend_config={"client_resources": {"num_cpus": 1}}
+        )
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ FEATURES = PIXELS / 16 - 0.3
 TRAINING, HELD_OUT = np.split(np.random.default_rng(0).permutation(len(LABELS)), [1400])
 
 
-class Client(NumPyClient):  # type: ignore[misc]
+class Client(NumPyClient):
     def __init__(self, node: int) -> None:
         self.node = node
 
@@ -50,7 +50,7 @@ client = ClientApp(make_client, mods=[secaggplus_mod])
 server = ServerApp()
 
 
-@server.main()  # type: ignore[untyped-decorator]
+@server.main()
 def serve(grid: Any, context: Any) -> None:
     strategy = FedAvg(
         min_available_clients=NODES,

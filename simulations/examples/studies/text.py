@@ -29,7 +29,7 @@ def docstrings() -> Any:
     return ids, labels
 
 
-class Classifier(torch.nn.Module):  # type: ignore[misc]
+class Classifier(torch.nn.Module):
     """Only the last layer's attention and the head are trained, so only they are sent."""
 
     def __init__(self, classes: int) -> None:
