@@ -185,11 +185,11 @@ def fields_of(
     return fields
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
-def _is_numeric(value: Any) -> bool:
+def _is_numeric(value: object) -> bool:
     if isinstance(value, list):
         return bool(value) and all(map(_is_number, value))
     return _is_number(value)

@@ -108,7 +108,7 @@ def defend(
     return defended
 
 
-def robust_average(strategy: Any, replies: Any) -> Any:
+def robust_average(strategy: object, replies: Any) -> Any:
     """Average a round's replies robustly, inside a strategy that does its own aggregation.
 
     Call it once in a round, with all of the arrays, so that an attack cannot hide in a part.
@@ -173,11 +173,11 @@ def _defended(strategy: Any, guard: Guard) -> Any:
     return layered(outer, lower, type(strategy), guard, vars(strategy))
 
 
-def _wraps(strategy: Any) -> bool:
+def _wraps(strategy: object) -> bool:
     return isinstance(getattr(strategy, "strategy", None), Strategy | LegacyStrategy)
 
 
-def check_strategy(strategy: Any) -> None:
+def check_strategy(strategy: object) -> None:
     """Refuse a strategy whose average cannot be replaced, or one that wraps such a strategy."""
     if not isinstance(strategy, Strategy | LegacyStrategy):
         raise TypeError(f"defend takes a Flower strategy, such as FedAdam(), got {strategy!r}")

@@ -15,7 +15,7 @@ from fedrobust.integrations._judgement import Judgement
 from fedrobust.integrations._metrics import Claims, Combine, combined, credible
 from fedrobust.integrations._reporting import OnRound
 from fedrobust.integrations.flower._arrays import leaves_of
-from fedrobust.integrations.flower._codec import Codec
+from fedrobust.integrations.flower._codec import Codec, Sent
 from fedrobust.integrations.flower._names import Names
 from fedrobust.rounds import warnings
 from fedrobust.rounds.policy import Policy
@@ -153,7 +153,7 @@ class Guard:
         warn(self.merged.notices)
         return self.merged
 
-    def included(self, codec: Codec, replies: list[Any]) -> list[Any]:
+    def included(self, codec: Codec[Sent], replies: list[Sent]) -> list[Sent]:
         """Return the replies of the nodes that are not excluded."""
         if not self.defence.policy.excluded:
             return replies
@@ -163,7 +163,7 @@ class Guard:
         }
         return [own for n, own in zip(nodes, replies, strict=True) if not self.defence.excludes(n)]
 
-    def watch(self, codec: Codec, server_round: int, replies: list[Any]) -> Merged:
+    def watch(self, codec: Codec[Sent], server_round: int, replies: list[Sent]) -> Merged:
         """Judge and report a round that is only observed. Nothing here may end the job."""
         read, offline = codec.read(replies)
         self.offline.update(offline)
@@ -178,8 +178,8 @@ class Guard:
         warn(self.defence.void(server_round, {} if self.merged else verdicts, cause).notices)
 
     def merge(
-        self, codec: Codec, server_round: int, replies: list[Any]
-    ) -> tuple[Merged, list[Any]]:
+        self, codec: Codec[Sent], server_round: int, replies: list[Sent]
+    ) -> tuple[Merged, list[Sent]]:
         """Return the aggregate, and the real replies behind it."""
         with self.aggregating():
             if self.defence.policy.observe and self.merged:
@@ -204,7 +204,7 @@ class Guard:
         judged = self.defence.judge(replies)
         return Merged(judged.result and judged.result.value, judged.verdicts, [], {})
 
-    def real(self, replies: list[Any]) -> list[Any]:
+    def real(self, replies: list[Sent]) -> list[Sent]:
         """Return the replies as they came, as far as the strategy has left them alone."""
         return self.showing.restored(replies)[0] if self.showing else replies
 

@@ -141,7 +141,7 @@ class DefendedLegacyStrategy(Defended, flower.Strategy):
 
     def aggregate_fit(
         self, server_round: int, results: list[Fitted], failures: list[Fitted | BaseException]
-    ) -> Any:
+    ) -> tuple[Parameters | None, dict[str, Scalar]]:
         if self._guard.defence.policy.observe:
             return super().aggregate_fit(server_round, results, failures)
         if not (results or self._guard.asked):
@@ -214,7 +214,7 @@ class ScreenedLegacyWrapper(Defended, flower.Strategy):
 
     def aggregate_fit(
         self, server_round: int, results: list[Fitted], failures: list[Fitted | BaseException]
-    ) -> Any:
+    ) -> tuple[Parameters | None, dict[str, Scalar]]:
         if self._guard.defence.policy.observe:
             return super().aggregate_fit(server_round, results, failures)
         answers = by_client(results, self._guard)

@@ -9,6 +9,7 @@ from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDic
 from flwr.serverapp import Grid
 from flwr.serverapp import strategy as flower
 from flwr.serverapp.exception import InconsistentMessageReplies
+from flwr.serverapp.strategy import Result
 
 from fedrobust.integrations._defence import Merged, Reply
 from fedrobust.integrations._metrics import Claims, usual
@@ -43,7 +44,7 @@ class OuterMessageLayer(OuterLayer, flower.Strategy):
     min_available_nodes: int  # A strategy that has `fraction_train` has these too.
     min_train_nodes: int
 
-    def start(self, *arguments: Any, **options: Any) -> Any:
+    def start(self, *arguments: Any, **options: Any) -> Result:
         guard = self._guard
         before = guard.defence.reporter.last
         result = super().start(*arguments, **options)
@@ -108,7 +109,9 @@ class OuterMessageLayer(OuterLayer, flower.Strategy):
 class DefendedStrategy(Defended, flower.Strategy):
     """Hands Flower's strategy one reply, the robust aggregate, to take its own step from."""
 
-    def aggregate_train(self, server_round: int, replies: Iterable[Message]) -> tuple[Any, Any]:
+    def aggregate_train(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         replies = list(replies)
         if self._guard.defence.policy.observe:
             return super().aggregate_train(server_round, replies)
@@ -177,7 +180,7 @@ class DefendedStrategy(Defended, flower.Strategy):
         counted = {node: counted_record(message, key) for node, message in messages.items()}
         named = {node: own for node, own in counted.items() if own}
 
-        def as_flower_would(claims: Claims) -> Any:
+        def as_flower_would(claims: Claims) -> MetricRecord:
             if len({frozenset(own) for _, own in claims.values()}) > 1:
                 raise ValueError("the nodes report different metrics")
             contents = []
@@ -195,7 +198,9 @@ class DefendedStrategy(Defended, flower.Strategy):
 class ScreenedWrapper(Defended, flower.Strategy):
     """Keeps malformed replies from a wrapper that clips for privacy."""
 
-    def aggregate_train(self, server_round: int, replies: Iterable[Message]) -> Any:
+    def aggregate_train(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         if self._guard.defence.policy.observe:
             return super().aggregate_train(server_round, replies)
         answers = Answers.of(replies, self._guard)

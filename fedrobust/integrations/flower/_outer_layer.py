@@ -10,7 +10,7 @@ import numpy as np
 from fedrobust.integrations._defence import Merged
 from fedrobust.integrations.flower._arrays import float_length, leaves_of
 from fedrobust.integrations.flower._claims import LEEWAY
-from fedrobust.integrations.flower._codec import Codec
+from fedrobust.integrations.flower._codec import Codec, Sent
 from fedrobust.integrations.flower._guard import Guard, warn
 from fedrobust.integrations.flower._layers import overrides
 from fedrobust.integrations.flower._preparing import Preparation
@@ -32,7 +32,7 @@ class OwnMethod:
         self._method = method
         self.rest: list[Any] = []
 
-    def __call__(self, replies: list[Any]) -> tuple[Any, Any]:
+    def __call__(self, replies: list[Sent]) -> tuple[Any, Any]:
         model, metrics, *self.rest = self._method(replies)
         return model, metrics
 
@@ -56,7 +56,7 @@ class OuterLayer:
         raise NotImplementedError
 
     def _trained(
-        self, name: str, method: Method, codec: Codec, server_round: int, replies: list[Any]
+        self, name: str, method: Method, codec: Codec[Sent], server_round: int, replies: list[Sent]
     ) -> tuple[Any, Any, Merged | None]:
         """Return the method's model and metrics, and the verdicts to add to those."""
         guard = self._guard
@@ -91,7 +91,7 @@ class OuterLayer:
             return model, metrics, guard.merged if model is not None else None
 
     def _evaluated(
-        self, method: Callable[[list[Any]], Answer], codec: Codec, replies: list[Any]
+        self, method: Callable[[list[Any]], Answer], codec: Codec[Sent], replies: list[Sent]
     ) -> Answer | None:
         """Return what the method does, or None if it failed on an unusual reply."""
         guard = self._guard
@@ -108,7 +108,7 @@ class OuterLayer:
             guard.set_aside = {}
 
     def _observed(
-        self, method: Method, codec: Codec, server_round: int, replies: list[Any]
+        self, method: Method, codec: Codec[Sent], server_round: int, replies: list[Sent]
     ) -> tuple[Any, Any, Merged | None]:
         """The judgement comes first, since a strategy may change the replies in place."""
         guard = self._guard
@@ -124,7 +124,7 @@ class OuterLayer:
         return model, metrics, None if model is None else merged
 
     def _undefended(
-        self, method: Method, codec: Codec, server_round: int, replies: list[Any]
+        self, method: Method, codec: Codec[Sent], server_round: int, replies: list[Sent]
     ) -> tuple[Any, Any, Merged | None]:
         """With no budget the method gets the real replies, but the log still needs the round."""
         guard = self._guard

@@ -29,7 +29,9 @@ class Preparation:
         is_thin: Whether too few nodes have answered for the budget.
     """
 
-    def __init__(self, guard: Guard, codec: Codec, replies: list[Any], *, is_wary: bool) -> None:
+    def __init__(
+        self, guard: Guard, codec: Codec[Any], replies: list[Any], *, is_wary: bool
+    ) -> None:
         self._guard = guard
         self._codec = codec
         self._replies = replies
@@ -255,7 +257,7 @@ def _shapes(arrays: Any) -> Hashable:
     return (keys, tuple(shapes)) if shapes else None
 
 
-def _outline(codec: Codec, reply: Any) -> Hashable:
+def _outline(codec: Codec[Any], reply: Any) -> Hashable:
     """Return what honest nodes share even if the sizes of their arrays differ."""
     arrays = codec.arrays(reply)
     kinds = sorted((array.dtype.kind, array.ndim) for array in leaves_of(arrays))

@@ -130,7 +130,7 @@ def by_client(results: list[Any], guard: Guard) -> dict[ClientId, Any]:
     return dict(zip(_clients(results, guard), results, strict=True))
 
 
-def without_arrays(failure: Any) -> Any:
+def without_arrays(failure: Fitted | BaseException) -> Fitted | BaseException:
     """A client that reports an error may send arrays with it, which nobody judges."""
     if not isinstance(failure, tuple):
         return failure
@@ -151,7 +151,7 @@ def _is_offline(failure: BaseException) -> bool:
     return isinstance(failure, ConnectionError | TimeoutError)
 
 
-def _unlisted(proxies: list[Any]) -> list[Any]:
+def _unlisted(proxies: list[ClientProxy]) -> list[Any]:
     """The older server drops that error's code, so ask the SuperLink who is online."""
     grid = getattr(proxies[0], "grid", None) if proxies else None
     if grid is None:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, cast
+from typing import cast
 
 from flwr.app import Context
 from flwr.common import FitIns, Parameters
@@ -229,7 +229,7 @@ class SecureBuckets(first_model.Voting):
         strategy: Strategy,
         ready: list[str],
         online: dict[str, ClientProxy],
-    ) -> dict[str, list[Any]]:
+    ) -> dict[str, list[tuple[ClientProxy, FitIns]]]:
         """Have the strategy choose among whole buckets, and instruct their members."""
         members = {
             name: [online[node] for node in self._roster.buckets[name] if node in online]

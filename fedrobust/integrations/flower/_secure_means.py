@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fedrobust.geometry import Array
 from fedrobust.integrations.flower._secure_scales import HEADROOM, SPAN, sizes_in
 from fedrobust.integrations.flower._secure_sum import Sum
 
@@ -46,7 +47,7 @@ class Reading(NamedTuple):
         least_max_weight: Below this, some weight might have been cut off.
     """
 
-    mean: list[Any] | None
+    mean: list[Array] | None
     sizes: set[float]
     least_max_weight: float
     notices: list[str]

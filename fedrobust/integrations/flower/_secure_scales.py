@@ -4,9 +4,10 @@ import math
 import statistics
 from collections import Counter
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
+
+from fedrobust.geometry import Array
 
 HEADROOM = 2.0  # times the values and counts seen so far, which a sum must hold
 SPAN = 256.0  # the widest range for a value of size 1. It then keeps 16 of the sum's 24 bits.
@@ -16,7 +17,7 @@ _USUAL_ROUNDING = 4  # A `max_weight` is the first one, times a power of this or
 _RAISED_ROUNDING = 16
 
 
-def sizes_in(magnitudes: Any) -> set[float]:
+def sizes_in(magnitudes: Array) -> set[float]:
     """Return the power of two above each finite magnitude, and 1 for all that are less."""
     magnitudes = np.ravel(magnitudes)
     large = magnitudes[(magnitudes >= 1) & (magnitudes < 2.0**1000)]

@@ -7,6 +7,7 @@ import numpy as np
 from flwr.common import Parameters, ndarrays_to_parameters
 from flwr.server.strategy import FedAvgM, Strategy
 
+from fedrobust.geometry import Array
 from fedrobust.integrations._defence import Defence, Merged, Reply
 from fedrobust.integrations._metrics import Claims, combined, credible
 from fedrobust.integrations.flower._guard import warn
@@ -47,7 +48,7 @@ def stepped(
         return strategy.aggregate_fit(round, results, failures)
 
 
-def with_counters(model: Parameters, starts: list[Start], aggregate: list[Any]) -> Parameters:
+def with_counters(model: Parameters, starts: list[Start], aggregate: list[Array]) -> Parameters:
     """The strategy's step has made floats of the counters, and NaN of any infinite mask."""
     tensors = list(model.tensors)
     if len(tensors) == len(starts) == len(aggregate):

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 from flwr.app import RecordDict
-from flwr.common import FitIns, parameters_to_ndarrays
+from flwr.common import FitIns, Scalar, parameters_to_ndarrays
 from flwr.server import LegacyContext
 from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import Strategy
 from flwr.server.workflow import SecAggPlusWorkflow
 from flwr.serverapp import Grid
 
+from fedrobust.geometry import Array
 from fedrobust.integrations.flower import _secure_replies as replies
 from fedrobust.integrations.flower._private_names import WorkflowState
 from fedrobust.integrations.flower._results import Fitted
@@ -31,7 +32,7 @@ class Sum(NamedTuple):
     Each member scales its values by its count over `max_weight`, and only then cuts them off.
     """
 
-    mean: list[Any]
+    mean: list[Array]
     counts: dict[str, float]
     max_weight: float
     clipping_range: float
@@ -150,7 +151,7 @@ class _Workflow(SecAggPlusWorkflow):
 
     def aggregate_fit(
         self, _round: int, results: list[Fitted], _failures: list[Fitted | BaseException]
-    ) -> Any:
+    ) -> tuple[None, dict[str, Scalar]]:
         arrays = parameters_to_ndarrays(results[0][1].parameters)
         mean = [own.reshape(shape) for own, shape in zip(arrays, self._shapes or [], strict=True)]
         self.sum = Sum(mean, self._counts, self.max_weight, self.clipping_range)

@@ -29,7 +29,9 @@ class Showing:
         replies: What the strategy is shown.
     """
 
-    def __init__(self, guard: Guard, codec: Codec, replies: list[Any], ready: Preparation) -> None:
+    def __init__(
+        self, guard: Guard, codec: Codec[Any], replies: list[Any], ready: Preparation
+    ) -> None:
         self.replies = list(ready.shown.values())
         self.ready = ready
         self._guard = guard
@@ -80,7 +82,7 @@ class Showing:
         return restored, remade, is_as_shown and not any(waiting.values())
 
     def merge(
-        self, codec: Codec, server_round: int, replies: list[Any]
+        self, codec: Codec[Any], server_round: int, replies: list[Any]
     ) -> tuple[Merged, list[Any]]:
         """Return the aggregate of what the strategy hands on, and the real replies behind it."""
         replies, remade, is_as_shown = self.restored(replies)

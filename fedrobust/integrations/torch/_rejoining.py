@@ -171,7 +171,7 @@ def settings_checksum(groups: Iterable[dict[str, Any]]) -> int:
     return checksum(numbers)
 
 
-def _is_rate(value: Any) -> bool:
+def _is_rate(value: object) -> bool:
     return not isinstance(value, bool) and (isinstance(value, Real) or torch.is_tensor(value))
 
 

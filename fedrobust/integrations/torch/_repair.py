@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from copy import deepcopy
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -22,16 +22,18 @@ from fedrobust.updates.tensors import as_array
 
 _LEAST_SAMPLES = 10
 
+Model = TypeVar("Model", bound=Module)
+
 
 def remove_backdoors(
-    model: Any,
+    model: Model,
     samples: Any,
     *,
     steps: int = STEPS,
     learning_rate: float = LEARNING_RATE,
     warn_above: float = 3.0,
     seed: int | None = None,
-) -> Any:
+) -> Model:
     """Return a copy of a classifier that keeps what clean inputs need, and forgets the rest.
 
     Call it once, after training under a robust rule. It runs on the model's own device. It weakens

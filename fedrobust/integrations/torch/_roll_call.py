@@ -39,11 +39,11 @@ class Roll(NamedTuple):
         return sum(name not in self.policy.excluded for name in self.names)
 
 
-def checksum(value: Any) -> int:
+def checksum(value: object) -> int:
     return zlib.crc32(repr(value).encode())
 
 
-def options_checksum(policy: Policy, more: Any) -> int:
+def options_checksum(policy: Policy, more: object) -> int:
     parts = [_settings(part) for part in (*steps_of(policy.rule), last_of(policy.rule))]
     named = [sorted(map(str, own)) for own in (policy.trusted, policy.frozen, policy.excluded)]
     return checksum([more, parts, named, policy.history, policy.observe])
