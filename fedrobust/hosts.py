@@ -14,7 +14,7 @@ class UnsupportedVersionError(ImportError):
 
 
 @dataclass(frozen=True)
-class Host:
+class Framework:
     """A library that runs our code.
 
     Attributes:
@@ -66,8 +66,8 @@ class Host:
             return str(getattr(sys.modules.get(self.package), "__version__", "(version unknown)"))
 
 
-FLOWER = Host("flwr", oldest="1.42", newest="1.42")
-NVFLARE = Host("nvflare", oldest="2.9", newest="2.9")
-RAY = Host("ray", oldest="2.55", newest="2.61")
-TORCH = Host("torch", oldest="2.4", newest="2.13")
+FLOWER = Framework("flwr", oldest="1.42", newest="1.42")
+NVFLARE = Framework("nvflare", oldest="2.9", newest="2.9")
+RAY = Framework("ray", oldest="2.55", newest="2.61")
+TORCH = Framework("torch", oldest="2.4", newest="2.13")
 HOSTS = {host.package: host for host in (FLOWER, NVFLARE, RAY, TORCH)}

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 from examples import ROOT
 
-from fedrobust.hosts import HOSTS, RAY, Host, UnsupportedVersionError
+from fedrobust.hosts import HOSTS, RAY, Framework, UnsupportedVersionError
 from fedrobust.integrations import _needs
 
 
@@ -49,7 +49,7 @@ def mock_host(tmp_path, monkeypatch):
         (tmp_path / name).write_text(text)
     monkeypatch.syspath_prepend(tmp_path)
     invalidate_caches()
-    monkeypatch.setitem(HOSTS, "mock_host", Host("mock_host", "1.2", "3.4"))
+    monkeypatch.setitem(HOSTS, "mock_host", Framework("mock_host", "1.2", "3.4"))
     yield
     sys.modules.pop("mock_host", None)
 

@@ -16,8 +16,8 @@ from fedrobust.distributed.handle import START_SECONDS
 from fedrobust.distributed.ledger import (
     Batch,
     Drop,
-    Epoch,
     Fold,
+    Generation,
     Ledger,
     Redeal,
     Staged,
@@ -69,7 +69,7 @@ class Coordinator(RoundActor):
 
     def __init__(self, folder: Path | None) -> None:
         super().__init__(folder)
-        self._ledger = Ledger(Epoch(serial=0, round=-1, nonce=0))
+        self._ledger = Ledger(Generation(serial=0, round=-1, nonce=0))
         self._reference: bytes | None = None  # its token
         self._backups = 0
         self._torn_round: int | None = None
@@ -138,7 +138,7 @@ class Coordinator(RoundActor):
             if staged is not None:
                 self._check_staged(staged)
             receipt = current.admit(client, update, round, undo)
-        if staged is not None and staged.epoch == self._ledger.epoch:
+        if staged is not None and staged.generation == self._ledger.generation:
             self._ledger.confirm(staged.received)
             if receipt:
                 self._ledger.append(Fold(staged.token, client, current.buffer.counts[client]), undo)
@@ -147,10 +147,10 @@ class Coordinator(RoundActor):
         return receipt
 
     def _check_staged(self, staged: Staged) -> None:
-        epoch = self._ledger.epoch
-        if staged.epoch != epoch or epoch.round != self._current.round:
+        generation = self._ledger.generation
+        if staged.generation != generation or generation.round != self._current.round:
             self._open_shards()
-        if staged.epoch != self._ledger.epoch:
+        if staged.generation != self._ledger.generation:
             raise StaleEpoch
 
     def _accepted(self, reference: SentReference) -> tuple[Reference, bytes | None]:
@@ -196,18 +196,25 @@ class Coordinator(RoundActor):
         """Have every shard in the open round, or raise if one has lost a part of it."""
         current = self._current
         reports = self._shards.call("report")
-        epoch = self._ledger.epoch
-        if epoch.round == current.round and all(report.epoch == epoch for report in reports):
+        generation = self._ledger.generation
+        if generation.round == current.round and all(
+            report.generation == generation for report in reports
+        ):
             return
         if current.buffer.counts or self._reference is not None:
             self._torn_round = current.round
             raise lost_columns(current.round)
 
-        if not (self._store or all(report.epoch for report in reports)):
+        if not (self._store or all(report.generation for report in reports)):
             self._save(current, self._last)  # A shard that had a copy may have restarted.
 
-        serial = max([epoch.serial, *(report.epoch.serial for report in reports if report.epoch)])
-        self._ledger = Ledger(Epoch(serial + 1, current.round, secrets.randbits(63)))
+        serial = max(
+            [
+                generation.serial,
+                *(report.generation.serial for report in reports if report.generation),
+            ]
+        )
+        self._ledger = Ledger(Generation(serial + 1, current.round, secrets.randbits(63)))
         actors = self._shards.actors
         nodes = [report.node for report in reports]
         neighbours = Counter(nodes)
@@ -224,7 +231,7 @@ class Coordinator(RoundActor):
         starts = np.array(settings.layout.edges)
         edges = starts.clip(columns.start, columns.stop)
         return Opening(
-            epoch=self._ledger.epoch,
+            generation=self._ledger.generation,
             edges=(edges - columns.start).tolist(),
             ranges=np.c_[edges[:-1], edges[1:]] - starts[:-1, None],
             dtype=settings.layout.dtype,

@@ -13,7 +13,7 @@ from fedrobust.streaming.spill import Spilling
 from fedrobust.streaming.transactions import Undo
 
 
-class Epoch(NamedTuple):
+class Generation(NamedTuple):
     """One opening of a round on the shards. Nothing that was staged in another is left there."""
 
     serial: int
@@ -26,13 +26,13 @@ class Staged(NamedTuple):
 
     Attributes:
         token: The name that the pieces have there.
-        epoch: The one that all shards were in, or None if they differed.
+        generation: The one that all shards were in, or None if they differed.
         received: How many of the ledger's entries all shards have.
         round: The open round, unless one of them cannot be sure of it.
     """
 
     token: bytes
-    epoch: Epoch | None
+    generation: Generation | None
     received: int
     round: int | None
 
@@ -62,16 +62,16 @@ Entry: TypeAlias = Fold | Drop | Redeal
 class Batch(NamedTuple):
     """The entries from number `first` on. A shard may get it twice, late, or never."""
 
-    epoch: Epoch
+    generation: Generation
     first: int
     entries: list[Entry]
 
 
 class Ledger:
-    """The decisions of one epoch that some shard may still lack."""
+    """The decisions of one generation that some shard may still lack."""
 
-    def __init__(self, epoch: Epoch) -> None:
-        self.epoch = epoch
+    def __init__(self, generation: Generation) -> None:
+        self.generation = generation
         self._first = 0
         self._entries: list[Entry] = []
         self._handed_out = 0
@@ -89,7 +89,7 @@ class Ledger:
             self._first, self._entries = received, self._entries[received - self._first :]
 
     def outstanding(self) -> Batch:
-        return Batch(self.epoch, self._first, self._entries)
+        return Batch(self.generation, self._first, self._entries)
 
     def due(self, size: int) -> Batch | None:
         """Return a batch for every `size` entries. It makes up for any that a sender has lost."""

@@ -11,7 +11,7 @@ import numpy as np
 import ray
 
 from fedrobust.distributed.cores import use_cores
-from fedrobust.distributed.ledger import Batch, Drop, Entry, Epoch, Fold, Redeal, lost_columns
+from fedrobust.distributed.ledger import Batch, Drop, Entry, Fold, Generation, Redeal, lost_columns
 from fedrobust.geometry import Array
 from fedrobust.rounds.sharding import Shard
 from fedrobust.streaming.archive import read_archive, write_archive
@@ -33,7 +33,7 @@ class Opening(NamedTuple):
         last: The name of the latest result. Any other may go.
     """
 
-    epoch: Epoch
+    generation: Generation
     edges: list[int]
     ranges: Array
     dtype: np.dtype[Any]
@@ -45,7 +45,7 @@ class Opening(NamedTuple):
 
 
 class Report(NamedTuple):
-    epoch: Epoch | None
+    generation: Generation | None
     node: str
 
 
@@ -54,11 +54,11 @@ class Answer(NamedTuple):
 
     Attributes:
         received: How many of the ledger's entries the shard has.
-        is_closing: Whether the epoch's round may have ended.
+        is_closing: Whether the generation's round may have ended.
         problem: The reason to reject the update, or the error that kept the shard from taking it.
     """
 
-    epoch: Epoch | None
+    generation: Generation | None
     received: int = 0
     is_closing: bool = True
     problem: str | Exception | None = None
@@ -84,20 +84,20 @@ class ShardActor:
     def __init__(self, folder: Path | None, label: str) -> None:
         self._folder = folder
         self._label = label
-        self._epoch: Epoch | None = None
+        self._generation: Generation | None = None
         self._closing: tuple[Attempt, Shard] | None = None
         self._results: dict[int, Array] = {}
         self._backup: Any = None
 
     def report(self) -> Report:
-        return Report(self._epoch, ray.get_runtime_context().get_node_id())
+        return Report(self._generation, ray.get_runtime_context().get_node_id())
 
     def open(self, opening: Opening) -> None:
-        if self._epoch is not None and opening.epoch.serial <= self._epoch.serial:
+        if self._generation is not None and opening.generation.serial <= self._generation.serial:
             return
         use_cores(sharers=opening.neighbours)
         width = opening.edges[-1]
-        pool = RowPool(width, opening.dtype) if self._epoch is None else self._buffer.pool
+        pool = RowPool(width, opening.dtype) if self._generation is None else self._buffer.pool
         pool.trim()
         self._edges = opening.edges
         self._ranges = opening.ranges.copy()
@@ -109,12 +109,12 @@ class ShardActor:
         self._closing = None
         self._may_have_ended = False
         self._last = opening.last
-        self._epoch = opening.epoch
+        self._generation = opening.generation
         self._forget_results()
 
     def stage(self, token: bytes, piece: Any) -> Answer:
         """Screen a piece, and keep it until the ledger says what becomes of it."""
-        if self._epoch is None:
+        if self._generation is None:
             return Answer(None)
         try:
             self._work_off()  # Nothing more is taken while that fails.
@@ -128,19 +128,19 @@ class ShardActor:
 
     def answer_about(self, token: bytes) -> Answer:
         """Answer for a call to `stage` that has failed, or is overdue."""
-        if self._epoch is None:
+        if self._generation is None:
             return Answer(None)
         problem = None if token in self._staged else "its piece never arrived"
         return self._answer(problem)
 
     def unstage(self, token: bytes) -> None:
         """Drop a piece that the coordinator has never heard of."""
-        if self._epoch is not None:
+        if self._generation is not None:
             self._staged.pop(token, None)
 
     def follow(self, batch: Batch) -> None:
         """Take the ledger's entries. Those that cannot be carried out now will be later."""
-        if batch.epoch == self._epoch:
+        if batch.generation == self._generation:
             fresh = batch.entries[self._received - batch.first :]
             self._backlog.extend(fresh)
             self._received += len(fresh)
@@ -152,7 +152,7 @@ class ShardActor:
         self._may_have_ended = True
 
     def begin_closing(self, attempt: Attempt, batch: Batch, reference: bytes | None) -> None:
-        if batch.epoch != self._epoch:
+        if batch.generation != self._generation:
             raise lost_columns(attempt.round)
         self.wind_down()
         self._forget_results()  # those of tries that failed
@@ -201,10 +201,10 @@ class ShardActor:
         return self._backup
 
     def _answer(self, problem: str | Exception | None) -> Answer:
-        return Answer(self._epoch, self._received, self._may_have_ended, problem)
+        return Answer(self._generation, self._received, self._may_have_ended, problem)
 
     def _shard(self, attempt: Attempt) -> Shard:
-        if self._epoch is None:
+        if self._generation is None:
             raise lost_columns(attempt.round)
         if self._closing is None or self._closing[0] != attempt:
             raise TimeoutError("an earlier call to close the round got in the way; call again")

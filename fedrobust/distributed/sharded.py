@@ -240,9 +240,9 @@ class ShardedAggregator(Handle):
 
 
 def _proof(token: bytes, answers: list[Answer]) -> Staged:
-    epochs = {answer.epoch for answer in answers}
-    epoch = epochs.pop() if len(epochs) == 1 else None
+    generations = {answer.generation for answer in answers}
+    generation = generations.pop() if len(generations) == 1 else None
     received = min(answer.received for answer in answers)
-    if epoch is None or any(answer.is_closing for answer in answers):
-        return Staged(token, epoch, received, None)
-    return Staged(token, epoch, received, epoch.round)
+    if generation is None or any(answer.is_closing for answer in answers):
+        return Staged(token, generation, received, None)
+    return Staged(token, generation, received, generation.round)

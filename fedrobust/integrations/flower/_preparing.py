@@ -10,8 +10,8 @@ from fedrobust.integrations._judgement import Judgement
 from fedrobust.integrations.flower._arrays import float_length, leaves_of
 from fedrobust.integrations.flower._claims import LEEWAY, Claims, StandIn, fields_of
 from fedrobust.integrations.flower._codec import Codec
-from fedrobust.integrations.flower._drawing import Drawing
 from fedrobust.integrations.flower._guard import Guard
+from fedrobust.integrations.flower._shrinking import Shrinking
 from fedrobust.rules.round import ClientId
 
 
@@ -200,8 +200,10 @@ class Preparation:
             counts[self.nodes[place]].append(float(count) if isinstance(count, Real) else 1.0)
         shares = {node: (sum(counts[node]), len(counts[node])) for node in accepted}
         contents = {node: self._read[node].content for node in accepted}
-        drawing = Drawing(self._guard.defence, judgement.result, judgement.layout, contents, shares)
-        self.factors = drawing.factors
+        shrinking = Shrinking(
+            self._guard.defence, judgement.result, judgement.layout, contents, shares
+        )
+        self.factors = shrinking.factors
 
         voters = self._voters
         forms = {node: codec.form(reply) for node, reply in voters.items()}
@@ -214,8 +216,8 @@ class Preparation:
         for place, reply in self.shown.items():
             node = self.nodes[place]
             is_pooled = len(counts[node]) > 1
-            if drawing.changes(node) or is_pooled or holders[forms[node]] <= self._attackers:
-                self.shown[place] = codec.with_arrays(reply, drawing.shown(node, usual), like)
+            if shrinking.changes(node) or is_pooled or holders[forms[node]] <= self._attackers:
+                self.shown[place] = codec.with_arrays(reply, shrinking.shown(node, usual), like)
 
     def _show_errors(self) -> None:
         errors = {place: self._replies[place] for place in self._errors}

@@ -18,7 +18,7 @@ from fedrobust.integrations.torch import _rejoining
 from fedrobust.integrations.torch._gradients import Buffers, Flat, as_gradient, local, placed_like
 from fedrobust.integrations.torch._reducer import Reducer, trainable
 from fedrobust.integrations.torch._reduction import Reduction
-from fedrobust.integrations.torch._rejoining import Standing
+from fedrobust.integrations.torch._rejoining import Progress
 from fedrobust.integrations.torch._replicas import Replicas
 from fedrobust.integrations.torch._roll_call import Roll, by_names, call_roll, options_checksum
 from fedrobust.rounds import warnings
@@ -146,15 +146,15 @@ class RobustOuterStep(Reducer):
         replicas = Replicas(chosen, self._named.values())
         flat = Flat(self._named, replicas, Buffers())
         options = options_checksum(self._policy, [self._policy.byzantine, self._outer_options])
-        ranks, told = call_roll(replicas, flat, options, self._standing(replicas).as_numbers())
-        standing = Standing.of_everyone(told)
+        ranks, told = call_roll(replicas, flat, options, self._progress(replicas).as_numbers())
+        progress = Progress.of_everyone(told)
         names = _rejoining.names_of(replicas, ranks, self._name)
         policy = by_names(self._policy, ranks, names)
         roll = Roll.of(names, np.ones(len(names), bool), policy)
-        most_replicas = int(standing.most_replicas.max())
+        most_replicas = int(progress.most_replicas.max())
         attackers = _attackers(roll, most_replicas)
         doubted = 0 if policy.observe else attackers  # An observer must not stop the job.
-        is_current, source = _rejoining.current_replicas(standing, roll, doubted)
+        is_current, source = _rejoining.current_replicas(progress, roll, doubted)
         said = _about_strangers(roll)
         if not is_current.all():
             self._catch_up(replicas, source, is_behind=not is_current[replicas.place])
@@ -223,12 +223,12 @@ class RobustOuterStep(Reducer):
     def _has_momentum(self) -> bool:
         return bool(self._optimizer and any(self._optimizer.state.values()))
 
-    def _standing(self, replicas: Replicas) -> Standing:
+    def _progress(self, replicas: Replicas) -> Progress:
         groups = self._optimizer.param_groups if self._optimizer else []
         states = self._optimizer.state if self._optimizer else {}
         kept = (states.get(parameter, {}) for parameter in self._named.values())
         tensors = [own[key] for own in kept for key in sorted(own) if torch.is_tensor(own[key])]
-        return Standing(
+        return Progress(
             steps=self._steps,
             weight=self._last_weight,
             most_replicas=max(self._most_replicas, replicas.size),

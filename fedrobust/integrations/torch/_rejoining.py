@@ -25,7 +25,7 @@ _LEAST_TOLERANCE = 1e-4  # of the length; float32's rounding adds up over a job'
 _NOT_FINITE = 1e150
 
 
-class Standing(NamedTuple):
+class Progress(NamedTuple):
     """Where a rank's shared model stands. After a roll call, each is by replica and then by rank.
 
     Attributes:
@@ -46,7 +46,7 @@ class Standing(NamedTuple):
         return np.hstack(self).tolist()  # type: ignore[no-any-return]
 
     @classmethod
-    def of_everyone(cls, told: Array) -> "Standing":
+    def of_everyone(cls, told: Array) -> "Progress":
         steps, weight, most_replicas, settings = told.T[:4]
         model, optimizer = np.split(told.swapaxes(0, 1)[..., 4:], 2, axis=2)
         return cls(steps, weight, most_replicas, settings, model, optimizer)
@@ -98,20 +98,20 @@ def names_of(replicas: Replicas, ranks: Array, name: ClientId | None) -> list[Cl
     return names
 
 
-def current_replicas(standing: Standing, roll: Roll, attackers: int) -> tuple[Array, int]:
+def current_replicas(progress: Progress, roll: Roll, attackers: int) -> tuple[Array, int]:
     """Return which replicas hold the shared model, and the one for the others to copy it from.
 
     That is the latest model which more hold than can be faulty. The newcomers may be a majority.
     """
-    steps = standing.steps.min(axis=1)
+    steps = progress.steps.min(axis=1)
     voters = roll.voters.tolist()
-    agreeing = {place: standing.agreeing_with(place) for place in voters}
+    agreeing = {place: progress.agreeing_with(place) for place in voters}
     support = {place: int(agreeing[place][voters].sum()) for place in voters}
     is_trusted = [name in roll.policy.trusted for name in roll.names]
     vouched = [place for place in voters if support[place] > attackers or is_trusted[place]]
     source = max(
         vouched,
-        key=lambda own: (steps[own], is_trusted[own], support[own], standing.weight[own, 0]),
+        key=lambda own: (steps[own], is_trusted[own], support[own], progress.weight[own, 0]),
         default=None,
     )
     by_name = dict(zip(roll.names, steps.astype(int).tolist(), strict=True))

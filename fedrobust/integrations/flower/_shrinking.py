@@ -1,4 +1,4 @@
-"""Drawing suspects' arrays towards the robust aggregate, so that any average of them is safe.
+"""Shrinking suspects' arrays towards the robust aggregate, so that any average of them is safe.
 
 With μ the aggregate, a reply x is shown as μ + t (x - μ). The factor t is the largest, up to 1, at
 which neither a plain mean nor one by counts gives x more than twice the weight that the rule did.
@@ -21,7 +21,7 @@ from fedrobust.updates.tree import Path, take_apart
 _MOST_GAIN = 2  # times its weight under the rule, or times the distance of an honest reply
 
 
-class Drawing:
+class Shrinking:
     """The accepted replies of a round, as a strategy may see them.
 
     Attributes:
