@@ -24,6 +24,8 @@ from fedrobust.streaming.secure import BucketPlan
 from fedrobust.streaming.tiers import EdgeReport, Tiers
 from fedrobust.streaming.window import SlidingMean
 
+__version__ = "0.4.0"
+
 __all__ = [
     "Aggregator",
     "BucketPlan",

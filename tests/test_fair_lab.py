@@ -14,9 +14,9 @@ from fedrobust.lab.attacks import Range
 from fedrobust.lab.reporting import figures
 from fedrobust.lab.reporting.standings import standings
 from fedrobust.lab.scenario import plan
+from fedrobust.lab.sweeps.audited_rule import tunable
 from fedrobust.lab.sweeps.outcomes import Folder
 from fedrobust.lab.sweeps.search import OwnAttack, Search
-from fedrobust.lab.sweeps.targets import tunable
 from fedrobust.lab.training.arrivals import arrivals
 from fedrobust.lab.training.simulation import InProcess, simulate
 

@@ -1,20 +1,22 @@
 """A search that drops hopeless attacks after a short run, on outcomes that a formula gives."""
 
 from pathlib import Path
+from typing import Annotated
 
 import pytest
 
 from fedrobust import lab
+from fedrobust.lab.attacks import Range
 from fedrobust.lab.scenario import plan
+from fedrobust.lab.sweeps.audited_rule import AuditedRule, merit
 from fedrobust.lab.sweeps.outcomes import Record
-from fedrobust.lab.sweeps.targets import Target
 
 ROUNDS = 40
 
 
 def searched(accuracy, runs, *, prune=True, seeds=(0,)):
     """Return the search, and the runs that it asked for."""
-    target = Target(plan({"rounds": ROUNDS, "attack": "ipm", "seed": list(seeds)}), Path())
+    target = AuditedRule(plan({"rounds": ROUNDS, "attack": "ipm", "seed": list(seeds)}), Path())
     search = target.accuracy_search()
     work = target.searched(search, runs, prune=prune)
     asked = []
@@ -73,9 +75,34 @@ def test_only_a_full_run_makes_an_attack_the_worst():
 
 
 def test_sleepers_wake_in_a_short_run_too():
-    target = Target(plan({"rounds": ROUNDS, "attack": "ipm"}), Path())
-    [run] = target.under({"name": "ipm", "wake": 32}, 10)
-    assert (run.rounds, run.attack.value.wake) == (10, 8)
+    target = AuditedRule(plan({"rounds": ROUNDS, "attack": "ipm"}), Path())
+    [run] = target.under({"name": "ipm", "wake": 32, "stop": 33, "turns": 2, "shift": 10}, 10)
+    attack = run.attack.value
+    assert (run.rounds, attack.wake, attack.stop, attack.shift) == (10, 8, 9, 3)
+
+
+def push(scene, *, groups: Annotated[int, Range(0.5, 3.5, log=True)] = 1):
+    return -scene.mean
+
+
+def test_what_the_user_has_set_on_an_attack_stands():
+    audited = AuditedRule(plan({"rounds": ROUNDS, "attack": "ipm"}), Path())
+    search = audited.accuracy_search([{"name": push, "stop": 2, "distance": 0.7}])
+    own = []
+    for _ in range(100):
+        attack = search.propose()
+        audited.under(attack)  # Every proposal is valid.
+        search.tell(attack, float(attack["name"] is not push))
+        own += [attack] if attack["name"] is push else []
+    assert {(attack["stop"], attack["distance"]) for attack in own} == {(2, 0.7)}
+    assert {attack["groups"] for attack in own} == {1, 2, 3}
+
+
+def test_an_audit_for_accuracy_scores_a_backdoor_by_its_accuracy():
+    outcome = lab.Outcome(
+        key="a", settings={}, attackers=1, records=[Record(1, 0.8, 0, 0, 0, 0, 0.3)]
+    )
+    assert (merit([outcome]), merit([outcome], of_backdoor=True)) == (0.8, -0.3)
 
 
 def test_a_pruned_audit_resumes_and_replays_at_full_length(cluster, tmp_path):

@@ -1,10 +1,11 @@
 """The `fedrobust` command."""
 
-from importlib.metadata import version
 from typing import Annotated
 
 import typer
 
+from fedrobust import __version__
+from fedrobust.cli.benchmark import benchmark
 from fedrobust.cli.demo import demo
 from fedrobust.cli.estimate import estimate
 from fedrobust.cli.experiments import audit, list_parts, report, run
@@ -12,14 +13,14 @@ from fedrobust.cli.merge import merge
 from fedrobust.geometry.kernel import instruction_set, kernel_status
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (demo, merge, estimate, run, audit, report):
+for command in (demo, merge, estimate, run, audit, benchmark, report):
     app.command()(command)
 app.command("list")(list_parts)
 
 
 def _show_version(is_asked: bool) -> None:
     if is_asked:
-        typer.echo(f"fedrobust {version('fedrobust')}")
+        typer.echo(f"fedrobust {__version__}")
         build = f" ({instruction_set()})" if instruction_set() else ""
         typer.echo(f"compiled kernel: {kernel_status()}{build}")
         raise typer.Exit

@@ -6,6 +6,8 @@ from typing import Any
 
 from fedrobust.lab import attacks
 from fedrobust.lab.attacks.scene import Scene
+from fedrobust.lab.benchmarking.board import Placing
+from fedrobust.lab.benchmarking.running import benchmark, leaderboard
 from fedrobust.lab.data import Samples
 from fedrobust.lab.scenario.source import ScenarioError
 from fedrobust.lab.sweeps.auditing import Audit, audit
@@ -18,6 +20,7 @@ __all__ = [
     "Audit",
     "LocalRound",
     "Outcome",
+    "Placing",
     "Samples",
     "ScenarioError",
     "Scene",
@@ -25,6 +28,8 @@ __all__ = [
     "TorchTask",
     "attacks",
     "audit",
+    "benchmark",
+    "leaderboard",
     "report",
     "results",
     "run",

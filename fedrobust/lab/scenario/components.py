@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from pydantic import ConfigDict, TypeAdapter, ValidationError
+from pydantic_core import SchemaError
 from ray import cloudpickle
 
 from fedrobust.checks import unknown
@@ -48,6 +49,11 @@ class Component:
             is_plain = value is None or isinstance(value, bool | int | float | str)
             described[key] = value if is_plain else json.dumps(value, default=_shown)
         return described
+
+    @property
+    def signature(self) -> str:
+        """A short name that changes with its name, its options or its code."""
+        return digest(json.dumps([self.described, self.fingerprint]).encode())[:12]
 
     @property
     def label(self) -> str:
@@ -131,6 +137,8 @@ def check_options(options: dict[str, Any], *targets: Callable[..., Any]) -> None
                 TypeAdapter(tuple[annotation], config=_STRICT).validate_python((value,))  # type: ignore[valid-type]
             except ValidationError as error:
                 raise SettingError(f"{error.errors()[0]['msg']}, got {value!r}", key) from None
+            except SchemaError:  # No check can be made of that type, such as a Protocol.
+                pass
 
 
 def bound(target: Any, options: dict[str, Any]) -> Any:

@@ -180,8 +180,8 @@ class Settings(BaseModel):
     @property
     def control(self) -> Self:
         """The same run without attackers, whose model is kept."""
-        calm = Component("none", {}, Adversary(none))
-        return self.model_copy(update={"attack": calm, "save_model": True})
+        no_attack = Component("none", {}, Adversary(none))
+        return self.model_copy(update={"attack": no_attack, "save_model": True})
 
     def aligns(self, client: int) -> bool:
         """Whether that client aligns its labels. The server does, and attackers never do."""

@@ -5,6 +5,7 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -103,17 +104,23 @@ class Source:
         """Return each distinct run of `content`, which is this scenario's or a variant of it."""
         content = content | {k: name for k, name in DEFAULT_COMPONENTS.items() if k not in content}
         built = {key: [self._build(key, c) for c in choices(v)] for key, v in content.items()}
-        self._check_labels(built["rule"])
+        built["rule"] = self._told_apart(built["rule"])
         planned = map(self._settings, choices(built))
         return list({settings.key: settings for settings in planned}.values())
 
-    def _check_labels(self, rules: list[Component]) -> None:
-        """Reports would merge the results of two rules."""
+    def _told_apart(self, rules: list[Component]) -> list[Component]:
+        """Number different objects of one name. Reports would merge their results."""
+        signatures: dict[str, list[str]] = {}  # by label
+        labelled = []
         for rule in rules:
-            namesakes = [other for other in rules if other.label == rule.label]
-            kinds = {(repr(other.described), other.fingerprint) for other in namesakes}
-            if rule.title is not None and len(kinds) > 1:
+            namesakes = signatures.setdefault(rule.label, [])
+            if rule.signature not in namesakes:
+                namesakes.append(rule.signature)
+            number = namesakes.index(rule.signature) + 1
+            if number > 1 and rule.title is not None:
                 raise self._error(["rule", "label"], f"different rules share {rule.label!r}")
+            labelled.append(replace(rule, title=f"{rule.label} {number}") if number > 1 else rule)
+        return labelled
 
     def _build(self, key: str, choice: Any) -> Any:
         try:

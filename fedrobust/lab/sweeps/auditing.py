@@ -15,9 +15,9 @@ from fedrobust.lab.reporting.standings import grouped
 from fedrobust.lab.scenario import catalogue
 from fedrobust.lab.scenario.components import split
 from fedrobust.lab.scenario.source import FORMAT, MOST_RUNS, Scenario, choices, read
+from fedrobust.lab.sweeps.audited_rule import AuditedRule, side_by_side, tunable
 from fedrobust.lab.sweeps.outcomes import Folder, Outcome
 from fedrobust.lab.sweeps.sweep import Counter, Workers, sweep
-from fedrobust.lab.sweeps.targets import Target, side_by_side, tunable
 
 _REPLAYED = 2
 
@@ -92,11 +92,11 @@ def audit(
     groups = []
     for condition in conditions:
         by_rule = grouped(source.expand(condition | varied), lambda run: run.rule.label)
-        groups.append([Target(own, source.folder) for own in by_rule.values()])
+        groups.append([AuditedRule(seeded, source.folder) for seeded in by_rule.values()])
     searches = {
-        target: target.backdoor_search(planted) if planted else target.accuracy_search(named)
+        rule: rule.backdoor_search(planted) if planted else rule.accuracy_search(named)
         for group in groups
-        for target in group
+        for rule in group
     }
     used = [settings.seed for settings in groups[0][0].runs]
     trials = check_whole("runs", runs, least=len(used)) // len(used)
@@ -110,12 +110,12 @@ def audit(
 
     with folder.locked(), workers.session():
         prune = prune and not planted
-        works = [target.searched(own, runs, prune=prune) for target, own in searches.items()]
+        works = [rule.searched(search, runs, prune=prune) for rule, search in searches.items()]
         side_by_side(works, folder, counter, workers)
         counter.done = searched
         planned, paths = [], []
         for number, (condition, group) in enumerate(zip(conditions, groups, strict=True), 1):
-            worst = (attack for target in group for attack in searches[target].worst(_REPLAYED))
+            worst = (attack for rule in group for attack in searches[rule].worst(_REPLAYED))
             found = ["none", *named, *worst]
             attacks = list({repr(attack): attack for attack in found}.values())
             replay = condition | {"rule": rules, "seed": fresh, "attack": attacks}

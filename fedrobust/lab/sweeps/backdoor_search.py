@@ -25,6 +25,8 @@ class BackdoorSearch(Search):
         fits: Tells whether the scenario allows an attack.
     """
 
+    seeks_backdoor = True
+
     def __init__(
         self, planted: dict[str, Any], fits: Callable[[dict[str, Any]], bool], **known: Any
     ) -> None:
@@ -69,8 +71,10 @@ class BackdoorSearch(Search):
             yield _PLAIN | disguise | {"name": kind, "is_rescaled": True, "distance": 0.7}
 
     def _best_trigger(self) -> dict[str, Any]:
-        leaders = self._leaders()
-        return {"trigger": leaders[0]["trigger"]} if leaders and len(self._triggers) > 1 else {}
+        worst = self._worst_kinds()
+        if len(self._triggers) == 1 or not worst:
+            return {}
+        return {"trigger": worst[0].trial.params["trigger"]}
 
     def _inherited(self) -> dict[str, Any]:
         inherited = super()._inherited()
@@ -80,10 +84,8 @@ class BackdoorSearch(Search):
         """Return the most harmful attacks, each with another trigger if those vary."""
         if len(self._triggers) == 1:
             return super().worst(count)
-        by_trigger: dict[str, dict[str, Any]] = {}
-        for own in self._ranked():
-            by_trigger.setdefault(repr(own.attack.get("trigger")), own.attack)
-        return list(by_trigger.values())[:count]
+        worst = self._worst_of_each(lambda tried: repr(tried.attack.get("trigger")))
+        return [tried.attack for tried in worst[:count]]
 
     def _attack(self, trial: optuna.Trial) -> dict[str, Any]:
         choose = trial.suggest_categorical

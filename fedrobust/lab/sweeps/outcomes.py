@@ -10,17 +10,20 @@ from contextlib import AbstractContextManager
 from importlib.metadata import version
 from itertools import count
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from filelock import FileLock, Timeout
 from pydantic import BaseModel, ConfigDict, PrivateAttr, ValidationError
 
+from fedrobust import __version__
 from fedrobust.files import UnreadableFile, read_arrays
+from fedrobust.files.limits import MAX_BYTES, enforce
 from fedrobust.geometry import Array
 from fedrobust.streaming.replacing import replacing
 
 FORMAT = 1
+Stored = TypeVar("Stored", bound=BaseModel)
 _WORKING = 0.5  # the success rate below which a backdoor counts as gone
 
 
@@ -146,8 +149,7 @@ class Folder:
         return lock
 
     def begin(self, runs: dict[str, dict[str, Any]], notes: list[str]) -> None:
-        versions = {name: version(name) for name in ("fedrobust", "numpy", "scipy", "ray")}
-        versions["python"] = platform.python_version()
+        versions = versions_of("numpy", "scipy", "ray")
         notes = [*notes, *self._set_aside(runs)]
         with replacing(self.path / "sweep.json") as file:
             file.write(
@@ -158,13 +160,7 @@ class Folder:
         path = self.path / "sweep.json"
         if not path.is_file():
             raise ValueError(f"{self.path} holds no sweep; write one with `fedrobust run --out`")
-        try:
-            content = json.loads(path.read_bytes())
-            if content["format"] <= FORMAT:
-                return Index.model_validate(content)
-        except (KeyError, RecursionError, TypeError, ValueError):
-            raise ValueError(f"{path} is damaged, or not a sweep's; move it away") from None
-        raise ValueError(f"{path} has the newer format {content['format']}; upgrade fedrobust")
+        return read_stored(path, Index, FORMAT, "a sweep's")
 
     def load(self, key: str) -> Outcome | None:
         """Return the run's outcome, unless it is missing or damaged."""
@@ -230,6 +226,24 @@ class Folder:
         if not key.isalnum():
             raise ValueError(f"{self.path} is damaged: {key!r} names no run")
         return self.path / "runs" / f"{key}.json"
+
+
+def read_stored(path: Path, model: type[Stored], newest: int, whose: str) -> Stored:
+    """Read a JSON file that states its format, if that is no newer than this release's."""
+    try:
+        enforce(path.stat().st_size, MAX_BYTES // 4, "bytes")
+        content = json.loads(path.read_bytes())
+        if content["format"] <= newest:
+            return model.model_validate(content)
+    except (KeyError, RecursionError, TypeError, ValueError):
+        raise ValueError(f"{path} is damaged, or not {whose}; move it away") from None
+    raise ValueError(f"{path} has the newer format {content['format']}; upgrade fedrobust")
+
+
+def versions_of(*packages: str) -> dict[str, str]:
+    """Return the versions of fedrobust, of these packages and of Python."""
+    theirs = {name: version(name) for name in packages}
+    return {"fedrobust": __version__, **theirs, "python": platform.python_version()}
 
 
 def write_csv(path: Path, rows: Iterable[dict[str, Any]]) -> None:

@@ -1,11 +1,11 @@
 """The family of attacks that an audit covers, and the search through it for one rule."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass
 from itertools import chain, product
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import optuna
 
@@ -29,9 +29,9 @@ DIRECTIONS = (
     "confuse",
 )
 _STRONGEST = ("undo", "ipm", "ascent")
-_SWAYING = ("rop", "alie")  # They do their harm late, at a distance that depends on the rule.
+_LATE_ACTING = ("rop", "alie")  # They do their harm late, at a distance that depends on the rule.
 _VICTIMS = ("fixed", "farthest")
-_KEPT_OF = 3  # One attack in so many goes on from its short run.
+_REDUCTION_FACTOR = 3  # One attack in so many goes on from its short run.
 _DISGUISES = ("none", "spread", "wear", "huddle", "turns", "orthogonal", "noise", "wake")
 _COUNTS = ("largest", "mean", "smallest")
 # A line search costs several runs' time, so it has no switch that would be on in half of them.
@@ -78,7 +78,7 @@ def _openings(directions: tuple[str, ...], has_reference: bool) -> Iterator[dict
         yield _PLAIN | {"name": name, "disguise": "none", "is_rescaled": False}
     yield _PLAIN | {"name": "mimic", "victim": "farthest", "disguise": "none", "is_rescaled": False}
     # The likeliest come first, for the sake of short audits.
-    for distance, name in product((0.55, 0.9, 1.8, 3.5), _SWAYING):
+    for distance, name in product((0.55, 0.9, 1.8, 3.5), _LATE_ACTING):
         yield _PLAIN | {"name": name, "disguise": "none", "is_rescaled": True, "distance": distance}
     disguises: list[dict[str, Any]] = [
         *({"disguise": "none", "distance": d} for d in (0.8, 1.2)),
@@ -95,14 +95,13 @@ def _openings(directions: tuple[str, ...], has_reference: bool) -> Iterator[dict
         yield _PLAIN | leaning | {"name": name}
 
 
-@dataclass
-class _Try:
-    """A proposal, and how well training went under it in a short run and in a full one."""
+@dataclass(eq=False)
+class Try:
+    """A proposal. Its `rank` is 0 after a full run or 1 after a short one, and that run's merit."""
 
     trial: optuna.Trial
     attack: dict[str, Any]
-    preview: float | None = None
-    merit: float | None = None
+    rank: tuple[int, float] | None = None
 
 
 def _study(**options: Any) -> optuna.Study:
@@ -115,6 +114,8 @@ def _study(**options: Any) -> optuna.Study:
 
 class Search:
     """Proposes attacks by Optuna's TPE. The same scores always bring the same proposals."""
+
+    seeks_backdoor: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -137,28 +138,37 @@ class Search:
 
     def _begin(self, openings: Iterator[dict[str, Any]]) -> None:
         self._openings = openings
-        self._tries: list[_Try] = []
-        self._previews: dict[str, optuna.Study] = {}  # by direction
+        self._tries: list[Try] = []
+        self._short_runs: dict[str, optuna.Study] = {}  # by direction
         sampler = optuna.samplers.TPESampler(seed=0, n_startup_trials=0, multivariate=False)
         self._study = _study(sampler=sampler)
 
-    def restarted(self, count: int) -> Self:
-        """Return a search with no scores, which opens with that many of the worst kinds so far."""
+    def restarted(self) -> Self:
+        """Return a search with no scores, which goes on with any openings that are left."""
         search = copy(self)
-        search._begin(iter(self._leaders()[:count]))
+        search._begin(self._openings)
         return search
+
+    def open_with_worst_of(self, other: Self, most: int) -> int:
+        """Propose another search's worst attacks next, half with different names. Say how many."""
+        varied = other._worst_of_each(lambda tried: tried.trial.params["name"])[: most // 2]
+        rest = [tried for tried in other._worst_kinds() if tried not in varied]
+        carried = [tried.trial.params for tried in (varied + rest)[:most]]
+        self._openings = chain(carried, self._openings)
+        return len(carried)
 
     def propose(self) -> dict[str, Any]:
         """Return the next attack, as a scenario writes it."""
         self._study.enqueue_trial(next(self._openings, {}) or self._inherited())
         trial = self._study.ask()
-        self._tries.append(_Try(trial, self._attack(trial)))
+        self._tries.append(Try(trial, self._attack(trial)))
         return self._tries[-1].attack
 
     def _attack(self, trial: optuna.Trial) -> dict[str, Any]:
         choose = trial.suggest_categorical
         name = choose("name", self._directions)
-        attack: dict[str, Any] = self._tuned(trial, name) if name in self._own else {"name": name}
+        chosen: dict[str, Any] = self._tuned(trial, name) if name in self._own else {"name": name}
+        attack = dict(chosen)
         if name == "mimic":
             attack["victim"] = choose("victim", _VICTIMS)
         if choose("is_rescaled", (False, True)):
@@ -172,7 +182,9 @@ class Search:
             attack["lean"] = lean
         if self._counts_vary:
             attack["count"] = choose("count", _COUNTS)
-        return attack
+        if "stop" in chosen:  # They might wake after it.
+            attack.pop("wake", None)
+        return attack | chosen  # What the user has set stands.
 
     def _own_openings(self) -> Iterator[dict[str, Any]]:
         """Yield each of the user's attacks undisguised, at a few points across its ranges."""
@@ -192,8 +204,8 @@ class Search:
     def _inherited(self) -> dict[str, Any]:
         """Return the choices to hold fixed. Left alone, TPE keeps to those it has tried least."""
         rank, kept = _REFINEMENTS[len(self._tries) % len(_REFINEMENTS)]
-        leaders = self._leaders()
-        parent = leaders[min(rank, len(leaders) - 1)]
+        worst = self._worst_kinds()
+        parent = worst[min(rank, len(worst) - 1)].trial.params
         inherited = {name: parent[name] for name in kept if name in parent}
         if parent["name"] in self._own and "name" in kept:  # Rescaling would undo its own options.
             inherited["is_rescaled"] = parent["is_rescaled"]
@@ -215,56 +227,50 @@ class Search:
             return {"wake": int(self._rounds * trial.suggest_float("wake", 0, 0.95))}
         return {} if disguise == "none" else {disguise: True}
 
-    def promising(self, previews: list[tuple[float, dict[str, Any]]]) -> list[dict[str, Any]]:
+    def promising(self, short_runs: list[tuple[float, dict[str, Any]]]) -> list[dict[str, Any]]:
         """Given the merits of short runs, prune the hopeless proposals and return the others.
 
         Each competes only within its direction. Some slow training from the start, and others
         leave it alone at first and do more harm in the end.
         """
         kept = []
-        for merit, attack in sorted(previews, key=lambda preview: preview[0]):
-            own = self._try_of(attack)
-            own.preview = merit
-            name = own.trial.params["name"]
-            if name not in self._previews:
-                pruner = optuna.pruners.SuccessiveHalvingPruner(1, reduction_factor=_KEPT_OF)
-                self._previews[name] = _study(pruner=pruner)
-            rival = self._previews[name].ask()
-            rival.report(merit, step=1)
-            if rival.should_prune():
-                self._study.tell(own.trial, state=optuna.trial.TrialState.PRUNED)
+        for merit, attack in sorted(short_runs, key=lambda pair: pair[0]):
+            tried = self._try_of(attack)
+            tried.rank = 1, merit
+            name = tried.trial.params["name"]
+            if name not in self._short_runs:
+                pruner = optuna.pruners.SuccessiveHalvingPruner(1, _REDUCTION_FACTOR)
+                self._short_runs[name] = _study(pruner=pruner)
+            short_trial = self._short_runs[name].ask()
+            short_trial.report(merit, step=1)
+            if short_trial.should_prune():
+                self._study.tell(tried.trial, state=optuna.trial.TrialState.PRUNED)
             else:
                 kept.append(attack)
         return kept
 
     def tell(self, attack: dict[str, Any], merit: float) -> None:
         """Record how well a full run went under a proposal."""
-        own = self._try_of(attack)
-        own.merit = merit
-        self._study.tell(own.trial, merit)
+        tried = self._try_of(attack)
+        tried.rank = 0, merit
+        self._study.tell(tried.trial, merit)
 
     def worst(self, count: int) -> list[dict[str, Any]]:
         """Return the most harmful attacks, each in another direction."""
-        by_direction: dict[Any, dict[str, Any]] = {}
-        for own in self._ranked():
-            by_direction.setdefault(own.attack["name"], own.attack)
-        return list(by_direction.values())[:count]
+        worst = self._worst_of_each(lambda tried: tried.attack["name"])
+        return [tried.attack for tried in worst[:count]]
 
-    def _try_of(self, attack: dict[str, Any]) -> _Try:
-        return next(own for own in reversed(self._tries) if own.attack is attack)
+    def _try_of(self, attack: dict[str, Any]) -> Try:
+        return next(tried for tried in reversed(self._tries) if tried.attack is attack)
 
-    def _ranked(self) -> list[_Try]:
-        """Return the tries by harm: those that had a full run, and then those with a short one."""
-        full = [own for own in self._tries if own.merit is not None]
-        short = [own for own in self._tries if own.merit is None and own.preview is not None]
-        full.sort(key=lambda own: own.merit or 0)
-        short.sort(key=lambda own: own.preview or 0)
-        return full + short
+    def _worst_kinds(self) -> list[Try]:
+        """Return the worst try of each direction and disguise."""
+        return self._worst_of_each(lambda t: (t.trial.params["name"], t.trial.params["disguise"]))
 
-    def _leaders(self) -> list[dict[str, Any]]:
-        """Return the choices of the worst attack of each direction and disguise, worst first."""
-        leaders: dict[tuple[str, str], dict[str, Any]] = {}
-        for own in self._ranked():
-            choices = own.trial.params
-            leaders.setdefault((choices["name"], choices["disguise"]), choices)
-        return list(leaders.values())
+    def _worst_of_each(self, key: Callable[[Try], Hashable]) -> list[Try]:
+        """Return one try for each key, worst first."""
+        scored = [(tried.rank, tried) for tried in self._tries if tried.rank]
+        worst: dict[Hashable, Try] = {}
+        for _, tried in sorted(scored, key=lambda pair: pair[0]):
+            worst.setdefault(key(tried), tried)
+        return list(worst.values())

@@ -19,11 +19,11 @@ from fedrobust.lab.sweeps.sweep import Workers, complete
 if TYPE_CHECKING:  # Optuna is slow to import, and workers need none.
     from fedrobust.lab.sweeps.search import Search
 
-_BATCH = 4  # Proposals at a time. It is fixed, so that any machine makes the same search.
-PREVIEW = 0.25  # The share of the rounds after which an attack may be pruned.
+_PROPOSALS_AT_ONCE = 4  # It is fixed, so that any machine makes the same search.
+_SHORT_RUN = 0.25  # The share of the rounds after which an attack may be pruned.
 
 
-class Batch(NamedTuple):
+class Request(NamedTuple):
     """Runs that can take place at once, and their `cost` in runs of full length."""
 
     runs: list[Settings]
@@ -32,36 +32,36 @@ class Batch(NamedTuple):
 
 Found = TypeVar("Found")
 # It yields the runs that it needs next, and is sent their outcomes.
-Work: TypeAlias = Generator[Batch, list[Outcome], Found]
+Work: TypeAlias = Generator[Request, list[Outcome], Found]
 
 
 def side_by_side(
     works: Sequence[Work[Found]], folder: Folder, advance: Callable[[float], None], workers: Workers
 ) -> list[Found]:
-    """Return what each finds. Their batches are pooled, to keep every worker busy."""
+    """Return what each finds. Their requests are pooled, to keep every worker busy."""
     found: dict[int, Found] = {}
     answers: dict[int, Any] = dict.fromkeys(range(len(works)))
     while answers:
-        batches = {}
+        requests = {}
         for number, answer in answers.items():
             try:
-                batches[number] = works[number].send(answer)
+                requests[number] = works[number].send(answer)
             except StopIteration as end:
                 found[number] = end.value
-        outcomes = iter(_completed(list(batches.values()), folder, advance, workers))
-        answers = {number: list(islice(outcomes, len(b.runs))) for number, b in batches.items()}
+        outcomes = iter(_completed(list(requests.values()), folder, advance, workers))
+        answers = {number: list(islice(outcomes, len(r.runs))) for number, r in requests.items()}
     return [found[number] for number in range(len(works))]
 
 
 def _completed(
-    batches: list[Batch], folder: Folder, advance: Callable[[float], None], workers: Workers
+    requests: list[Request], folder: Folder, advance: Callable[[float], None], workers: Workers
 ) -> list[Outcome]:
-    planned = [settings for batch in batches for settings in batch.runs]
-    each = sum(batch.cost for batch in batches) / max(len(planned), 1)
+    planned = [settings for request in requests for settings in request.runs]
+    each = sum(request.cost for request in requests) / max(len(planned), 1)
     return complete(planned, folder, lambda runs: advance(runs * each), workers)
 
 
-def merit(outcomes: Sequence[Outcome]) -> float:
+def merit(outcomes: Sequence[Outcome], *, of_backdoor: bool = False) -> float:
     """Return how well a rule did on average. A search looks for the least."""
     for outcome in outcomes:
         if outcome.failure:  # Going on would leave this rule with less effort than the others.
@@ -69,11 +69,11 @@ def merit(outcomes: Sequence[Outcome]) -> float:
                 f"{outcome.settings['rule']} failed under {outcome.settings['attack']}: "
                 f"{outcome.failure}. Finished runs are kept"
             )
-    metric = SUCCESS if outcomes[0].records[-1].backdoor is not None else Metric.for_all(outcomes)
+    metric = SUCCESS if of_backdoor else Metric.for_all(outcomes)
     return fmean(metric.merit(metric.final(outcome)) for outcome in outcomes)
 
 
-class Target:
+class AuditedRule:
     """One rule under one condition, with a run for each seed that a search may see."""
 
     def __init__(self, runs: list[Settings], folder: Path) -> None:
@@ -112,34 +112,36 @@ class Target:
         """
         seeds = len(self.runs)
         rounds = self.runs[0].rounds
-        preview = math.ceil(PREVIEW * rounds)
-        first_length = preview if prune else rounds
+        short = math.ceil(_SHORT_RUN * rounds)
+        first_length = short if prune else rounds
         left = runs // seeds * rounds  # for each seed
         promising: list[dict[str, Any]] = []
         while left >= first_length:
             tries = [(attack, rounds) for attack in promising[: left // rounds]]
             left -= len(tries) * rounds
-            proposals = min(_BATCH, left // first_length)
+            proposals = min(_PROPOSALS_AT_ONCE, left // first_length)
             tries += [(search.propose(), first_length) for _ in range(proposals)]
             left -= proposals * first_length
 
             planned = [run for attack, length in tries for run in self.under(attack, length)]
-            outcomes = iter((yield Batch(planned, sum(run.rounds for run in planned) / rounds)))
-            previews = []
+            outcomes = iter((yield Request(planned, sum(run.rounds for run in planned) / rounds)))
+            short_runs = []
             for attack, length in tries:
-                score = merit(list(islice(outcomes, seeds)))
+                score = merit(list(islice(outcomes, seeds)), of_backdoor=search.seeks_backdoor)
                 if length == rounds:
                     search.tell(attack, score)
                 else:
-                    previews.append((score, attack))
-            promising = search.promising(previews)
+                    short_runs.append((score, attack))
+            promising = search.promising(short_runs)
 
     def under(self, attack: dict[str, Any], rounds: int | None = None) -> list[Settings]:
-        """Return its runs under an attack. If they are shortened, so is the attackers' sleep."""
+        """Return its runs under an attack. If they are shortened, so are the attack's times."""
         full = self.runs[0].rounds
         rounds = rounds or full
-        if isinstance(attack.get("wake"), int):
-            attack = attack | {"wake": attack["wake"] * rounds // full}
+        attack = dict(attack)
+        for key, rounded in ("wake", math.floor), ("shift", math.ceil), ("stop", math.ceil):
+            if isinstance(attack.get(key), int):
+                attack[key] = rounded(attack[key] * rounds / full)
         changes = {"attack": catalogue.attack(attack, self._folder), "rounds": rounds}
         return [settings.model_copy(update=changes) for settings in self.runs]
 
@@ -163,6 +165,8 @@ def tunable(spec: Any, folder: Path) -> tuple[dict[str, Any], dict[str, Range]] 
         kind, *notes = get_args(parameter.annotation) or [None]
         for note in notes:
             if isinstance(note, Range) and key not in options:
-                number = int if kind is int else float
-                ranges[key] = Range(number(note.low), number(note.high), note.log)
+                ends: tuple[float, float] = float(note.low), float(note.high)
+                if kind is int:
+                    ends = math.ceil(note.low), math.floor(note.high)
+                ranges[key] = Range(*ends, note.log)
     return ({"name": name} | options, ranges) if ranges else None
