@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 # Two workers fill the cores, and a second BLAS thread in each would only spin.
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses=2 --dist=loadfile
 
-.PHONY: demo test test-ray test-peers lint docs check-wheel bench figures
+.PHONY: demo test test-ray test-peers lint docs wheels check-wheel bench figures
 
 demo: $(VENV)/has-package
 	$(BIN)/fedrobust demo
@@ -27,14 +27,17 @@ lint: $(VENV)/has-lint
 docs: $(VENV)/has-docs
 	$(BIN)/mkdocs build
 
-# The wheel is built from the sdist, so this checks both.
-check-wheel: $(VENV)/has-docs
-	set -e; bin="$$(cd $(BIN) && pwd)"; away="$$(mktemp -d)"; trap 'rm -rf "$$away"' EXIT; \
-	"$$bin/python" -m build --outdir "$$away" >/dev/null; cd "$$away"; \
-	"$$bin/pip" install --quiet --no-deps --target site *.whl; test -f site/fedrobust/py.typed; \
-	export PYTHONPATH="$$away/site"; \
-	"$$bin/python" -c 'import fedrobust; print(fedrobust.__file__)' | grep -F "$$away/site"; \
-	"$$bin/python" site/bin/fedrobust demo; "$$bin/python" site/bin/fedrobust report fedrobust-demo
+# An sdist, a pure wheel and a manylinux one, in dist/. Both wheels are built from the sdist.
+# The kernel links only the C library, so auditwheel has nothing to patch.
+wheels: $(VENV)/has-wheels
+	rm -rf dist build/wheel
+	FEDROBUST_KERNEL=0 $(BIN)/python -m build --outdir dist >/dev/null
+	$(BIN)/python -m build --outdir build/wheel >/dev/null
+	$(BIN)/auditwheel repair --patcher none --wheel-dir dist build/wheel/*.whl
+
+check-wheel: wheels
+	.ci/check-wheel $(BIN) dist/*-any.whl "not built"
+	.ci/check-wheel $(BIN) dist/*manylinux*.whl "in use"
 
 figures: $(VENV)/has-package
 	PYTHONPATH=tests $(BIN)/python docs/tools/figures.py
