@@ -12,11 +12,11 @@ validation:
   anchors: warn
   omitted_files: warn
 nav:
-  - Start: [index.md, tutorial.md, choosing.md]
+  - Start: [index.md, leaderboard.md, tutorial.md, choosing.md]
   - Protect a job: [flower.md, nvflare.md, pytorch.md, operators.md, merge.md, models.md, streaming.md, clusters.md]
   - Go further: [aligning.md, backdoors.md, secure-buckets.md]
   - Study and analyse: [experiments.md, audit.md, own-rule.md, estimate.md]
-  - Background: [threat-model.md, how-it-works.md, weighing.md, algorithms.md, error-bound.md, classical-rules.md, benchmarks.md, speed.md]
+  - Background: [threat-model.md, how-it-works.md, weighing.md, classical-rules.md, benchmarks.md, speed.md]
   - API reference:
       - api/aggregate.md
       - api/streaming.md
@@ -25,7 +25,7 @@ nav:
       - api/estimators.md
       - api/rules.md
       - api/lab.md
-  - Look-up: [combining.md, scenarios.md, formats.md, architecture.md]
+  - Look-up: [scenarios.md, formats.md]
 markdown_extensions:
   - pymdownx.arithmatex: {generic: true}
   - pymdownx.highlight

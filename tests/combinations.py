@@ -1,6 +1,6 @@
 """What each pair of features does at each entry point: it works, raises or warns.
 
-`problems` runs them all against the tables below, and docs/combining.md shows `tables`.
+`problems` runs them all against the tables below, and docs/choosing.md shows `tables`.
 """
 
 from functools import cache

@@ -10,7 +10,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # These need the peers or start Ray, so they run in `make test-peers`.
 SLOW = ("flower", "nvflare", "pytorch", "aligning", "secure-buckets")
-SLOW += ("tutorial", "experiments", "audit", "backdoors", "clusters", "own-rule")
+SLOW += ("tutorial", "experiments", "audit", "backdoors", "clusters", "own-rule", "leaderboard")
 # These install or benchmark, or have tests of their own.
 NOT_EXAMPLES = re.compile(r"^(make |pip |python -m simulations).*$", re.M)
 

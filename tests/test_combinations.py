@@ -9,6 +9,6 @@ def test_every_pair_of_features_works_raises_or_warns(entry_point, in_process_ra
 
 
 def test_the_manual_shows_the_tables_that_are_tested():
-    page = (ROOT / "docs" / "combining.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "choosing.md").read_text(encoding="utf-8")
     for table in combinations.tables():
         assert table in page, "paste in what `python tests/combinations.py` prints"

@@ -1,4 +1,5 @@
 import re
+from runpy import run_path
 
 import griffe
 import pytest
@@ -12,8 +13,9 @@ def test_the_examples_run(page, tmp_path):
     check_examples(page, tmp_path)
 
 
-def test_the_readme_links_lead_somewhere():
-    readme = PAGES[0]
+@pytest.mark.parametrize("name", ["README.md", "CHANGELOG.md", "CONTRIBUTING.md"])
+def test_the_links_outside_the_manual_lead_somewhere(name):
+    readme = ROOT / name
     targets = re.findall(r"\]\(([^)#]+)", readme.read_text(encoding="utf-8"))
     assert targets
     assert [target for target in targets if not (readme.parent / target).exists()] == []
@@ -37,10 +39,17 @@ def test_the_headline_figures_come_from_the_benchmarks_tables():
     def text(name):
         return (ROOT / name).read_text(encoding="utf-8")
 
-    pages = text("docs/benchmarks.md") + text("docs/speed.md")
+    pages = text("docs/benchmarks.md") + text("docs/speed.md") + text("docs/leaderboard.md")
     tables = "\n".join(line for line in pages.splitlines() if line.startswith("|"))
     quoted = text("README.md").split("## Figures")[1].split("## Limits")[0]
     quoted += text("docs/tutorial.md").split("## Next")[1]
     figures = re.findall(r"\d+\.\d+|\d+ ms", quoted)
     assert len(figures) > 10
+    tables = tables.replace("**", "")
     assert [figure for figure in figures if f"| {figure} " not in tables] == []
+
+
+def test_the_manuals_leaderboard_is_the_one_that_ships():
+    page = (ROOT / "docs" / "leaderboard.md").read_text(encoding="utf-8")
+    for table in run_path(str(ROOT / "docs" / "tools" / "board.py"))["tables"]():
+        assert table in page, "run `make figures`"

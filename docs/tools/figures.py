@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-import chart
+import board
 import sketches
 from examples import ROOT, run_examples
 
@@ -19,7 +19,7 @@ if __name__ == "__main__":
         demo = [Path(sys.executable).with_name("fedrobust"), "demo"]
         subprocess.run(demo, cwd=folder, check=True)
         sketches.draw(docs)
-        chart.draw(docs)
+        board.write(docs)
         for plot in "failing", "defended", "audited":
             shutil.copy(folder / f"{plot}.png", docs / f"tutorial-{plot}.png")
         shutil.copy(folder / "fedrobust-demo" / "curves.png", docs / "demo.png")

@@ -1,4 +1,4 @@
-"""A rule that gives the same weights in any units. docs/algorithms.md explains each step."""
+"""A rule that gives the same weights in any units. docs/how-it-works.md explains each step."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple

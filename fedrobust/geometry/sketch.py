@@ -89,6 +89,6 @@ class Sketch:
     def slack(self, squares: Array) -> Array:
         """Return s such that, for all weights w, the sketch hides a variance of at most max(w s).
 
-        It fails with probability `FAILURE_CHANCE` at most; docs/error-bound.md has the proof.
+        It fails with probability `FAILURE_CHANCE` at most; docs/threat-model.md has the proof.
         """
         return squares * (len(squares) * math.sqrt(2 / (self.width * FAILURE_CHANCE)))

@@ -30,7 +30,7 @@ class Certificate:
         return cls(weights, coverage / most_honest_mass, attackers, offset, hidden)
 
     def distance(self, variance: float, honest_variance: float) -> float:
-        """Bound the distance between the two means; docs/error-bound.md has the proof."""
+        """Bound the distance between the two means; docs/threat-model.md has the proof."""
         if self.attackers >= np.count_nonzero(self.weights):
             return math.inf
         w = self.weights

@@ -13,8 +13,14 @@ from fedrobust import lab
 from fedrobust.distributed import ray_session
 from fedrobust.rules import Balance, DropNovel, EvenLengths, History, LimitShift, Rule, Spectral
 from simulations.benchmarks import audited, bound_search
-from simulations.benchmarks.audited import ALIGNED, FRESH_SEEDS, print_row, skew
-from simulations.benchmarks.training import FIFTH, USUAL_ATTACKS
+from simulations.benchmarks.audited import (
+    ALIGNED,
+    FIFTH,
+    FRESH_SEEDS,
+    USUAL_ATTACKS,
+    print_row,
+    skew,
+)
 
 STEPS = LimitShift(), EvenLengths(), Balance(), DropNovel(), History()
 RULES: dict[str, Rule] = {

@@ -12,8 +12,7 @@ import fedrobust as fr
 from fedrobust.distributed import ray_session
 from simulations.benchmarks import audited
 from simulations.benchmarks.agreement.parts import fashion_mnist
-from simulations.benchmarks.audited import ALIGNED, FRESH_SEEDS, print_row, skew
-from simulations.benchmarks.training import FIFTH
+from simulations.benchmarks.audited import ALIGNED, FIFTH, FRESH_SEEDS, print_row, skew
 
 RATES = (0.3, 0.6, 1.2)
 TAIL = np.geomspace(1, 0.01, 10)  # the share of each class's rows that is kept

@@ -21,6 +21,7 @@ CNN = {
     },
 }
 MOMENTUM = {"rounds": 200, "momentum": 0.9, "batch_size": 25, "evaluate_every": 1000}
+FIFTH = MLP | MOMENTUM | {"clients": 25, "byzantine": 5}
 FEDAVG = {
     "clients": 125,
     "byzantine": 25,
@@ -35,6 +36,12 @@ FEDAVG = {
 }
 ALIGNED = {"align_labels": True, "align_noise": 0.0}  # The labels are right.
 SHORT_FEDAVG = FEDAVG | {"local_steps": 3, "rounds": 80, "batch_size": 32}
+# These join every replay.
+USUAL_ATTACKS = [
+    {"name": "ascent", "distance": 0.8},
+    {"name": "ipm", "distance": 1.0, "spread": 1.2},
+    "fang_krum",
+]
 
 
 def skew(alpha: float) -> dict[str, Any]:

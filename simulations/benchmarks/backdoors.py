@@ -11,7 +11,7 @@ from fedrobust import lab
 from fedrobust.distributed import ray_session
 from simulations.benchmarks import audited
 from simulations.benchmarks.audited import ALIGNED, CNN, FRESH_SEEDS, SHORT_FEDAVG, print_row, skew
-from simulations.benchmarks.training import SamplesAlone
+from simulations.benchmarks.harder import SamplesAlone
 
 RUNS = 24
 SAMPLES = 500

@@ -13,8 +13,7 @@ from fedrobust.distributed import ray_session
 from fedrobust.rules import Balance, DropNovel, History, LimitShift, Spectral, chain
 from simulations.benchmarks import audited
 from simulations.benchmarks.agreement.parts import fashion_mnist
-from simulations.benchmarks.audited import ALIGNED, FRESH_SEEDS, print_row, skew
-from simulations.benchmarks.training import FIFTH
+from simulations.benchmarks.audited import ALIGNED, FIFTH, FRESH_SEEDS, print_row, skew
 
 SITES = {
     "data": f"{__file__}:some_rows",

@@ -1,5 +1,6 @@
 """The tables and the plot of docs/speed.md."""
 
+import csv
 import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -29,7 +30,10 @@ _SOLVER_HEAD = (
     "shape | call | time | memory | error | "
     "÷ Flower, fresh | ÷ Flower, reused | ÷ floor | CAF ÷ this"
 )
-_RACE_HEAD = "rule | time | memory | error | fastest peer | its time | its memory | its error"
+_SUMMARY_HEAD = "clients × values | filter | que | Flower, fresh | Flower, reused | ByzFL's CAF"
+_RACE_HEAD = (
+    "shape | rule | time | memory | error | fastest peer | its time | its memory | its error"
+)
 
 
 def write_jobs(page: Path, rows: list[list[str]]) -> None:
@@ -41,25 +45,35 @@ def write_jobs(page: Path, rows: list[list[str]]) -> None:
 
 
 def write(page: Path, shapes: Sequence[Measured], imports: float, rates: Rates) -> None:
-    """Replace what follows the marker, and draw the plot beside the page."""
+    """Replace what follows the marker, and put the plot and every figure beside the page."""
     sections = [
         page.read_text(encoding="utf-8").split(MARKER)[0] + MARKER,
-        "## One call to `aggregate`",
-        "![Times of one round, and classical rules beside the fastest peer](speed.png)",
-        "### Filter and QUE",
-        _table(_SOLVER_HEAD, (row for measured in shapes for row in _solver_rows(measured))),
-        "### Overheads",
+        _table(_SUMMARY_HEAD, map(_summary_row, shapes)),
         _table("measure | ratio", _overhead_rows(shapes, imports)),
         _table("simulation | updates a second, with start-up | once started", _rate_rows(rates)),
-        "## Classical rules",
     ]
-    for measured in shapes:
-        ways = list(dict.fromkeys(way for race in measured.races.values() for way in race.ours))
-        head = " | ".join([_RACE_HEAD, *ways])
-        rows = (_race_row(rule, race, ways) for rule, race in measured.races.items())
-        sections += [f"### {measured.shape.name}", _table(head, rows)]
     page.write_text("\n\n".join(sections) + "\n", encoding="utf-8")
+    solvers = (row for measured in shapes for row in _solver_rows(measured))
+    _write_csv(page.with_name("speed-solvers.csv"), _SOLVER_HEAD, solvers)
+    ways = list(dict.fromkeys(w for own in shapes for r in own.races.values() for w in r.ours))
+    races = (
+        [measured.shape.name, *_race_row(rule, race, ways)]
+        for measured in shapes
+        for rule, race in measured.races.items()
+    )
+    head = " | ".join([_RACE_HEAD, *ways]).replace("`", "")
+    _write_csv(page.with_name("speed-classical.csv"), head, races)
     _plot(shapes).savefig(page.with_suffix(".png"), dpi=110)
+
+
+def _write_csv(path: Path, head: str, rows: Iterable[list[str]]) -> None:
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file, lineterminator="\n").writerows([head.split(" | "), *rows])
+
+
+def _summary_row(measured: Measured) -> list[str]:
+    calls = (*SOLVERS, FLOWER, FLOWER_KEPT, CAF)
+    return [measured.shape.name, *(_cells(measured.solvers[call])[0] for call in calls)]
 
 
 def _table(head: str, rows: Iterable[list[str]]) -> str:
@@ -72,7 +86,7 @@ def _solver_rows(measured: Measured) -> Iterable[list[str]]:
     for name, timing in timings.items():
         ratios = [_ratio(timing, timings[other]) for other in (FLOWER, FLOWER_KEPT, "floor")]
         ratios = [*ratios, _ratio(timings[CAF], timing)] if name.startswith(SOLVERS) else [""] * 4
-        yield [measured.shape.name * (name == SOLVERS[0]), name, *_cells(timing), *ratios]
+        yield [measured.shape.name, name, *_cells(timing), *ratios]
 
 
 def _rate_rows(rates: Rates) -> Iterable[list[str]]:
@@ -96,9 +110,7 @@ def _overhead_rows(shapes: Sequence[Measured], imports: float) -> Iterable[list[
 def _race_row(rule: str, race: Race, ways: list[str]) -> list[str]:
     peer, name = race.peers[race.best], race.best
     speedups = [_ratio(peer, race.ours[way]) if way in race.ours else "" for way in ways]
-    if not peer.failure and peer.over(race.ours[PLAIN]) < 1:
-        speedups[0] = f"**{speedups[0]}**"
-    return [f"`{rule}`", *_cells(race.ours[PLAIN]), name, *_cells(peer), *speedups]
+    return [rule, *_cells(race.ours[PLAIN]), name, *_cells(peer), *speedups]
 
 
 def _cells(timing: Timing) -> list[str]:

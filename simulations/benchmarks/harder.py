@@ -1,6 +1,6 @@
-"""Worst-case accuracy on Fashion-MNIST. Each contender has its own rate and its own audit.
+"""Audits on Fashion-MNIST, in settings that the leaderboard leaves out.
 
-Usage: python -m simulations.benchmarks.training [CELL ...]. It resumes from build/training.
+Usage: python -m simulations.benchmarks.harder [CELL ...]. It resumes from build/training.
 """
 
 import sys
@@ -14,10 +14,11 @@ from simulations.benchmarks import audited
 from simulations.benchmarks.audited import (
     ALIGNED,
     CNN,
-    FEDAVG,
+    FIFTH,
     MLP,
     MOMENTUM,
     SHORT_FEDAVG,
+    USUAL_ATTACKS,
     print_row,
     skew,
 )
@@ -27,17 +28,9 @@ CONTENDERS: dict[str, dict[str, Any]] = {
     "ours, aligned": ALIGNED | {"rule": "filter"},
     "ours": {"rule": "filter"},
     "trimmed, aligned": ALIGNED | {"rule": CLASSICAL},
-    "trimmed": {"rule": CLASSICAL},
-    "CAF, aligned": ALIGNED | {"rule": "caf"},
     "ours, reference": {"rule": "filter", "reference_samples": 100},
     "ours, aligned, reference": ALIGNED | {"rule": "filter", "reference_samples": 100},
 }
-# These join every replay.
-USUAL_ATTACKS = [
-    {"name": "ascent", "distance": 0.8},
-    {"name": "ipm", "distance": 1.0, "spread": 1.2},
-    "fang_krum",
-]
 
 
 class Cell(NamedTuple):
@@ -47,32 +40,17 @@ class Cell(NamedTuple):
     runs: int = 52  # of each audit
 
 
-FIFTH = MLP | MOMENTUM | {"clients": 25, "byzantine": 5}
 THIRD = MLP | MOMENTUM | {"clients": 30, "byzantine": 10}
 CELLS = {
-    "fifth": Cell(
+    "reference": Cell(
         FIFTH | skew(0.1),
         (0.1, 0.3, 0.6, 1.2),
-        {
-            "ours, aligned": 0.6,
-            "CAF, aligned": 0.3,
-            "trimmed, aligned": 0.3,
-            "ours": 0.6,
-            "trimmed": 0.3,
-            "ours, aligned, reference": 0.6,
-            "ours, reference": 0.1,
-        },
+        {"ours, aligned": 0.6, "ours, aligned, reference": 0.6, "ours, reference": 0.1},
     ),
     "third": Cell(
         THIRD | skew(0.1),
         (0.1, 0.3, 0.6),
         {"ours, aligned": 0.1, "trimmed, aligned": 0.1, "ours": 0.1},
-    ),
-    "fedavg": Cell(
-        MLP | FEDAVG | skew(0.1),
-        (0.05, 0.2),
-        {"ours, aligned": 0.2, "trimmed, aligned": 0.2, "ours": 0.05},
-        runs=36,
     ),
     "cnn": Cell(CNN | SHORT_FEDAVG | skew(0.1), (0.1, 0.25), {"ours, aligned": 0.25}, runs=24),
     "rotated": Cell(
@@ -99,7 +77,7 @@ def measure(name: str, cell: Cell) -> None:
         outcomes = lab.audit(scenario | {"learning_rate": rate}, out=out, runs=cell.runs).outcomes
         unattacked = fmean(audited.accuracies(outcomes, attack="none"))
         print_row(name, contender, rate, f"{unattacked:.1f}", audited.worst(outcomes))
-    if name == "fifth":
+    if name == "reference":
         alone = cell.settings | {"rule": SamplesAlone(), "reference_samples": 100}
         print_row(name, "100 samples alone", "", f"{audited.calm(alone, cell.rates):.1f}", "")
 
