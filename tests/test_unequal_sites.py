@@ -117,3 +117,23 @@ def test_unequal_shards_grow_by_the_ratio(rng):
     shards = unequal(np.arange(100_000) % 10, 10, rng, ratio=24, alpha=1000)
     sizes = np.array([len(shard) for shard in shards])
     assert sizes / sizes.sum() == pytest.approx(COUNTS / COUNTS.sum(), rel=0.1)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_large_claims_make_no_excuse_where_lengths_do_not_grow_with_counts(seed):
+    """Under a fixed number of local steps, a few honest updates are long whatever their count."""
+    rng = np.random.default_rng(seed)
+    lengths = np.ones(20)
+    lengths[[11, 14]] = 1.6
+    lengths[16:] = 2.5  # the attackers
+    directions = rng.normal(size=(20, 200))
+    updates = lengths[:, None] * directions / np.linalg.norm(directions, axis=1, keepdims=True)
+    counts = 100 * np.arange(1, 21).clip(max=16)
+    evened, bare = (
+        fr.aggregate(updates, byzantine=4, counts=counts, rule=rule).weights
+        for rule in (
+            fr.rules.chain(fr.rules.EvenLengths(), fr.rules.Spectral()),
+            fr.rules.Spectral(),
+        )
+    )
+    assert evened == pytest.approx(bare, abs=1e-4)

@@ -22,7 +22,7 @@ def benchmark(
     rules: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[RULE]...",
+            metavar="RULE",
             help="A name, FILE.py:NAME, or a table such as '{ name = \"multi_krum\", keep = 5 }'.",
             show_default=False,
         ),

@@ -89,14 +89,21 @@ class EvenLengths(Reweighing):
 def _growth(values: Array, round: Round) -> float:
     """Return the ratio between the halves with the larger and the smaller counts, or else 1.
 
-    It is that of their medians, or less if f attackers could have chosen those.
+    It is that of their medians, or less if f attackers could have chosen those. Attackers who claim
+    large counts also push a median out to an honest extreme, which makes chance look like growth.
+    So it is measured f / 2 ranks further in, and extrapolated from there.
     """
     order = np.argsort(round.claimed_counts, kind="stable")
     half = (round.size + 1) // 2
-    rank = max(round.byzantine, (half - 1) // 2)
-    larger = np.sort(values[order[-half:]])[-1 - rank]
-    smaller = np.sort(values[order[:half]])[rank]
-    return float(larger / smaller) if 0 < smaller < larger < np.inf else 1.0
+    outer = max(round.byzantine, (half - 1) // 2)
+    inner = (half + round.byzantine - 1) // 2
+    larger = np.sort(values[order[-half:]])[-1 - inner]
+    smaller = np.sort(values[order[:half]])[inner]
+    if not 0 < smaller < larger < np.inf:
+        return 1.0
+    power = (round.size - 1 - 2 * outer) / (round.size - 1 - 2 * inner)
+    with np.errstate(over="ignore"):
+        return float((larger / smaller) ** power)
 
 
 def _step_shortened(factor: float) -> CodedWarning:

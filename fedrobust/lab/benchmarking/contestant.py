@@ -1,5 +1,6 @@
 """One rule in one setting of the benchmark: its learning rate, its worst attacks, their replay."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from statistics import fmean
@@ -12,6 +13,7 @@ from fedrobust.lab.sweeps.audited_rule import AuditedRule, Request, Work, merit
 from fedrobust.lab.sweeps.outcomes import Outcome
 
 _NO_ATTACK = {"name": "none"}
+_POINTS_ON_A_CURVE = 10
 
 
 class Choice(NamedTuple):
@@ -65,7 +67,9 @@ class Contestant:
     def replay(self, choice: Choice) -> list[Settings]:
         """Return the runs on the fresh seeds: with no attack, and then under each."""
         audited = self._at(choice.rate, self._effort.fresh_seeds)
-        return [run for attack in (_NO_ATTACK, *choice.attacks) for run in audited.under(attack)]
+        runs = [run for attack in (_NO_ATTACK, *choice.attacks) for run in audited.under(attack)]
+        curves = {"evaluate_every": math.ceil(self.settings.rounds / _POINTS_ON_A_CURVE)}
+        return [run.model_copy(update=curves) for run in runs]
 
     def result(self, choice: Choice, outcomes: Sequence[Outcome]) -> Result:
         """Sum up the outcomes of `replay`."""

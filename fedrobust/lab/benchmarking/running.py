@@ -16,7 +16,7 @@ from fedrobust.lab.sweeps.audited_rule import side_by_side
 from fedrobust.lab.sweeps.outcomes import Folder, versions_of
 from fedrobust.lab.sweeps.sweep import Counter, Workers, sweep
 
-_UNDEFENDED = {"rule": {"name": "mean", "label": "undefended"}, "budget": 0}
+_UNDEFENDED = {"rule": {"name": "mean", "label": "plain mean, no attack"}, "budget": 0}
 _USUAL_RATES = 4  # that a rule tries, for the progress bar
 
 
