@@ -37,7 +37,9 @@ def tables() -> list[str]:
         marked = (f"**{f}**" if p.place == 1 else f for f, p in zip(figures, own, strict=True))
         board.append([rule, *marked])
 
-    default = [["setting", "worst attack", "best other rule", "no attack", "plain mean, no attack"]]
+    default = [
+        ["setting", "worst attack", "best of the other ten", "no attack", "plain mean, no attack"]
+    ]
     for setting, group in settings.items():
         ours = next(placing for placing in group if placing.rule == DEFAULT)
         rival = next(placing for placing in group if placing.rule not in PRESETS)
