@@ -194,15 +194,15 @@ def test_a_rule_in_a_file_gets_its_place_and_the_same_command_resumes(
     )
     monkeypatch.setattr(Protocol, "current", lambda quick: replace(QUICK, effort=effort))
     monkeypatch.chdir(tmp_path)
-    Path("mine.py").write_text("def gullible(rows, f, *, times=1.0):\n    return times * rows[-1]")
-    rule = '{ name = "mine.py:gullible", times = 2.0, label = "[red]mine" }'
+    Path("mine.py").write_text("def timid(rows, f, *, times=1.0):\n    return times * rows.mean(0)")
+    rule = '{ name = "mine.py:timid", times = 0.01, label = "[red]mine" }'
     command = ["benchmark", rule, "--quick", "--setting", "fedavg"]
     shown = CliRunner().invoke(app, command)
     assert shown.exit_code == 0, shown.output
     assert shown.stdout.index("filter") < shown.stdout.index("[red]mine")
     [own] = [placing for placing in lab.leaderboard("board") if not placing.is_shipped]
     assert (own.rule, own.setting) == ("[red]mine", "fedavg")
-    assert own.place > 6
+    assert own.place >= 12
 
     frame = lab.results("board/fedavg").query("rule == '[red]mine'")
     assert own.accuracy == pytest.approx(frame.groupby("seed").accuracy.min().mean(), abs=1e-4)

@@ -87,14 +87,14 @@ def push(scene, *, groups: Annotated[int, Range(0.5, 3.5, log=True)] = 1):
 
 def test_what_the_user_has_set_on_an_attack_stands():
     audited = AuditedRule(plan({"rounds": ROUNDS, "attack": "ipm"}), Path())
-    search = audited.accuracy_search([{"name": push, "stop": 2, "distance": 0.7}])
+    search = audited.accuracy_search([{"name": push, "wake": 1, "stop": 2, "distance": 0.7}])
     own = []
     for _ in range(100):
         attack = search.propose()
         audited.under(attack)  # Every proposal is valid.
         search.tell(attack, float(attack["name"] is not push))
         own += [attack] if attack["name"] is push else []
-    assert {(attack["stop"], attack["distance"]) for attack in own} == {(2, 0.7)}
+    assert {(a["wake"], a["stop"], a["distance"]) for a in own} == {(1, 2, 0.7)}
     assert {attack["groups"] for attack in own} == {1, 2, 3}
 
 
