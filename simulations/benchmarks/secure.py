@@ -8,7 +8,7 @@ from fedrobust.distributed import ray_session
 from simulations.benchmarks import audited
 from simulations.benchmarks.audited import ALIGNED, MLP, MOMENTUM, print_row, skew
 
-RUNS = 20
+RUNS = 48
 CELL = MLP | MOMENTUM | ALIGNED | skew(0.1) | {"clients": 60, "rounds": 100}
 RATES = {False: 0.3, True: 0.6}  # for plain and for aligned clients
 SIZES = {3: (None, 4, 8), 6: (4,)}  # by the number of attackers; None is in the clear
