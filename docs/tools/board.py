@@ -5,6 +5,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from fedrobust import lab
+from fedrobust.lab.reporting.standings import grouped
 
 MARKER = "<!-- `make figures` writes this table. -->"
 DEFAULT = "filter"
@@ -12,10 +13,7 @@ PRESETS = (DEFAULT, "que")
 
 
 def _by_setting() -> dict[str, list[lab.Placing]]:
-    settings: dict[str, list[lab.Placing]] = {}
-    for placing in lab.leaderboard():
-        settings.setdefault(placing.setting, []).append(placing)
-    return settings
+    return grouped(lab.leaderboard(), lambda placing: placing.setting)
 
 
 def _table(rows: list[list[str]]) -> str:

@@ -46,11 +46,11 @@ class Book:
 def open_book(archive: zipfile.ZipFile) -> Book:
     """Read what is shared, once the visible sheets are known to be within the limits."""
     parts = Links(archive)
-    workbook = parts.workbook()
+    workbook, content = parts.workbook()
     links = parts.leaving(workbook)
     tabs = []
     epoch = WINDOWS_EPOCH
-    for tag, attributes in elements(archive, workbook):
+    for tag, attributes in content:
         if tag == "workbookPr" and is_set(attributes, "date1904"):
             epoch = MAC_EPOCH
         elif tag == "sheet" and attributes.get("id"):  # An old macro module has no part.

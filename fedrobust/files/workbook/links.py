@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from fedrobust.files.archives import ROOT_LINKS, USUAL_WORKBOOK, folded
 from fedrobust.files.table import UnreadableFile
-from fedrobust.files.workbook.parts import elements
+from fedrobust.files.workbook.parts import Attributes, elements
 
 
 class Link(NamedTuple):
@@ -24,15 +24,15 @@ class Links:
             if self._members.setdefault(folded(name), name) != name:
                 raise UnreadableFile(f"the workbook has two parts called {name!r}; save it again")
 
-    def workbook(self) -> str:
-        """Return the part that lists the sheets."""
+    def workbook(self) -> tuple[str, list[tuple[str, Attributes]]]:
+        """Return the part that lists the sheets, and its elements."""
         links = self.leaving("").values() if ROOT_LINKS in self._members else ()
         named = (link.part for link in links if link.kind == "officeDocument")
         part = next(named, self._member(USUAL_WORKBOOK))
-        is_xml = not part.lower().endswith(".bin")
-        if not (is_xml and elements(self._archive, part)[0][0] == "workbook"):
+        content = [] if part.lower().endswith(".bin") else elements(self._archive, part)
+        if not content or content[0][0] != "workbook":
             raise UnreadableFile("an Office file, but no .xlsx workbook; save it as one, or as CSV")
-        return part
+        return part, content
 
     def leaving(self, part: str) -> dict[str, Link]:
         """Return a part's links by their ids."""

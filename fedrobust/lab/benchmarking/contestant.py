@@ -49,12 +49,14 @@ class Contestant:
             chosen = yield from self._best_rate(known)
             if chosen == rate and turn > 0:
                 break
+            if chosen not in searches:
+                searches[chosen] = latest.restarted()
+            search = searches[chosen]
             audited = self._at(chosen, seeds)
-            search = searches.setdefault(chosen, latest.restarted())
-            carried = (
-                0 if chosen == rate else search.open_with_worst_of(latest, effort.carried_over)
-            )
-            yield from audited.searched(search, carried, prune=False)
+            carried = 0
+            if chosen != rate:
+                carried = search.open_with_worst_of(latest, effort.carried_over)
+                yield from audited.searched(search, carried, prune=False)
             yield from audited.searched(search, effort.later_search - carried, prune=True)
             rate = chosen
         return Choice(rate, searches[rate].worst(effort.replayed))

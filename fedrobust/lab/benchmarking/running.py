@@ -56,38 +56,8 @@ def benchmark(
         ValueError: If the data is missing, or a rule fails under an attack. Finished runs are kept.
     """
     protocol = Protocol.current(quick=quick).with_data(data)
-    run_protocol(protocol, rule, Path(out), settings, Workers(address, cores=cores), progress)
-    return leaderboard(out)
-
-
-def leaderboard(
-    folder: str | os.PathLike[str] | None = None, *, quick: bool = False
-) -> list[Placing]:
-    """Return the placings of the rules that ship, with those of a benchmark's folder among them.
-
-    Args:
-        folder: Where `benchmark` wrote its results. They are placed on the board that they ran for.
-        quick: Without a folder, whether to give the board of the quick benchmark.
-
-    Raises:
-        ValueError: If the folder holds no benchmark.
-    """
-    own = None if folder is None else Board.load(Path(folder) / "board.json")
-    name = own.protocol if own else Protocol.current(quick=quick).name
-    if not (SHIPPED / f"{name}.json").is_file():
-        raise ValueError(f"this release has no board for the protocol {name}; upgrade fedrobust")
-    return placings(Board.load(SHIPPED / f"{name}.json"), own)
-
-
-def run_protocol(
-    protocol: Protocol,
-    rule: Any,
-    out: Path,
-    settings: Sequence[str] | None,
-    workers: Workers,
-    progress: Callable[[float, int], None],
-) -> None:
-    """Add the rules' results to the board in `out`."""
+    workers = Workers(address, cores=cores)
+    out = Path(out)
     by_setting = _contestants(protocol, rule, settings)
     path = out / "board.json"
     if path.exists():
@@ -119,6 +89,26 @@ def run_protocol(
         versions = versions_of("numpy", "optuna")
         board = Board(protocol=protocol.name, versions=versions, undefended=undefended, rules=rules)
         _add(board, path)
+    return leaderboard(out)
+
+
+def leaderboard(
+    folder: str | os.PathLike[str] | None = None, *, quick: bool = False
+) -> list[Placing]:
+    """Return the placings of the rules that ship, with those of a benchmark's folder among them.
+
+    Args:
+        folder: Where `benchmark` wrote its results. They are placed on the board that they ran for.
+        quick: Without a folder, whether to give the board of the quick benchmark.
+
+    Raises:
+        ValueError: If the folder holds no benchmark.
+    """
+    own = None if folder is None else Board.load(Path(folder) / "board.json")
+    name = own.protocol if own else Protocol.current(quick=quick).name
+    if not (SHIPPED / f"{name}.json").is_file():
+        raise ValueError(f"this release has no board for the protocol {name}; upgrade fedrobust")
+    return placings(Board.load(SHIPPED / f"{name}.json"), own)
 
 
 def _add(board: Board, path: Path) -> None:
@@ -148,7 +138,8 @@ def _contestants(
             by_setting[name] = source.expand(scenario | _UNDEFENDED) + source.expand(scenario)
         except ScenarioError as error:
             refusals[name] = str(error).removeprefix("scenario: ")
-    for name, cause in refusals.items():
+    if refusals:
+        name, cause = next(iter(refusals.items()))
         others = " ".join(f"--setting {other}" for other in by_setting)
         advice = f". That is in the setting {name}; to run the others, give {others}"
         raise ScenarioError(cause + advice if by_setting else cause)
