@@ -93,5 +93,6 @@ def install(monkeypatch):
     monkeypatch.setattr(ray, "put", lambda value: Stored(_sent(value)))
     monkeypatch.setattr(ray, "kill", lambda actor: _LIVING.pop(id(actor), None))
     monkeypatch.setattr(ray, "is_initialized", lambda: True)
+    monkeypatch.setattr(ray, "nodes", lambda: [{"NodeID": "", "Alive": True}])
     monkeypatch.setattr(ray, "get_runtime_context", lambda: SimpleNamespace(get_node_id=str))
     monkeypatch.setattr(shard, "use_cores", lambda sharers: None)

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
@@ -15,7 +16,11 @@ import numpy as np
 import psutil
 import pytest
 import ray
-from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+from ray.util.placement_group import placement_group, remove_placement_group
+from ray.util.scheduling_strategies import (
+    NodeAffinitySchedulingStrategy,
+    PlacementGroupSchedulingStrategy,
+)
 from truth import with_cluster
 
 import fedrobust as fr
@@ -190,6 +195,22 @@ def test_shards_on_two_nodes_equal_one_process(rng):
             assert ours.spectral_norm == pytest.approx(theirs.spectral_norm, rel=1e-3)
             np.testing.assert_allclose(ours.value["w"], theirs.value["w"], rtol=1e-6)
             assert ours.value["n"] == theirs.value["n"]
+
+
+def test_shards_take_turns_on_the_nodes_whatever_else_is_reserved():
+    nodes = {node["NodeID"]: node["Resources"]["memory"] for node in ray.nodes()}
+    group = placement_group([{"memory": max(nodes.values())}])
+    capturing = PlacementGroupSchedulingStrategy(group, placement_group_capture_child_tasks=True)
+
+    def places(aggregator):  # It runs in a placement group, as the code of a Ray Train job does.
+        with ShardedAggregator(aggregator, shards=4, timeout=30) as sharded:
+            return [ray.get(shard.report.remote()).node for shard in sharded.shards]
+
+    try:
+        task = ray.remote(num_cpus=0, scheduling_strategy=capturing)(places)
+        assert Counter(ray.get(task.remote(template()))) == dict.fromkeys(nodes, 2)
+    finally:
+        remove_placement_group(group)
 
 
 def test_what_one_shard_rejects_or_misses_counts_in_none():

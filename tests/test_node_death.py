@@ -6,10 +6,10 @@ import signal
 import numpy as np
 import pytest
 import ray
-from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 import fedrobust as fr
 from fedrobust.distributed import ShardedAggregator, ray_session
+from fedrobust.distributed.nodes import nodes_in_turn, on_node
 from fedrobust.distributed.session import loopback_cluster
 
 pytestmark = pytest.mark.ray
@@ -35,9 +35,8 @@ def test_it_costs_the_open_round_and_not_the_history(tmp_path, monkeypatch):
         [doomed] = (
             n["NodeID"] for n in ray.nodes() if "node:__internal_head__" not in n["Resources"]
         )
-        there = {"scheduling_strategy": NodeAffinitySchedulingStrategy(doomed, soft=True)}
-        remote = ray.remote
-        monkeypatch.setattr(ray, "remote", lambda **options: remote(**there | options))
+        remote = ray.remote  # The coordinator goes there. Each shard has a place of its own.
+        monkeypatch.setattr(ray, "remote", lambda **options: remote(**on_node(doomed) | options))
         with ShardedAggregator(local, shards=2, folder=tmp_path) as sharded:
             play(local, ROUNDS[0])
             first = play(sharded, ROUNDS[0])
@@ -52,3 +51,4 @@ def test_it_costs_the_open_round_and_not_the_history(tmp_path, monkeypatch):
             second = play(sharded, ROUNDS[1])
             assert second.value == pytest.approx(play(local, ROUNDS[1]).value)
             assert second.warnings[-1].code == "actor_restarted"
+        assert doomed not in nodes_in_turn(2)

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import ray
 
-from fedrobust.distributed.cores import use_cores
 from fedrobust.distributed.ledger import Batch, Drop, Entry, Fold, Generation, Redeal, lost_columns
+from fedrobust.distributed.nodes import use_cores
 from fedrobust.geometry import Array
 from fedrobust.rounds.sharding import Shard
 from fedrobust.streaming.archive import read_archive, write_archive

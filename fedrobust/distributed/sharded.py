@@ -18,6 +18,7 @@ from fedrobust.checks import check_whole
 from fedrobust.distributed.coordinator import Coordinator, SentReference, column_ranges
 from fedrobust.distributed.handle import Handle
 from fedrobust.distributed.ledger import Staged, StaleEpoch
+from fedrobust.distributed.nodes import nodes_in_turn, on_node
 from fedrobust.distributed.shard import Answer, Attempt, ShardActor
 from fedrobust.distributed.shard_group import ShardGroup
 from fedrobust.rounds.policy import checked_id
@@ -71,8 +72,6 @@ class ShardedAggregator(Handle):
         remote: Any = ray.remote
         shard = remote(
             num_cpus=0,
-            memory=2**20,  # Ray spreads only actors that reserve something.
-            scheduling_strategy="SPREAD",
             max_restarts=-1,
             max_task_retries=-1,
             allow_out_of_order_execution=True,  # A piece that never comes holds no other call up.
@@ -80,7 +79,10 @@ class ShardedAggregator(Handle):
         results = None if path is None else path / "result"
         if results is not None:
             results.mkdir(parents=True, exist_ok=True)
-        self.shards = [shard.remote(results, f"{place}-of-{shards}") for place in range(shards)]
+        self.shards = [
+            shard.options(**on_node(node)).remote(results, f"{place}-of-{shards}")
+            for place, node in enumerate(nodes_in_turn(shards))
+        ]
         coordinator = remote(num_cpus=0, max_restarts=-1)(Coordinator)
         self.actor = coordinator.remote(path)
         self._start(current, self._group)
