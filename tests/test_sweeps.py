@@ -159,6 +159,20 @@ def test_a_task_keeps_to_its_share_of_the_cores(cluster):
     assert shares[1:] == [1, 1]
 
 
+def test_a_report_draws_no_weights_for_a_rule_that_gives_none(cluster, tmp_path):
+    from fedrobust.lab.reporting import figures, standings
+
+    def midrange(rows, f):
+        return (rows.min(axis=0) + rows.max(axis=0)) / 2
+
+    scenario = {"clients": 7, "byzantine": 2, "rounds": 3, "attack": "ipm"}
+    outcomes = lab.run(scenario | {"rule": ["mean", midrange]}, out=tmp_path)
+    ranked = standings.standings(outcomes, [outcome.settings for outcome in outcomes])
+    panels = figures.weight_maps(ranked).axes[:2]
+    drawn = {panel.get_title().split()[0]: len(panel.images) for panel in panels}
+    assert drawn == {"mean": 1, "midrange": 0}
+
+
 def test_a_report_shows_no_lone_cell_and_no_calm_run_for_the_weights(cluster, tmp_path):
     from fedrobust.lab.reporting import figures, standings
 

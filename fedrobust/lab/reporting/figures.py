@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
@@ -161,13 +163,18 @@ def weight_maps(standings: Sequence[Standing]) -> Figure:
         titles.append(f"{standing.rule}\nunder {attack}\n{condition}{seed}")
     figure, grid = _panels(titles)
     colours = colormaps["Blues"].with_extremes(bad="0.75")
+    scale = Normalize(0, 2)
     for axes, (standing, attack) in zip(grid, hardest, strict=False):
         run = standing.by_attack[attack][0]
+        if not _has_weights(run):
+            axes.text(0.5, 0.5, "This rule gives no weights.", ha="center", va="center")
+            axes.set_axis_off()
+            continue
         weights = np.array(run.weights, float).T
         relative = weights * np.isfinite(weights).sum(axis=0)
         clients, rounds = weights.shape
         extent = (0.5, rounds + 0.5, clients - 0.5, -0.5)
-        image = axes.imshow(relative, colours, vmin=0, vmax=2, aspect="auto", extent=extent)
+        image = axes.imshow(relative, colours, scale, aspect="auto", extent=extent)
         image.set_interpolation("nearest")
         if run.attackers:
             edge = clients - run.attackers - 0.5
@@ -177,7 +184,8 @@ def weight_maps(standings: Sequence[Standing]) -> Figure:
         axes.set(xlabel="round", ylabel="client")
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     label = "weight, where 1 is an equal share; grey is absent"
-    figure.colorbar(image, ax=grid, location="bottom", shrink=0.5, aspect=40, label=label)
+    key = ScalarMappable(scale, colours)
+    figure.colorbar(key, ax=grid, location="bottom", shrink=0.5, aspect=40, label=label)
     return figure
 
 
@@ -217,6 +225,15 @@ def _seeds(runs: Sequence[Outcome]) -> str:
     if len(seeds) > 3 and seeds[-1] - seeds[0] == len(seeds) - 1:
         return f"mean of seeds {seeds[0]} to {seeds[-1]}"
     return f"mean of seeds {', '.join(map(str, seeds))}"
+
+
+def _has_weights(run: Outcome) -> bool:
+    """False if the rule gave only values. The stored weights are then merely equal."""
+    for record in run.records:
+        has_closed = any(weight is not None for weight in run.weights[record.round - 1])
+        if has_closed and record.attacker_weight is None:
+            return False
+    return True
 
 
 def _ease(choice: tuple[Standing, str]) -> tuple[bool, float]:
