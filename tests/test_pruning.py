@@ -109,12 +109,19 @@ def test_a_pruned_audit_resumes_and_replays_at_full_length(cluster, tmp_path):
     scenario = {"clients": 8, "byzantine": 2, "rounds": 8, "learning_rate": 2.0}
     shown = []
     first = lab.audit(
-        scenario, out=tmp_path, runs=5, seeds=1, progress=lambda *state: shown.append(state)
+        scenario, out=tmp_path, runs=24, seeds=1, progress=lambda *state: shown.append(state)
     )
     before = {path: path.stat().st_mtime_ns for path in tmp_path.glob("runs/*")}
-    assert lab.audit(scenario, out=tmp_path, runs=5, seeds=1) == first
+    assert lab.audit(scenario, out=tmp_path, runs=24, seeds=1) == first
     assert before == {path: path.stat().st_mtime_ns for path in tmp_path.glob("runs/*")}
     stored = [lab.Outcome.model_validate_json(path.read_text()) for path in before]
     assert {run.settings["rounds"] for run in stored} == {2, 8}
     assert {run.settings["rounds"] for run in first.outcomes} == {8}
-    assert shown[-1] == pytest.approx((8, 8))
+    assert shown[-1] == pytest.approx((27, 27))
+
+
+def test_a_short_audit_runs_as_many_attacks_in_full_as_it_may(cluster, tmp_path):
+    lab.audit({"clients": 8, "byzantine": 2, "rounds": 4}, out=tmp_path, runs=16, seeds=1)
+    stored = [lab.Outcome.model_validate_json(path.read_text()) for path in tmp_path.glob("runs/*")]
+    searched = [run.settings for run in stored if run.settings["seed"] == 0]
+    assert len({own["attack"] for own in searched if own["rounds"] == 4}) == 16

@@ -20,6 +20,8 @@ from fedrobust.lab.sweeps.outcomes import Folder, Outcome
 from fedrobust.lab.sweeps.sweep import Counter, Workers, sweep
 
 _REPLAYED = 2
+# The first attack of each name gets both a short and a full run. Fewer runs cannot earn that back.
+_LEAST_TO_PRUNE = 24
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,7 @@ def audit(
             that names no trigger, the built-in ones are searched too.
         cores: The most runs to have at work at once. The default is every core.
         prune: Whether to try each attack in a short run first, and drop the hopeless ones.
+            A search of under 24 runs for each of its seeds would gain nothing, and does not.
             Backdoors always get full runs, since many take hold late.
 
     Returns:
@@ -109,7 +112,7 @@ def audit(
     folder = Folder(Path(out))
 
     with folder.locked(), workers.session():
-        prune = prune and not planted
+        prune = prune and not planted and trials >= _LEAST_TO_PRUNE
         works = [rule.searched(search, runs, prune=prune) for rule, search in searches.items()]
         side_by_side(works, folder, counter, workers)
         counter.done = searched
