@@ -322,6 +322,13 @@ def entropy_from(seed: int | None) -> int:
     return secrets.randbits(128) if seed is None else check_whole("seed", seed, least=0)
 
 
+def aggregator_of(current: OpenRound) -> Aggregator:
+    """The inverse of `open_round_of`."""
+    aggregator = Aggregator.__new__(Aggregator)
+    aggregator.__setstate__(current)
+    return aggregator
+
+
 def open_round_of(aggregator: Aggregator) -> OpenRound:
     """Return all that an aggregator holds, for the classes that run it elsewhere."""
     return aggregator.__getstate__()

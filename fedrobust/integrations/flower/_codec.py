@@ -49,5 +49,5 @@ class Codec(Protocol[Sent]):
     def joined(self, arrays_from: Sent, claims_from: Sent) -> Sent:
         """Return a copy of the second reply with the arrays of the first. It shares their bytes."""
 
-    def with_content(self, error: Sent, like: Sent) -> Sent:
+    def filled_error(self, error: Sent, like: Sent) -> Sent:
         """Return an error reply in which code that does not check for errors finds that one."""

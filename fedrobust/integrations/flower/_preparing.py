@@ -226,7 +226,7 @@ class Preparation:
             voters = self._voters
             like = voters[max(voters, key=lambda node: verdicts[node].weight)]
             like = self._codec.with_arrays(like, self.judgement.result.value, like)
-            errors = {place: self._codec.with_content(own, like) for place, own in errors.items()}
+            errors = {place: self._codec.filled_error(own, like) for place, own in errors.items()}
         elif self._is_wary:
             errors = {}
         else:

@@ -132,7 +132,7 @@ class MessageCodec:
         arrays = _copied(records(arrays_from.content, ArrayRecord))
         return _message(claims_from, arrays, _copied(_other_records(claims_from)))
 
-    def with_content(self, error: Message, like: Message) -> Message:
+    def filled_error(self, error: Message, like: Message) -> Message:
         return _ErrorWithContent(error, RecordDict(_copied(like.content)))
 
 

@@ -118,7 +118,7 @@ class LegacyCodec:
             copied.parameters = Parameters(list(parameters.tensors), parameters.tensor_type)
         return proxy, copied
 
-    def with_content(self, error: Any, like: Any) -> Any:
+    def filled_error(self, error: Any, like: Any) -> Any:
         return error
 
 

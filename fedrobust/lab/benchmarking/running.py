@@ -4,13 +4,12 @@ import os
 from collections.abc import Callable, Sequence
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from fedrobust.checks import unknown
 from fedrobust.lab.benchmarking.board import Board, Placing, Result, placings
 from fedrobust.lab.benchmarking.contestant import Choice, Contestant
 from fedrobust.lab.benchmarking.protocol import SHIPPED, Effort, Protocol
-from fedrobust.lab.scenario.settings import Settings
 from fedrobust.lab.scenario.source import ScenarioError, read
 from fedrobust.lab.sweeps.audited_rule import side_by_side
 from fedrobust.lab.sweeps.outcomes import Folder, versions_of
@@ -18,6 +17,13 @@ from fedrobust.lab.sweeps.sweep import Counter, Workers, sweep
 
 _UNDEFENDED = {"rule": {"name": "mean", "label": "plain mean, no attack"}, "budget": 0}
 _USUAL_RATES = 4  # that a rule tries, for the progress bar
+
+
+class _Lineup(NamedTuple):
+    """The contestants of one setting."""
+
+    undefended: Contestant
+    rules: list[Contestant]
 
 
 def benchmark(
@@ -58,15 +64,14 @@ def benchmark(
     protocol = Protocol.current(quick=quick).with_data(data)
     workers = Workers(address, cores=cores)
     out = Path(out)
-    by_setting = _contestants(protocol, rule, settings)
+    by_setting = _lineups(protocol, rule, settings)
     path = out / "board.json"
     if path.exists():
         Board.load(path)  # Never write over what is not ours.
-    works = [
-        contestant.searched() if number else contestant.unattacked()
-        for group in by_setting.values()
-        for number, contestant in enumerate(group)
-    ]
+    works = []
+    for lineup in by_setting.values():
+        works.append(lineup.undefended.unattacked())
+        works += [contestant.searched() for contestant in lineup.rules]
     searched, replayed = _usual_runs(protocol.effort, by_setting)
     counter = Counter(searched + replayed, progress)
     searches = Folder(out / "search")
@@ -80,11 +85,12 @@ def benchmark(
         advance(searched)
         undefended = {}
         rules: dict[str, dict[str, Result]] = {}
-        for name, group in by_setting.items():
+        for name, lineup in by_setting.items():
+            group = [lineup.undefended, *lineup.rules]
             chosen = list(islice(choices, len(group)))
             folder = Folder(out / name)
             undefended[name], *results = _replayed(group, chosen, folder, counter, workers)
-            for contestant, result in zip(group[1:], results, strict=True):
+            for contestant, result in zip(lineup.rules, results, strict=True):
                 rules.setdefault(contestant.settings.rule.label, {})[name] = result
         versions = versions_of("numpy", "optuna")
         board = Board(protocol=protocol.name, versions=versions, undefended=undefended, rules=rules)
@@ -121,21 +127,20 @@ def _add(board: Board, path: Path) -> None:
     board.save(path)
 
 
-def _contestants(
-    protocol: Protocol, rule: Any, names: Sequence[str] | None
-) -> dict[str, list[Contestant]]:
-    """Return each setting's contestants: the undefended job, and then the rules."""
+def _lineups(protocol: Protocol, rule: Any, names: Sequence[str] | None) -> dict[str, _Lineup]:
     names = [names] if isinstance(names, str) else names or list(protocol.settings)
     for name in names:
         if name not in protocol.settings:
             raise ScenarioError(unknown("setting", name, protocol.settings))
     source = read(protocol.common | {"rule": rule})
-    by_setting: dict[str, list[Settings]] = {}
+    by_setting = {}
     refusals = {}
     for name in filter(names.__contains__, protocol.settings):
         scenario = source.content | protocol.settings[name] | {"attack": "sign_flip"}
         try:
-            by_setting[name] = source.expand(scenario | _UNDEFENDED) + source.expand(scenario)
+            [plain] = source.expand(scenario | _UNDEFENDED)
+            rules = [Contestant(own, protocol.effort) for own in source.expand(scenario)]
+            by_setting[name] = _Lineup(Contestant(plain, protocol.effort), rules)
         except ScenarioError as error:
             refusals[name] = str(error).removeprefix("scenario: ")
     if refusals:
@@ -143,11 +148,8 @@ def _contestants(
         others = " ".join(f"--setting {other}" for other in by_setting)
         advice = f". That is in the setting {name}; to run the others, give {others}"
         raise ScenarioError(cause + advice if by_setting else cause)
-    protocol.check_data(next(iter(by_setting.values()))[0].data.value)
-    return {
-        name: [Contestant(settings, protocol.effort) for settings in group]
-        for name, group in by_setting.items()
-    }
+    protocol.check_data(next(iter(by_setting.values())).undefended.settings.data.value)
+    return by_setting
 
 
 def _replayed(
@@ -166,9 +168,9 @@ def _replayed(
     ]
 
 
-def _usual_runs(effort: Effort, by_setting: dict[str, list[Contestant]]) -> tuple[int, int]:
+def _usual_runs(effort: Effort, by_setting: dict[str, _Lineup]) -> tuple[int, int]:
     """Return about how many runs the searches take, and how many the replays."""
-    rules = sum(len(group) - 1 for group in by_setting.values())
+    rules = sum(len(lineup.rules) for lineup in by_setting.values())
     rates = (
         _USUAL_RATES
         * len(effort.rate_seeds)

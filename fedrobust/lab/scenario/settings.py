@@ -27,7 +27,7 @@ from fedrobust.rounds.budget import attackers_among, check_byzantine, check_size
 from fedrobust.rounds.policy import Diagnostics
 from fedrobust.rules.registry import RULES
 from fedrobust.solvers.caps import largest_minority
-from fedrobust.streaming.aggregator import Aggregator, open_round_of
+from fedrobust.streaming.aggregator import Aggregator, aggregator_of, open_round_of
 from fedrobust.streaming.modes import Synchronous
 from fedrobust.streaming.secure import BucketPlan
 
@@ -288,8 +288,7 @@ class Settings(BaseModel):
         # A run records no warnings, and looking for faults would take a quarter of its time.
         round = open_round_of(aggregator)
         policy = replace(round.settings.policy, diagnostics=Diagnostics.NONE)
-        round.settings = replace(round.settings, policy=policy)
-        return aggregator
+        return aggregator_of(replace(round, settings=replace(round.settings, policy=policy)))
 
     @model_validator(mode="after")
     def _options_agree(self) -> Self:

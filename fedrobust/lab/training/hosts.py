@@ -26,7 +26,7 @@ from fedrobust.lab.training.tasks import Score
 from fedrobust.rounds.policy import Policy
 from fedrobust.rounds.result import RoundResult
 from fedrobust.rounds.values import NO_SERVER, ServerView
-from fedrobust.streaming.aggregator import Aggregator, open_round_of
+from fedrobust.streaming.aggregator import Aggregator, aggregator_of, open_round_of
 
 _AGGREGATES_SHOWN = 50
 
@@ -143,9 +143,7 @@ class _Training:
 
 def _with_secret(defence: Aggregator, secret: int) -> Aggregator:
     """Return a copy, whose round is still empty, with other random choices."""
-    guessed = Aggregator.__new__(Aggregator)
-    guessed.__setstate__(replace(deepcopy(open_round_of(defence)), entropy=secret))
-    return guessed
+    return aggregator_of(replace(deepcopy(open_round_of(defence)), entropy=secret))
 
 
 class ClientHost:
