@@ -1,10 +1,12 @@
+from itertools import combinations
+
 import numpy as np
 import pytest
 from truth import error_in_units, top_eigenvalue, with_cluster
 
 import fedrobust as fr
 from fedrobust.solvers import SOLVERS
-from fedrobust.solvers.descent import one_dimensional_filter
+from fedrobust.solvers.descent import implausibility, one_dimensional_filter, surely_kept
 
 TARGETS = {"filter": 1.25, "que": 1.6}
 
@@ -24,6 +26,32 @@ def test_attackers_spread_over_directions_and_scales(solver, rng):
         forged = 40 * np.eye(20, 300) * growth ** np.arange(20)[:, None]
         result = fr.reweigh(np.vstack([honest, forged]), eps=0.2, solver=solver)
         assert error_in_units(result.center, honest, 20) < TARGETS[solver]
+
+
+@pytest.mark.parametrize("noise", [0, 1e-3])
+@pytest.mark.parametrize(("clients", "attackers"), [(15, 5), (20, 8), (5, 2)])
+@pytest.mark.parametrize("solver", ["filter", "que", "median_filter"])
+def test_a_tight_third_of_attackers_cannot_take_all_weight(solver, clients, attackers, noise, rng):
+    honest = rng.standard_normal((clients - attackers, 100))
+    counts = np.r_[rng.uniform(0.4, 1, len(honest)), np.ones(attackers)]
+    for shift in (0.1, 0.3, 0.5):  # They stay nearer to the middle than any honest client.
+        forged = honest.mean(axis=0) + shift + noise * rng.standard_normal((attackers, 100))
+        updates = np.vstack([honest, forged])
+        result = fr.aggregate(updates, byzantine=attackers, counts=counts, rule=solver)
+        assert result.weights[len(honest) :].sum() < 0.8
+
+
+@pytest.mark.parametrize("attackers", [1, 2, 3])
+def test_an_iterate_is_charged_for_the_least_that_any_honest_set_kept(attackers, rng):
+    prior = np.full(9, 1 / 9)
+    eps = attackers / 9
+    for left in np.geomspace(1e-3, 1, 20):  # of the weight of all but three points
+        weights = rng.permutation(np.r_[np.ones(3), left * rng.uniform(size=6)])
+        shares = weights / weights.sum()
+        kept = min(map(sum, combinations(shares, 9 - attackers))) / (1 - eps)
+        assert surely_kept(shares / prior, prior, eps) == pytest.approx(kept)
+        penalty = max((9 * shares.max()) ** 1.5, 1 / kept)
+        assert implausibility(2.0, shares, prior, eps) == pytest.approx(2 * penalty)
 
 
 def test_a_five_sigma_cluster_in_200_dimensions(solver, rng):

@@ -12,6 +12,9 @@ _PLAUSIBLE = 2.0
 _PENALTY = 1.5
 _MOST_PATIENT_POINTS = 256
 _SLOW_STRIDE = 1 / 2
+_ROUNDING = 1e-9
+# Above this eps, even the best iterate may have lost so many honest points that none is sure.
+_NEARLY_HALF = 0.44
 
 
 class Descent:
@@ -34,7 +37,7 @@ class Descent:
 
     @property
     def continues(self) -> bool:
-        return self.axis.variance > self._enough and self._allowance > 1e-9 * self._eps
+        return self.axis.variance > self._enough and self._allowance > _ROUNDING * self._eps
 
     def lowered_by(self, scores: Array) -> Array:
         """Return w (1 - τ / max τ), or if that is slow, repeat it until Σ w τ has halved."""
@@ -57,7 +60,7 @@ class Descent:
 
     def result(self) -> Array:
         """With a bound, return the iterate that the theorems speak of. Without, hedge."""
-        if self._has_bound or not self._least:
+        if self._has_bound:
             return self._best
         costs, shares = zip(*self._path, strict=True)
         return blend(np.array(costs), np.array(shares))
@@ -72,23 +75,42 @@ class Descent:
         if self.axis.variance < self._least:
             self._least, self._best = self.axis.variance, weights
         shares = weights / self._total
-        cost = float(implausibility(self.axis.variance, shares, self._cloud.prior))
+        cost = float(implausibility(self.axis.variance, shares, self._cloud.prior, self._eps))
         # An iterate that is out of the running stays out, so long paths take little memory.
         self._path = [entry for entry in self._path if entry[0] < _PLAUSIBLE * cost]
         self._path.append((cost, shares))
 
 
-def chosen(path: Array, variances: Array, prior: Array) -> Array:
+def chosen(path: Array, variances: Array, prior: Array, eps: float) -> Array:
     """Return what `Descent.result` would without a bound, given every iterate at once."""
-    if not variances[-1]:
-        return np.asarray(path[-1])
     shares = path / path.sum(axis=1, keepdims=True)
-    return blend(implausibility(variances, shares, prior), shares)
+    return blend(implausibility(variances, shares, prior, eps), shares)
 
 
-def implausibility(variance: float | Array, shares: Array, prior: Array) -> Array:
-    """Charge the variance for the weight given up, since trimming honest points lowers it too."""
-    return np.asarray(variance * (shares / prior).max(axis=-1) ** _PENALTY)
+def implausibility(variance: float | Array, shares: Array, prior: Array, eps: float) -> Array:
+    """Charge the variance for the weight given up, since trimming honest points lowers it too.
+
+    From eps = 1/3 on, the path can end on the attackers alone, and they can have no variance at
+    all. So the variance is also divided by how much of their weight the honest points surely kept.
+    """
+    ratios = shares / prior
+    greatest = ratios.max(axis=-1)
+    penalty = greatest**_PENALTY
+    least_kept = (1 - eps * greatest) / (1 - eps)
+    is_charged_enough = np.all(least_kept * penalty >= 1)  # always, up to eps = 0.31
+    if is_charged_enough or eps > _NEARLY_HALF:
+        return np.asarray(variance * penalty)
+    kept = surely_kept(ratios, prior, eps)
+    penalty = np.maximum(penalty, 1 / np.maximum(kept, _ROUNDING))
+    return np.where(kept > _ROUNDING, variance * penalty, np.inf)
+
+
+def surely_kept(ratios: Array, prior: Array, eps: float) -> Array:
+    """Return the mean ratio of share to prior, without the eps of the prior that has the most."""
+    order = np.argsort(-ratios, axis=-1)
+    masses = prior[order]
+    honest = np.clip(np.cumsum(masses, axis=-1) - eps, 0, masses)
+    return np.asarray((np.take_along_axis(ratios, order, -1) * honest).sum(axis=-1) / (1 - eps))
 
 
 def blend(costs: Array, shares: Array) -> Array:
@@ -97,6 +119,8 @@ def blend(costs: Array, shares: Array) -> Array:
     Any one iterate can be steered: attackers who sit inside the honest tail make the other tail
     look guilty. The average hedges between the explanations that fit the data.
     """
+    if not costs.min():
+        return np.asarray(shares[costs.argmin()])
     votes = np.maximum(_PLAUSIBLE - costs / costs.min(), 0)
     return np.asarray(votes @ shares)
 

@@ -25,7 +25,7 @@ def spectral_filter(
     if bound is None and isinstance(cloud, DenseCloud):
         path = cloud.compiled_path(eps, _STRIDE * eps)
         if path is not None:
-            return chosen(*path, cloud.prior)
+            return chosen(*path, cloud.prior, eps)
     descent = Descent(cloud, eps, bound, _STRIDE)
     while descent.continues:
         weights, (variance, offsets) = descent.weights, descent.axis
