@@ -72,8 +72,10 @@ class Descent:
     def _visit(self, weights: Array) -> None:
         self.weights, self._total = weights, float(weights.sum())
         self.axis = self._cloud.top_axis(weights)
-        if self.axis.variance < self._least:
-            self._least, self._best = self.axis.variance, weights
+        if self._has_bound:
+            if self.axis.variance < self._least:
+                self._least, self._best = self.axis.variance, weights
+            return
         shares = weights / self._total
         cost = float(implausibility(self.axis.variance, shares, self._cloud.prior, self._eps))
         # An iterate that is out of the running stays out, so long paths take little memory.

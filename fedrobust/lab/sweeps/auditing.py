@@ -68,7 +68,7 @@ def audit(
             that names no trigger, the built-in ones are searched too.
         cores: The most runs to have at work at once. The default is every core.
         prune: Whether to try each attack in a short run first, and drop the hopeless ones.
-            A search of under 24 runs for each of its seeds would gain nothing, and does not.
+            A search of under 24 runs for each seed is never pruned, since it would gain nothing.
             Backdoors always get full runs, since many take hold late.
 
     Returns:
